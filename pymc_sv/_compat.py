@@ -1,0 +1,121 @@
+"""Every difference between PyMC 5 and 6, and between ArviZ 0 and 1."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pymc.step_methods.compound import BlockedStep
+from pytensor.compile.mode import Mode
+from pytensor.tensor import subtensor
+
+PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
+
+# For graphs that run once, where compiling would take longer than running.
+INTERPRETED = Mode(linker="py", optimizer=None)
+
+# PyTensor 3 has no separate operations for indexing by one vector.
+INDEXING_OPS, SETTING_OPS = (
+    tuple(op for name, op in vars(subtensor).items() if name in names)
+    for names in (
+        {"Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"},
+        {"IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"},
+    )
+)
+
+# InferenceData with PyMC 5, DataTree with PyMC 6.
+Trace = Any
+
+
+class ChainAwareStep(BlockedStep):
+    """A step that is told, under either version, when a chain is about to start."""
+
+    def begin_chain(self) -> None:
+        """Forget the previous chain. ``self.rng`` is the new chain's generator."""
+        raise NotImplementedError
+
+    def setup_chain(self, rng: np.random.Generator, tune: int, draws: int) -> None:
+        """Start a chain under PyMC 6."""
+        self.set_rng(rng)
+
+    def set_rng(self, rng: np.random.Generator) -> None:
+        """Start a chain under PyMC 5."""
+        self.rng = pm.util.get_random_generator(rng, copy=False)
+        self.begin_chain()
+
+
+def draw_with_rng(op: Callable[..., Any], *parameters: Any, size: Any, rng: Any) -> tuple[Any, Any]:
+    """Apply a PyTensor random variable; return the next generator and the draw."""
+    if PYMC_6:
+        return op(*parameters, size=size, rng=rng, return_next_rng=True)
+    next_rng, draw = op(*parameters, size=size, rng=rng).owner.outputs
+    return next_rng, draw
+
+
+def group_names(trace: Trace) -> list[str]:
+    """List the groups of a trace."""
+    return list(trace.children if isinstance(trace, xr.DataTree) else trace.groups())
+
+
+def get_group(trace: Trace, name: str) -> xr.Dataset:
+    """Return a group as a dataset; an empty one if the trace has no such group."""
+    if name not in group_names(trace):
+        return xr.Dataset()
+    return trace[name].to_dataset() if isinstance(trace, xr.DataTree) else trace[name]
+
+
+def set_group(trace: Trace, name: str, dataset: xr.Dataset) -> None:
+    """Add a group to a trace, or replace it."""
+    if isinstance(trace, xr.DataTree):
+        trace[name] = xr.DataTree(dataset)
+    elif name in trace.groups():
+        setattr(trace, name, dataset)
+    else:
+        # InferenceData warns about any group outside its own list.
+        setattr(trace, name, dataset)
+        trace._groups.append(name)
+
+
+def new_trace(groups: dict[str, xr.Dataset]) -> Trace:
+    """Build the kind of trace that ``pm.sample`` returns."""
+    import arviz
+
+    trace = xr.DataTree() if PYMC_6 else arviz.InferenceData()
+    for name, dataset in groups.items():
+        set_group(trace, name, dataset)
+    return trace
+
+
+def open_trace(path: str | os.PathLike[str]) -> Trace:
+    """Read a netCDF file, saved under either version, into memory and close it."""
+    with xr.open_datatree(path, engine="h5netcdf") as tree:
+        return new_trace({name: node.to_dataset().load() for name, node in tree.children.items()})
+
+
+def summarise(dataset: xr.Dataset, **options: Any) -> Any:
+    """Return ArviZ's summary table, unrounded."""
+    import arviz
+
+    return arviz.summary(dataset, **{"round_to": "none", **options})
+
+
+def effective_size(draws: np.ndarray, method: str = "bulk") -> float:
+    """Return ArviZ's effective sample size of a (chain, draw) array."""
+    import arviz
+
+    return float(arviz.ess(_as_dataset(draws), method=method)["x"])
+
+
+def r_hat(draws: np.ndarray) -> float:
+    """Return ArviZ's rank-normalised split R-hat; one chain is compared with itself in halves."""
+    import arviz
+
+    if len(draws) == 1:
+        draws = draws[0, : draws.shape[1] // 2 * 2].reshape(2, -1)
+    return float(arviz.rhat(_as_dataset(draws))["x"])
+
+
+def _as_dataset(draws: np.ndarray) -> xr.Dataset:
+    return xr.Dataset({"x": (("chain", "draw"), draws)})

@@ -1,0 +1,1 @@
+"""PyMC distributions. They use PyTensor and PyMC only, so NUTS and forward sampling work."""

@@ -1,0 +1,47 @@
+"""Checks on the scalar arguments of the distributions."""
+
+import math
+from typing import Any
+
+import pytensor.tensor as pt
+from pytensor.graph.basic import Constant
+from pytensor.tensor.variable import TensorVariable
+
+RANGES = {
+    "mu": (-math.inf, math.inf, "finite"),
+    "phi": (-1.0, 1.0, "strictly between -1 and 1"),
+    "sigma": (0.0, math.inf, "positive"),
+    "rho": (-1.0, 1.0, "strictly between -1 and 1"),
+    "nu": (2.0, math.inf, "finite and above 2, so that the errors have a variance"),
+    "tau": (0.0, math.inf, "positive"),
+    "zero_threshold": (0.0, math.inf, "positive"),
+}
+
+
+def check_range(name: str, value: float) -> float:
+    """Return ``value`` as a float if the parameter ``name`` may take it."""
+    low, high, wanted = RANGES[name]
+    if not low < value < high:
+        raise ValueError(f"{name} must be {wanted}, but it is {value}.")
+    return float(value)
+
+
+def as_float_tensor(value: Any) -> TensorVariable:
+    """Convert to a double-precision tensor, keeping constants constant."""
+    tensor = pt.as_tensor_variable(value)
+    if isinstance(tensor, Constant):
+        return pt.constant(tensor.data.astype("float64"))
+    return tensor.astype("float64")
+
+
+def scalar_parameter(name: str, value: Any) -> TensorVariable:
+    """Convert a number or a scalar PyMC expression, and check a number's range."""
+    tensor = as_float_tensor(value)
+    if tensor.ndim != 0:
+        raise ValueError(
+            f"{name} must be a scalar, but it has {tensor.ndim} dimension(s). For several "
+            f"series declare one path each, and pass it one element, such as {name}[0]."
+        )
+    if isinstance(tensor, Constant):
+        check_range(name, float(tensor.data))
+    return tensor

@@ -1,0 +1,295 @@
+"""Returns given the path of log variances.
+
+Given the whole path the returns are independent (Omori and Watanabe, 2008, (7) and (8)):
+
+    y[t] = mean[t] + exp(h[t] / 2) sqrt(lambda[t]) (rho eta[t] + sqrt(1 - rho^2) z[t]),
+
+where eta[t] is the innovation that leads to h[t+1]; for the last return rho counts as zero.
+"""
+
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters, log_diff_normal_cdf
+from pymc.distributions.distribution import Continuous, SymbolicRandomVariable
+from pymc.distributions.shape_utils import rv_size_is_none
+from pymc.pytensorf import normalize_rng_param
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Constant, Variable
+from pytensor.tensor.random.utils import normalize_size_param
+from pytensor.tensor.variable import TensorVariable
+
+from pymc_sv._compat import INTERPRETED, draw_with_rng
+from pymc_sv.distributions.arguments import as_float_tensor, scalar_parameter
+from pymc_sv.distributions.dynamics import read_dynamics
+from pymc_sv.distributions.log_volatility import LOG_2PI, PathRV
+from pymc_sv.series import as_returns, warn_if_many_zeros, warn_if_prices
+
+ZERO_POLICIES = ("censor", "missing", "keep")
+
+
+class Errors(IntEnum):
+    """The law of the errors. The last two keep lambda in the model as a free variable."""
+
+    NORMAL = 0
+    STUDENT = 1
+    LATENT_STUDENT = 2
+    LATENT_LOGNORMAL = 3
+
+
+class ReturnsInputs(NamedTuple):
+    """The inputs of a :class:`ReturnsRV` node."""
+
+    h: TensorVariable
+    mean: TensorVariable
+    rho: TensorVariable
+    shock_mean: TensorVariable
+    shock_variance: TensorVariable
+    scales: TensorVariable
+    tail: TensorVariable
+    threshold: TensorVariable
+    errors_code: TensorVariable
+    zeros_code: TensorVariable
+
+    @property
+    def errors(self) -> Errors:
+        """The law of the errors."""
+        return Errors(int(self.errors_code.data))
+
+    @property
+    def zeros(self) -> str:
+        """The treatment of exact zeros."""
+        return ZERO_POLICIES[int(self.zeros_code.data)]
+
+    @property
+    def has_leverage(self) -> bool:
+        """Whether rho is anything but the constant zero."""
+        return not (isinstance(self.rho, Constant) and not self.rho.data.any())
+
+    def location_and_sd(self) -> tuple[TensorVariable, TensorVariable]:
+        """Return the mean and standard deviation of each return given the path and lambda."""
+        size = pt.exp(self.h / 2) * pt.sqrt(self.scales)
+        return self.mean + size * self.shock_mean, size * pt.sqrt(self.shock_variance)
+
+
+class ReturnsRV(SymbolicRandomVariable):
+    """The random variable behind :class:`Returns`."""
+
+    name = "returns"
+    extended_signature = "[rng],[size]," + ",".join(["()"] * 10) + "->[rng],()"
+    _print_name = ("Returns", "\\operatorname{Returns}")
+
+    @classmethod
+    def rv_op(cls, *parameters: Any, size: Any = None, rng: Any = None) -> TensorVariable:
+        """Build the graph of a draw."""
+        rng, size = normalize_rng_param(rng), normalize_size_param(size)
+        given = ReturnsInputs(*parameters)
+        if rv_size_is_none(size):
+            size = given.h.shape
+        inner, inner_size = ReturnsInputs(*(value.type() for value in given)), size.type()
+        next_rng, noise = draw_with_rng(pt.random.normal, 0.0, 1.0, size=inner_size, rng=rng)
+        if given.errors is Errors.STUDENT:
+            next_rng, gamma = draw_with_rng(
+                pt.random.gamma, inner.tail / 2, 1.0, size=inner_size, rng=next_rng
+            )
+            noise *= pt.sqrt((inner.tail / 2 - 1) / gamma)
+        location, sd = inner.location_and_sd()
+        y = location + sd * noise
+        y = pt.switch(abs(y) < inner.threshold, 0.0, y)
+        op = cls(inputs=[rng, inner_size, *inner], outputs=[next_rng, y])
+        return op(rng, size, *given)
+
+
+def read_returns_node(y: TensorVariable) -> ReturnsInputs | None:
+    """Return the inputs of a :class:`Returns` variable; None for any other variable."""
+    return ReturnsInputs(*y.owner.inputs[2:]) if isinstance(y.owner.op, ReturnsRV) else None
+
+
+class Returns(Continuous):
+    """Returns with log variance ``h``, optionally with leverage, heavy tails and a mean.
+
+    NaN in ``observed`` is a gap: it adds nothing to the likelihood, and predictive
+    sampling fills it.
+
+    Parameters
+    ----------
+    h : tensor
+        The log variances. With ``rho`` this must be the path variable itself.
+    rho : float or scalar tensor, optional
+        Leverage: the correlation of today's return with tomorrow's log variance.
+    mean : float or tensor, default 0
+        Any scalar or time-long expression. It may involve ``h`` point by point.
+    nu : float or scalar tensor, optional
+        Degrees of freedom, above 2, of unit-variance Student-t errors.
+    tau : float or scalar tensor, optional
+        Standard deviation of log lambda, for unit-variance normal-log-normal errors.
+    zeros : {"censor", "missing", "keep"}, default "censor"
+        What an exact zero means: a return too small to register, a gap, or the number 0.
+    zero_threshold : float, optional
+        The size below which a return is recorded as zero. By default, half the
+        smallest nonzero absolute return. If given, forward draws are rounded so too.
+
+    Notes
+    -----
+    With ``tau``, or with ``nu`` and ``rho`` together, the density has no closed form.
+    The variance multipliers then join the model as a free variable ``<name>_lambda``.
+    """
+
+    rv_type = ReturnsRV
+    rv_op = ReturnsRV.rv_op
+
+    def __new__(cls, name: str, h: Any, *, observed: Any = None, **kwargs: Any) -> Any:
+        """Add the returns to the model on the context stack."""
+        if observed is not None:
+            observed = _checked_observations(name, observed, h, kwargs.get("zeros", "censor"))
+        nu, tau = kwargs.get("nu"), kwargs.get("tau")
+        if _errors(kwargs.get("rho"), nu, tau) >= Errors.LATENT_STUDENT:
+            dims = kwargs.get("dims")
+            extent = {"dims": dims} if dims else {"shape": _length(h, observed)}
+            kwargs["_scales"] = _declare_scales(f"{name}_lambda", nu, tau, extent)
+        return super().__new__(cls, name, h, observed=observed, **kwargs)
+
+    @classmethod
+    def dist(  # type: ignore[override]
+        cls,
+        h: Any,
+        *,
+        rho: Any = None,
+        mean: Any = 0.0,
+        nu: Any = None,
+        tau: Any = None,
+        zeros: str = "censor",
+        zero_threshold: float | None = None,
+        **kwargs: Any,
+    ) -> TensorVariable:
+        """Create the distribution without adding it to a model."""
+        h, errors = as_float_tensor(h), _errors(rho, nu, tau)
+        if errors >= Errors.LATENT_STUDENT and "_scales" not in kwargs:
+            raise ValueError(
+                "With tau, or with nu and rho, the errors need a latent variable. "
+                "Declare sv.Returns(name, ...) inside a model in place of Returns.dist."
+            )
+        if zeros not in ZERO_POLICIES:
+            raise ValueError(f"zeros must be one of {ZERO_POLICIES}, not {zeros!r}.")
+        if zero_threshold is not None and zeros != "censor":
+            raise ValueError("zero_threshold applies to zeros='censor' only. Drop one of the two.")
+        mean = as_float_tensor(0.0 if mean is None else mean)
+        if mean.ndim > h.ndim:
+            raise ValueError("mean must be a scalar or have one value per time point.")
+        inputs = ReturnsInputs(
+            h,
+            mean,
+            *_leverage(h, rho),
+            scales=kwargs.pop("_scales", as_float_tensor(1.0)),
+            tail=_optional("nu", nu) if tau is None else _optional("tau", tau),
+            threshold=_optional("zero_threshold", zero_threshold),
+            errors_code=pt.constant(int(errors)),
+            zeros_code=pt.constant(ZERO_POLICIES.index(zeros)),
+        )
+        return super().dist(list(inputs), **kwargs)
+
+    def support_point(rv: Any, size: Any, *parameters: Any) -> TensorVariable:
+        """Return a typical value: one volatility above the mean, since zero is special."""
+        inputs = ReturnsInputs(*parameters)
+        return pt.full(size, inputs.mean + pt.exp(inputs.h / 2))
+
+    def logp(value: Any, *parameters: Any) -> TensorVariable:
+        """Return the log density of each return given the path; zero in a gap."""
+        inputs = ReturnsInputs(*parameters)
+        student = inputs.errors is Errors.STUDENT
+        location, sd = inputs.location_and_sd()
+        gap = pt.isnan(value)
+        if inputs.zeros == "missing":
+            gap |= pt.eq(value, 0)
+        z = (pt.switch(gap, 0.0, value) - location) / sd
+        standard = _student_logp(z, inputs.tail) if student else -0.5 * (z**2 + LOG_2PI)
+        density = pt.switch(gap, 0.0, standard - pt.log(sd))
+        may_hold_zeros = not isinstance(value, Constant) or (value.data == 0).any()
+        if inputs.zeros == "censor" and may_hold_zeros and density.ndim:
+            density = _censor_zeros(value, density, inputs)
+        valid = [pt.all(inputs.shock_variance > 0)] + [inputs.tail > 2] * student
+        return check_parameters(density, *valid, msg="|rho| < 1, nu > 2")
+
+
+def _optional(name: str, value: Any) -> TensorVariable:
+    return as_float_tensor(0.0) if value is None else scalar_parameter(name, value)
+
+
+def _is_zero(rho: Any) -> bool:
+    return rho is None or (isinstance(rho, int | float) and rho == 0)
+
+
+def _errors(rho: Any, nu: Any, tau: Any) -> Errors:
+    if nu is not None and tau is not None:
+        raise ValueError("Pass nu for Student-t errors or tau for normal-log-normal ones, not both.")
+    if tau is not None:
+        return Errors.LATENT_LOGNORMAL
+    if nu is None:
+        return Errors.NORMAL
+    return Errors.STUDENT if _is_zero(rho) else Errors.LATENT_STUDENT
+
+
+def _declare_scales(name: str, nu: Any, tau: Any, extent: dict[str, Any]) -> TensorVariable:
+    if tau is None:
+        nu = scalar_parameter("nu", nu)
+        return pm.InverseGamma(name, nu / 2, nu / 2 - 1, **extent)
+    tau = scalar_parameter("tau", tau)
+    return pm.LogNormal(name, -(tau**2) / 2, tau, **extent)
+
+
+def _length(h: Any, observed: Any) -> Any:
+    """Return the shape of the series without making it depend on a draw of ``h``."""
+    if isinstance(getattr(getattr(h, "owner", None), "op", None), PathRV):
+        return (h.owner.inputs[-1],)
+    return tuple(pt.as_tensor(h if observed is None else observed).shape)
+
+
+def _leverage(h: TensorVariable, rho: Any) -> tuple[TensorVariable, TensorVariable, TensorVariable]:
+    """Return rho, and the mean and variance of the returns' shocks given the path."""
+    if _is_zero(rho):
+        return as_float_tensor(0.0), as_float_tensor(0.0), as_float_tensor(1.0)
+    rho, eta = scalar_parameter("rho", rho), read_dynamics(h).innovations(h)
+    shock_mean = pt.concatenate([rho * eta, pt.zeros(1)])
+    return rho, shock_mean, pt.concatenate([pt.full_like(eta, 1 - rho**2), pt.ones(1)])
+
+
+def _checked_observations(name: str, observed: Any, h: Any, zeros: str) -> Any:
+    """Check the data, and wrap them so that PyMC does not impute the gaps."""
+    if isinstance(observed, Variable) and not isinstance(observed, SharedVariable):
+        return observed
+    shared = isinstance(observed, SharedVariable)
+    values = as_returns(observed.get_value() if shared else observed, f"The data of '{name}'")
+    length = int(_length(h, values.to_numpy())[0].eval(mode=INTERPRETED))
+    if length != len(values):
+        raise ValueError(f"'{h}' has {length} time points but '{name}' has {len(values)} values.")
+    warn_if_prices(values.to_numpy())
+    if zeros in ZERO_POLICIES:
+        warn_if_many_zeros(values.to_numpy(), zeros)
+    return observed if shared else pt.constant(values.to_numpy())
+
+
+def _student_logp(z: TensorVariable, nu: TensorVariable) -> TensorVariable:
+    constant = pt.gammaln((nu + 1) / 2) - pt.gammaln(nu / 2) - 0.5 * pt.log(np.pi * (nu - 2))
+    return constant - (nu + 1) / 2 * pt.log1p(z**2 / (nu - 2))
+
+
+def _censor_zeros(value: Any, density: TensorVariable, inputs: ReturnsInputs) -> TensorVariable:
+    """Put the probability of a return below the threshold in place of each zero's density."""
+    smallest = pt.min(pt.switch(abs(value) > 0, abs(value), np.inf))
+    threshold = pt.switch(inputs.threshold > 0, inputs.threshold, smallest / 2)
+    where = pt.eq(pt.broadcast_to(value, density.shape), 0).nonzero()
+    location, sd = (pt.broadcast_to(x, density.shape)[where] for x in inputs.location_and_sd())
+    if inputs.errors is Errors.STUDENT:
+        upper, lower = (
+            _student_cdf_above_half((edge - location) / sd, inputs.tail)
+            for edge in (threshold, -threshold)
+        )
+        return pt.set_subtensor(density[where], pt.log(upper - lower))
+    return pt.set_subtensor(density[where], log_diff_normal_cdf(location, sd, threshold, -threshold))
+
+
+def _student_cdf_above_half(z: TensorVariable, nu: TensorVariable) -> TensorVariable:
+    return 0.5 * pt.sign(z) * pt.betainc(0.5, nu / 2, z**2 / (nu - 2 + z**2))

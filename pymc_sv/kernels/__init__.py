@@ -1,0 +1,1 @@
+"""Numba kernels on plain arrays. Nothing here imports PyMC, and nothing allocates per sweep."""

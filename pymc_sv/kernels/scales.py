@@ -1,0 +1,150 @@
+"""The variance multipliers lambda of heavy-tailed errors, given the path.
+
+With z the return over exp(h / 2) and r = rho eta, the conditional density of
+l = log lambda is
+
+    p(l | tail) exp(-l / 2 - (z exp(-l / 2) - r)^2 / (2 (1 - rho^2))).
+
+It is close to normal in x = lambda^(-1/3) for Student-t errors (Wilson and
+Hilferty, 1931), and in x = l for normal-log-normal ones. That normal gives both
+a proposal for lambda and coordinates in which lambda can follow the tail parameter.
+"""
+
+import math
+
+from pymc_sv.kernels.elementary import exp, log
+from pymc_sv.kernels.jit import Floats, Stream, inlined, kernel
+from pymc_sv.kernels.layout import DRIFT, PHI, RHO, SIGMA, TAIL
+from pymc_sv.kernels.variates import acceptance_probability, reserve, uniform_at
+
+# frame: the likelihood is -QUADRATIC w^2 / 2 + CROSS w in w = lambda^(-1/2);
+# x is about N(CENTRE, SPREAD^2).
+QUADRATIC, CROSS, CENTRE, SPREAD = range(4)
+FRAME_ROWS = 4
+_NEWTON_STEPS = 4
+
+
+@kernel
+def _fill_likelihood(
+    h: Floats, deviation: Floats, observed: Floats, theta: Floats, frame: Floats
+) -> None:
+    quadratic, cross = frame[QUADRATIC], frame[CROSS]
+    drift, phi, sigma, rho = theta[DRIFT], theta[PHI], theta[SIGMA], theta[RHO]
+    last = h.size - 1
+    for t in range(last):
+        z = observed[t] * deviation[t] * exp(-0.5 * h[t])
+        quadratic[t] = z * z / (1.0 - rho**2)
+        cross[t] = z * rho * (h[t + 1] - drift - phi * h[t]) / (sigma * (1.0 - rho**2))
+    quadratic[last], cross[last] = observed[last] * deviation[last] ** 2 * exp(-h[last]), 0.0
+
+
+@kernel
+def fit_frame(
+    h: Floats, deviation: Floats, observed: Floats, theta: Floats, student: bool, frame: Floats
+) -> None:
+    """Fit the normal approximation at each point. It does not depend on the present lambda."""
+    _fill_likelihood(h, deviation, observed, theta, frame)
+    quadratic, cross, centre, spread = frame[QUADRATIC], frame[CROSS], frame[CENTRE], frame[SPREAD]
+    tail = theta[TAIL]
+    if student:
+        for t in range(h.size):
+            power, rate = tail + observed[t] - 2.0 / 3.0, tail - 2.0 + quadratic[t]
+            w = (cross[t] + math.sqrt(cross[t] ** 2 + 4.0 * rate * power)) / (2.0 * rate)
+            centre[t] = exp(2.0 / 3.0 * log(w))
+            spread[t] = 2.0 / 3.0 * centre[t] / math.sqrt(power + rate * w * w)
+        return
+    precision = 1.0 / tail**2
+    for t in range(h.size):
+        centre[t] = 0.7 * log(1.0 + 0.5 * quadratic[t] / precision) - 0.5 / precision
+    for _ in range(_NEWTON_STEPS):
+        for t in range(h.size):
+            w = exp(-0.5 * centre[t])
+            score = 0.5 * ((quadratic[t] * w - cross[t]) * w - observed[t] - 1.0)
+            curvature = precision + max(0.0, (0.5 * quadratic[t] * w - 0.25 * cross[t]) * w)
+            centre[t] += (score - precision * centre[t]) / curvature
+            spread[t] = 1.0 / math.sqrt(curvature)
+
+
+@kernel
+def whiten_scales(frame: Floats, student: bool, log_scales: Floats, v: Floats) -> None:
+    """Turn log lambda into nearly standard normal ``v``."""
+    centre, spread = frame[CENTRE], frame[SPREAD]
+    for t in range(v.size):
+        x = exp(-log_scales[t] / 3.0) if student else log_scales[t]
+        v[t] = (x - centre[t]) / spread[t]
+
+
+@kernel
+def colour_scales(frame: Floats, student: bool, v: Floats, log_scales: Floats) -> float:
+    """Invert :func:`whiten_scales`; return the log Jacobian up to a constant."""
+    centre, spread = frame[CENTRE], frame[SPREAD]
+    total = 0.0
+    for t in range(v.size):
+        x = centre[t] + spread[t] * v[t]
+        log_scales[t] = -3.0 * log(x) if student else x
+        total += log(spread[t]) + (log_scales[t] / 3.0 if student else 0.0)
+    return total
+
+
+@inlined
+def _log_conditional(
+    value: float, quadratic: float, cross: float, observed: float, tail: float, student: bool
+) -> float:
+    """Return the log density of x at log lambda = ``value``."""
+    w = exp(-0.5 * value)
+    inverse_gamma = (1.0 / 3.0 - 0.5 * tail) * value - 0.5 * (tail - 2.0) * w * w
+    log_normal = -0.5 * (value / tail + 0.5 * tail) ** 2
+    likelihood = -0.5 * observed * value + (cross - 0.5 * quadratic * w) * w
+    return likelihood + (inverse_gamma if student else log_normal)
+
+
+@kernel
+def accept_scales(
+    stream: Stream,
+    frame: Floats,
+    observed: Floats,
+    tail: float,
+    student: bool,
+    old_noise: Floats,
+    new_noise: Floats,
+    proposal: Floats,
+    log_scales: Floats,
+) -> None:
+    """Accept each proposed log lambda separately, as an independence Metropolis move."""
+    quadratic, cross = frame[QUADRATIC], frame[CROSS]
+    counter = reserve(stream, proposal.size)
+    for t in range(proposal.size):
+        new = _log_conditional(proposal[t], quadratic[t], cross[t], observed[t], tail, student)
+        old = _log_conditional(log_scales[t], quadratic[t], cross[t], observed[t], tail, student)
+        log_ratio = new - old + 0.5 * (new_noise[t] ** 2 - old_noise[t] ** 2)
+        accepted = uniform_at(counter, t) < acceptance_probability(log_ratio)
+        log_scales[t] = proposal[t] if accepted else log_scales[t]
+
+
+@kernel
+def divide_by_scales(
+    deviation: Floats, observed: Floats, log_scales: Floats, student: bool, residual: Floats
+) -> tuple[float, float, float]:
+    """Write deviation / sqrt(lambda), and return what :func:`log_scale_density` needs."""
+    total, other, observed_total = 0.0, 0.0, 0.0
+    for t in range(residual.size):
+        w = exp(-0.5 * log_scales[t])
+        residual[t] = observed[t] * deviation[t] * w
+        total += log_scales[t]
+        other += w * w if student else log_scales[t] ** 2
+        observed_total += observed[t] * log_scales[t]
+    return total, other, observed_total
+
+
+@kernel
+def log_scale_density(
+    sums: tuple[float, float, float], n: int, tail: float, student: bool
+) -> float:
+    """Return log p(log lambda | tail) plus the returns' factor -log(lambda) / 2."""
+    total, other, observed_total = sums
+    if student:
+        shape, rate = 0.5 * tail, 0.5 * tail - 1.0
+        prior = n * (shape * log(rate) - math.lgamma(shape)) - shape * total - rate * other
+    else:
+        prior = -n * (log(tail) + tail**2 / 8.0) - 0.5 * (other / tail**2 + total)
+    return prior - 0.5 * observed_total

@@ -1,0 +1,1 @@
+"""Step methods. Each is a thin list of updates run against one reading of the model graph."""

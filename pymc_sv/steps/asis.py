@@ -1,0 +1,70 @@
+"""The interweaving sampler."""
+
+from typing import Any
+
+from pymc_sv.distributions.returns import Errors
+from pymc_sv.kernels.layout import POINT
+from pymc_sv.steps.base import choice, statistics
+from pymc_sv.steps.chain import Update
+from pymc_sv.steps.mixture import Rescue, check_mixture_applies
+from pymc_sv.steps.path_step import PathStep
+from pymc_sv.steps.start import Laplace
+from pymc_sv.steps.structure import Structure
+from pymc_sv.steps.updates.block import BlockPath
+from pymc_sv.steps.updates.mixture import Mixture, MixturePath
+from pymc_sv.steps.updates.scales import GivenNormalErrors
+
+
+class ASIS(PathStep):
+    """Ancillarity-sufficiency interweaving (Yu and Meng, 2011; Albrecht, 2017, section 4).
+
+    After the path is drawn, the parameters are drawn twice: given h, and given
+    (h - mu) / sigma. Where either update alone is slow, the other tends to be fast.
+
+    Parameters
+    ----------
+    vars : tensor
+        The path.
+    baseline : {"centred", "noncentred"}, default "centred"
+        The parameter update that comes first.
+    path : {"mixture", "block"}, default "mixture"
+        The path update: the exact one of :class:`MixtureFFBS`, or that of :class:`BlockMH`.
+    parameters : {"interwoven", None}, default "interwoven"
+        None leaves the parameters to other steps, and only the path update remains.
+    sweeps : int, default 5
+        Sweeps per stored draw.
+    model : pm.Model, optional
+        By default the model on the context stack.
+    rng : seed or Generator, optional
+        Only for calling the step directly; ``pm.sample`` seeds each chain itself.
+    """
+
+    name = "asis"
+    stats_dtypes_shapes = statistics("screen_accept", "n_blocks", "mean_accept", "other_accept")
+
+    def __init__(
+        self,
+        vars: Any,
+        *,
+        baseline: str = "centred",
+        path: str = "mixture",
+        parameters: str | None = "interwoven",
+        sweeps: int = 5,
+        model: Any = None,
+        rng: Any = None,
+    ) -> None:
+        self.baseline = choice("baseline", baseline, ("centred", "noncentred"))
+        self.path = choice("path", path, ("mixture", "block"))
+        super().__init__(vars, choice("parameters", parameters, ("interwoven", None)), sweeps, model, rng)
+
+    def _check(self, structure: Structure) -> None:
+        if self.path == "mixture":
+            check_mixture_applies(structure)
+
+    def _updates(self, laplace: Laplace) -> list[Update]:
+        other = "noncentred" if self.baseline == "centred" else "centred"
+        interwoven, reference = self._gibbs_updates(self.baseline, other), laplace.sites[POINT]
+        if self.path == "block":
+            return [BlockPath(reference, None), *interwoven]
+        path = GivenNormalErrors([MixturePath(Mixture(reference, 10), exact=True)])
+        return [path, *interwoven, Rescue(laplace, self.target.errors is not Errors.NORMAL, [])]

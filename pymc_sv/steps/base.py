@@ -1,0 +1,138 @@
+"""What every step shares: PyMC's protocol, seeding, statistics and the slow-chain warning."""
+
+import math
+from collections.abc import Collection
+from typing import Any, ClassVar
+
+import numpy as np
+from pymc.blocking import PointType, StatsType
+from pymc.stats.convergence import SamplerWarning, WarningType
+from pymc.step_methods.compound import StepMethodState
+from pymc.step_methods.state import dataclass_state
+from pymc.util import get_random_generator
+from rich.progress import TextColumn
+from rich.table import Column
+
+from pymc_sv._compat import ChainAwareStep
+from pymc_sv.steps.chain import Chain
+
+RATES = {"path_accept": "Path accept", "parameter_accept": "Param. accept"}
+_WATCH_DRAWS = 100
+_BARELY_MOVING = 0.03
+
+
+def choice(name: str, value: Any, options: Collection[Any]) -> Any:
+    """Return the option that ``value`` spells, in British or American English."""
+    if isinstance(value, str):
+        value = value.lower().replace("centered", "centred").replace("non-", "non").replace("non_", "non")
+    if value not in list(options):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}.")
+    return value
+
+
+def positive_count(name: str, value: Any) -> int:
+    """Return ``value`` if it is a whole number above zero."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
+        raise ValueError(f"{name} must be a whole number of at least 1, not {value!r}.")
+    return int(value)
+
+
+def statistics(*names: str) -> dict[str, Any]:
+    """Declare a step's sampler statistics: the common ones and ``names``."""
+    floats = {name: (float, []) for name in (*RATES, *names)}
+    return {**floats, "sweeps": (int, []), "warning": (SamplerWarning, None)}
+
+
+class Watch:
+    """Acceptance rates over windows of draws."""
+
+    def __init__(self) -> None:
+        self.draws, self.warned = 0, False
+        self.totals = dict.fromkeys(RATES, 0.0)
+
+    def barely_moving(self, stats: dict[str, Any]) -> list[str]:
+        """Note a draw. Once per chain, after a window that was too still, name the low rates."""
+        self.draws += 1
+        for name in RATES:
+            self.totals[name] += stats[name]
+        if self.draws % _WATCH_DRAWS:
+            return []
+        rates = {name: total / _WATCH_DRAWS for name, total in self.totals.items()}
+        self.totals = dict.fromkeys(RATES, 0.0)
+        low = [f"{name} is {rate:.1%}" for name, rate in rates.items() if rate < _BARELY_MOVING]
+        low, self.warned = ([] if self.warned else low), self.warned or bool(low)
+        return low
+
+
+@dataclass_state
+class SweepState(StepMethodState):
+    """All that a step carries from draw to draw."""
+
+    tune: bool
+    chain: Chain | None
+    watch: Watch
+
+
+class SweepStep(ChainAwareStep):
+    """A step that runs a :class:`Chain` of updates some number of times per draw."""
+
+    _state_class = SweepState
+    stats_dtypes_shapes = statistics()
+    remedy: ClassVar[str] = "Try a longer warm-up, or sv.JointSampler."
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+        """Create one step for all its variables."""
+        if kwargs.pop("blocked", True) is not True:
+            raise ValueError(f"{cls.__name__} moves its variables together; drop blocked=.")
+        return super().__new__(cls, *args, **kwargs)
+
+    def __init__(self, variables: list[Any], sweeps: int, rng: Any) -> None:
+        self.vars, self.sweeps = variables, positive_count("sweeps", sweeps)
+        self.rng = get_random_generator(rng)
+        self._blank = {name: math.nan for name in self.stats_dtypes_shapes}
+        self.begin_chain()
+
+    def begin_chain(self) -> None:
+        """Forget the previous chain."""
+        self.chain: Chain | None = None
+        self.tune, self.watch = True, Watch()
+
+    def _advance(self, point: PointType) -> tuple[PointType, int]:
+        """Run the sweeps of one draw; return fresh values of the step's variables, and the count."""
+        raise NotImplementedError
+
+    def step(self, point: PointType) -> tuple[PointType, StatsType]:
+        """Make one draw."""
+        if self.chain and self.chain.tuning and not self.tune:
+            self.chain.freeze()
+        with np.errstate(all="ignore"):
+            values, sweeps = self._advance(point)
+        assert self.chain is not None
+        stats: dict[str, Any] = {**self._blank, **self.chain.collect(), "sweeps": sweeps, "warning": None}
+        if not self.tune and (low := self.watch.barely_moving(stats)):
+            message = (
+                f"{type(self).__name__} on '{self.vars[0].name}' is barely moving: "
+                f"{' and '.join(low)} over the last {_WATCH_DRAWS} draws. {self.remedy}"
+            )
+            stats["warning"] = SamplerWarning(WarningType.BAD_ACCEPTANCE, message, "warn")
+        return {**point, **values}, [stats]
+
+    @staticmethod
+    def _progressbar_config(n_chains: int = 1) -> tuple[list[TextColumn], dict[str, list[float]]]:
+        columns = [
+            TextColumn(f"{{task.fields[{name}]:.2f}}", table_column=Column(header, ratio=1))
+            for name, header in RATES.items()
+        ]
+        return columns, {name: [0.0] * n_chains for name in RATES}
+
+    @staticmethod
+    def _make_progressbar_update_functions() -> tuple[Any]:
+        smoothed: dict[str, float] = {}
+
+        def update(stats: dict[str, Any]) -> dict[str, float]:
+            for name in RATES:
+                previous = smoothed.get(name, math.nan)
+                smoothed[name] = stats[name] if math.isnan(previous) else 0.98 * previous + 0.02 * stats[name]
+            return dict(smoothed)
+
+        return (update,)

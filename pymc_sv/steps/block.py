@@ -1,0 +1,102 @@
+"""The block sampler, and its posterior-mode smoother."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_sv.distributions.arguments import check_range
+from pymc_sv.kernels.layout import OBSERVED, POINT, RESIDUAL
+from pymc_sv.series import as_returns
+from pymc_sv.steps.base import choice, positive_count, statistics
+from pymc_sv.steps.chain import Update
+from pymc_sv.steps.path_density import ModeFinder, PathDensity
+from pymc_sv.steps.path_step import PathStep
+from pymc_sv.steps.start import Laplace, smoothed_log_variance
+from pymc_sv.steps.updates.block import BlockPath
+from pymc_sv.steps.updates.knots import most_blocks
+
+
+def checked_blocks(blocks: int | None, n: int) -> int | None:
+    """Return a block count that a path of length ``n`` can have."""
+    if blocks is not None and positive_count("blocks", blocks) > most_blocks(n):
+        raise ValueError(f"blocks is {blocks}, but {n} time points allow at most {most_blocks(n)}.")
+    return blocks
+
+
+class BlockMH(PathStep):
+    """The block sampler of Omori and Watanabe (2008).
+
+    Between random knots the path is proposed from the Gaussian at its conditional
+    mode, found by scoring, and tested by accept-reject Metropolis-Hastings.
+
+    Parameters
+    ----------
+    vars : tensor
+        The path: a :class:`LogVolatility`, ``pm.GaussianRandomWalk`` or first-order
+        ``pm.AR``, under :class:`Returns` or any likelihood that is pointwise in it.
+    parameters : {"centred", "noncentred", None}, default "centred"
+        Draw the parameters given h, or given (h - mu) / sigma. None leaves them
+        to other steps.
+    blocks : int, optional
+        The number of blocks. By default it is tuned in warm-up.
+    sweeps : int, default 5
+        Sweeps per stored draw.
+    model : pm.Model, optional
+        By default the model on the context stack.
+    rng : seed or Generator, optional
+        Only for calling the step directly; ``pm.sample`` seeds each chain itself.
+    """
+
+    name = "block_mh"
+    stats_dtypes_shapes = statistics("screen_accept", "n_blocks", "mean_accept", "other_accept")
+    remedy = "Try more blocks, or leave blocks=None to tune them; or use sv.JointSampler."
+
+    def __init__(
+        self,
+        vars: Any,
+        *,
+        parameters: str | None = "centred",
+        blocks: int | None = None,
+        sweeps: int = 5,
+        model: Any = None,
+        rng: Any = None,
+    ) -> None:
+        parameters = choice("parameters", parameters, ("centred", "noncentred", None))
+        super().__init__(vars, parameters, sweeps, model, rng)
+        self.blocks = checked_blocks(blocks, self.target.n)
+
+    def _updates(self, laplace: Laplace) -> list[Update]:
+        return [BlockPath(laplace.sites[POINT], self.blocks), *self._gibbs_updates(self.parameters)]
+
+
+def posterior_mode(y: Any, *, mu: float, phi: float, sigma: float, rho: float = 0.0) -> pd.Series:
+    """Return the most probable path of log variances at fixed parameters.
+
+    This is the smoother that :class:`BlockMH` runs on each block (Omori and
+    Watanabe, 2008, Algorithm 1.1).
+
+    Parameters
+    ----------
+    y : array_like
+        Returns with zero mean and normal errors. NaN is a gap.
+    mu, phi, sigma, rho : float
+        The parameters, as in :class:`LogVolatility` and :class:`Returns`.
+
+    Returns
+    -------
+    pandas.Series
+        The mode of h, on the index of ``y``.
+    """
+    y = as_returns(y)
+    for item in {"mu": mu, "phi": phi, "sigma": sigma, "rho": rho}.items():
+        check_range(*item)
+    theta = np.array([mu * (1 - phi), phi, sigma, mu, sigma / np.sqrt(1 - phi**2), rho, 0, 0, 0])
+    density, finder = PathDensity(len(y), student=False), ModeFinder(len(y))
+    density.data[RESIDUAL], density.data[OBSERVED] = y.fillna(0.0), y.notna()
+    start = smoothed_log_variance(density.data[RESIDUAL], density.data[OBSERVED])
+    finder(density, np.empty(0), theta, start, 1e-8)
+    if not finder.converged:
+        warnings.warn("The search for the mode did not converge. Check the units of y against mu.", stacklevel=2)
+    return pd.Series(finder.mean, index=y.index, name="h")

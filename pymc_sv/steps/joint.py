@@ -1,0 +1,62 @@
+"""The joint sampler."""
+
+from typing import Any
+
+from pymc_sv.steps.base import choice, statistics
+from pymc_sv.steps.chain import Update
+from pymc_sv.steps.path_step import PathStep
+from pymc_sv.steps.start import Laplace
+from pymc_sv.steps.updates.hamiltonian import HamiltonianPath
+from pymc_sv.steps.updates.parameters import ParameterUpdate, Whitened
+
+
+class JointSampler(PathStep):
+    """Move the path and its parameters together. The fastest step, and it needs no settings.
+
+    A Gaussian surrogate, learnt in warm-up, whitens the path. A sweep draws the
+    whitened path by Hamiltonian Monte Carlo, then holds it while the parameters
+    move, so that the path follows them. Both moves accept on the true density.
+
+    Parameters
+    ----------
+    vars : tensor
+        The path: a :class:`LogVolatility`, ``pm.GaussianRandomWalk`` or first-order
+        ``pm.AR``, under :class:`Returns` or any likelihood that is pointwise in it.
+    parameters : {"whitened", None}, default "whitened"
+        None leaves the parameters to other steps.
+    sweeps : int, default 2
+        Sweeps per stored draw. Warm-up runs one per draw.
+    model : pm.Model, optional
+        By default the model on the context stack.
+    rng : seed or Generator, optional
+        Only for calling the step directly; ``pm.sample`` seeds each chain itself.
+    """
+
+    name = "joint_sampler"
+    stats_dtypes_shapes = statistics("n_leapfrog", "mean_accept", "other_accept")
+    remedy = (
+        "Try a longer warm-up; check the data for long runs of zeros or gross errors; "
+        "or try heavy-tailed errors."
+    )
+    moves_likelihood = True
+
+    def __init__(
+        self,
+        vars: Any,
+        *,
+        parameters: str | None = "whitened",
+        sweeps: int = 2,
+        model: Any = None,
+        rng: Any = None,
+    ) -> None:
+        super().__init__(vars, choice("parameters", parameters, ("whitened", None)), sweeps, model, rng)
+
+    def _sweeps_now(self) -> int:
+        return 1 if self.tune else self.sweeps
+
+    def _updates(self, laplace: Laplace) -> list[Update]:
+        frame, index = Whitened(laplace.sites), laplace.index
+        if not index.size:
+            return [HamiltonianPath(frame)]
+        proposal = self._independence(laplace, index)
+        return [HamiltonianPath(frame), ParameterUpdate(frame, index, 2, proposal, most_moves=10)]

@@ -1,0 +1,93 @@
+"""The density of a path and its returns, on plain arrays."""
+
+import numpy as np
+
+from pymc_sv.kernels.density import VALUE, WITH_SITES, log_density
+from pymc_sv.kernels.jit import Floats, Integers
+from pymc_sv.kernels.layout import DATA_ROWS, FACTOR_ROWS, SYSTEM_ROWS, WORK_ROWS
+from pymc_sv.kernels.surrogate import factorise_surrogate, largest_difference
+from pymc_sv.kernels.tridiagonal import colour
+
+NO_KNOTS = np.empty(0, dtype=np.int64)
+
+
+class PathDensity:
+    """Data and scratch arrays for the density kernels.
+
+    Attributes
+    ----------
+    data, work
+        Arrays laid out as in :mod:`pymc_sv.kernels.layout`.
+    student : bool
+        Whether the errors are Student-t with lambda integrated out.
+    """
+
+    def __init__(self, n: int, student: bool) -> None:
+        self.n, self.student = n, student
+        self.data = np.zeros((DATA_ROWS, n))
+        self.work = np.zeros((WORK_ROWS, n))
+        self._system = np.zeros((SYSTEM_ROWS, n))
+
+    def log_density(self, h: Floats, z: Floats, theta: Floats, depth: int = VALUE) -> float:
+        """Return log p(h, y | parameters), and fill ``work`` to the given depth."""
+        return log_density(h, self.data, theta, self.student, depth, self.work)
+
+    def factorise(
+        self, sites: Floats, theta: Floats, knots: Integers, h: Floats, factor: Floats
+    ) -> float:
+        """Factor the Gaussian model of ``sites``; return the log Jacobian of colouring."""
+        return factorise_surrogate(sites, self.data, theta, knots, h, self._system, factor)
+
+
+class ModeFinder:
+    """The posterior-mode smoother (Omori and Watanabe, 2008, Algorithm 1.1).
+
+    Each scoring step smooths the Gaussian model that matches the gradient at the
+    present path, and is halved until the density does not fall.
+
+    Attributes
+    ----------
+    factor, mean
+        The last Gaussian approximation, and its mean: the mode.
+    converged : bool
+        Whether the last search met its tolerance.
+    """
+
+    max_steps = 100
+
+    def __init__(self, n: int) -> None:
+        self.factor = np.zeros((FACTOR_ROWS, n))
+        self.mean, self._path, self._zeros = np.zeros((3, n))
+        self.converged = False
+
+    def __call__(
+        self,
+        density: PathDensity,
+        z: Floats,
+        theta: Floats,
+        start: Floats,
+        tolerance: float,
+        knots: Integers = NO_KNOTS,
+    ) -> float:
+        """Search from ``start``, whose knots stay fixed; return the factor's log Jacobian."""
+        path, mean = self._path, self.mean
+        path[:] = start
+        value = density.log_density(path, z, theta, WITH_SITES)
+        for remaining in range(self.max_steps, -1, -1):
+            log_jacobian = density.factorise(density.work, theta, knots, path, self.factor)
+            colour(self.factor, self._zeros, mean)
+            change = largest_difference(mean, path)
+            self.converged = change <= tolerance
+            if not (remaining and tolerance < change < np.inf):
+                break
+            floor = value - 1e-12 * abs(value)
+            while not (value := density.log_density(mean, z, theta, WITH_SITES)) >= floor:
+                if (change := change / 2) < tolerance / 4:
+                    # No ascent is left to find; keep the approximation at the present path.
+                    colour(self.factor, self._zeros, mean)
+                    self.converged = True
+                    return log_jacobian
+                mean += path
+                mean *= 0.5
+            path[:] = mean
+        return log_jacobian

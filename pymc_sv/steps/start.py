@@ -1,0 +1,136 @@
+"""Where a chain starts, and a first Gaussian picture of the posterior.
+
+PyMC gives a custom step no jitter, and a flat path, from which a centred update
+would collapse sigma. So each chain finds the mode of the Laplace approximation
+to the parameters' marginal posterior, and starts at a dispersed draw around it.
+Values that the user gave are kept.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from pymc.exceptions import SamplingError
+from scipy.signal import lfilter
+
+from pymc_sv.distributions.returns import Errors
+from pymc_sv.kernels.density import WITH_SITES
+from pymc_sv.kernels.jit import Floats, Integers
+from pymc_sv.kernels.layout import DRIFT, LOG_PRIOR_ALONE, OBSERVED, PHI, SITE_ROWS, START_MEAN
+from pymc_sv.kernels.tridiagonal import colour
+from pymc_sv.steps.chain import Chain
+from pymc_sv.steps.path_density import ModeFinder
+from pymc_sv.steps.quadratic import maximise
+from pymc_sv.steps.target import State, Target
+from pymc_sv.steps.updates.mean import LinearMean
+
+# Starting parameters lie this many posterior standard deviations from the mode.
+_DISPERSION = 2.0
+
+
+class Laplace(NamedTuple):
+    """The mode ``z``, the covariance of ``z[index]``, and theta and the path's sites there."""
+
+    z: Floats
+    index: Integers
+    covariance: Floats
+    theta: Floats
+    sites: Floats
+
+
+def smoothed_log_variance(residual: Floats, observed: Floats) -> Floats:
+    """Return the log of a two-sided exponential moving average of squared returns."""
+
+    def smooth(x: Floats) -> Floats:
+        return lfilter([1], [1, -0.9], x) + lfilter([1], [1, -0.9], x[::-1])[::-1]
+
+    squares = residual**2 * observed
+    # A little weight on the overall level carries the average through gaps and zeros.
+    level = np.median(squares[squares > 0])
+    return np.log((smooth(squares) + 1e-3 * level) / (smooth(observed) + 1e-3))
+
+
+def is_unstarted(state: State) -> bool:
+    """Tell whether the path is PyMC's default: flat at the starting mean, or the prior's mean."""
+    h, theta = state.h, state.theta
+    flat = np.ptp(h) == 0 or np.allclose(h[1:], theta[DRIFT] + theta[PHI] * h[:-1], 1e-12, 1e-12)
+    return bool(flat and np.isclose(h[0], theta[START_MEAN], 1e-12, 1e-12))
+
+
+def start_chain(target: Target, state: State, chain: Chain) -> Laplace:
+    """Move the parts of ``state`` that the user left at their defaults."""
+    free_path, free = is_unstarted(state), _left_at_default(target, state)
+    trial = State(state.z, state.theta, _first_guess(target, state), state.log_scales)
+    for index in target.groups.linear:
+        if free[index].all():
+            LinearMean(index).jump(target, trial, chain)
+            trial.h = _first_guess(target, trial)
+    finder = ModeFinder(target.n)
+    laplace = _fit_laplace(target, trial, finder)
+    state.z = _disperse(target, laplace, np.where(free, laplace.z, state.z), free, chain)
+    state.theta = target.parameters(state.z)
+    if free_path:
+        finder(target, state.z, state.theta, trial.h, 1e-3)
+        colour(finder.factor, chain.generator.standard_normal(target.n), state.h)
+    target.set_mean(state.z, state.h)
+    if not np.isfinite(target.log_joint(state.h, state.z, state.theta)):
+        raise SamplingError(
+            f"The log density is not finite where '{target.path_name}' starts. Check that the "
+            "priors keep |phi| < 1, sigma > 0, |rho| < 1 and nu > 2 at their centres, and any "
+            "initvals; model.debug() shows the term at fault."
+        )
+    return laplace
+
+
+def _left_at_default(target: Target, state: State) -> np.ndarray:
+    model, coordinates = target.structure.model, target.coordinates
+    declared = [
+        value
+        for value in coordinates.variables
+        if model.rvs_to_initial_values.get(model.values_to_rvs[value]) is not None
+    ]
+    free = np.isclose(state.z, target.default_z, 1e-12, 1e-12)
+    free[coordinates.index(declared)] = False
+    return free
+
+
+def _first_guess(target: Target, state: State) -> Floats:
+    if target.structure.returns is None:
+        return state.h.copy()
+    return smoothed_log_variance(target.deviation, target.data[OBSERVED])
+
+
+def _fit_laplace(target: Target, trial: State, finder: ModeFinder) -> Laplace:
+    """Fit from ``trial``, whose path becomes the mode."""
+    groups, best = target.groups, -np.inf
+    tail = groups.tail if target.errors is Errors.STUDENT else groups.tail[:0]
+    index = np.concatenate([groups.dynamics, groups.measurement, tail])
+
+    def log_marginal(z: Floats) -> float:
+        nonlocal best
+        theta = target.parameters(z)
+        if not np.isfinite(theta).all():
+            return -np.inf
+        log_jacobian = finder(target, z, theta, trial.h, min(1e-3, 3.0 / target.n))
+        value = target.log_density(finder.mean, z, theta) + log_jacobian + theta[LOG_PRIOR_ALONE]
+        if best < value < np.inf:
+            best, trial.h[:] = value, finder.mean
+        return value if np.isfinite(value) else -np.inf
+
+    z, covariance = trial.z, np.eye(index.size)
+    if np.isfinite(log_marginal(z)) and index.size:
+        z, covariance = maximise(log_marginal, z, index)
+    theta = target.parameters(z)
+    target.log_density(trial.h, z, theta, WITH_SITES)
+    return Laplace(z, index, covariance, theta, target.work[:SITE_ROWS].copy())
+
+
+def _disperse(target: Target, laplace: Laplace, z: Floats, free: np.ndarray, chain: Chain) -> Floats:
+    index, root = laplace.index, np.linalg.cholesky(laplace.covariance)
+    for shrinkage in 0.5 ** np.arange(8):
+        offset = shrinkage * _DISPERSION * root @ chain.generator.standard_normal(index.size)
+        moved = z.copy()
+        moved[index] += np.clip(offset, -2, 2) * free[index]
+        theta = target.parameters(moved)
+        if np.isfinite(target.log_joint(laplace.sites[0], moved, theta)):
+            return moved
+    return z

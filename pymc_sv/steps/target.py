@@ -1,0 +1,255 @@
+"""The conditional posterior that a step must leave invariant, compiled from a :class:`Structure`.
+
+Priors arrive through one PyTensor function of z, which returns theta: the path's
+dynamics, rho, the tail parameter, and the sum of every other term that involves
+z, Jacobians included. Constants, expressions and hierarchies need no special cases.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.blocking import PointType
+
+from pymc_sv._compat import INTERPRETED
+from pymc_sv.distributions.returns import Errors
+from pymc_sv.kernels.density import VALUE
+from pymc_sv.kernels.jit import Floats, Integers
+from pymc_sv.kernels.layout import LOG_PRIOR, OBSERVED, RESIDUAL, RESIDUAL_SLOPE, TAIL
+from pymc_sv.kernels.scales import divide_by_scales, log_scale_density
+from pymc_sv.series import MIN_LENGTH, as_returns, default_zero_threshold
+from pymc_sv.steps.coordinates import (
+    Coordinates,
+    linear_coefficients,
+    measurement_parameters,
+    variables_behind,
+)
+from pymc_sv.steps.functions import DataWatch, ModelFunction, slope_in_path, total_of
+from pymc_sv.steps.measurements import Measurements
+from pymc_sv.steps.path_density import PathDensity
+from pymc_sv.steps.pointwise import TimeLabels
+from pymc_sv.steps.structure import Structure, UnsupportedModelError, depends_on
+
+
+@dataclass
+class State:
+    """The step's variables. Updates replace ``z`` and ``theta``, and may write into the paths."""
+
+    z: Floats
+    theta: Floats
+    h: Floats
+    log_scales: Floats | None
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Positions in z, by the role they play. Roles decide efficiency, never validity.
+
+    ``idle`` holds the elements of owned vectors that only other paths use.
+    """
+
+    dynamics: Integers
+    tail: Integers
+    measurement: Integers
+    idle: Integers
+    linear: list[Integers]
+
+
+class Target(PathDensity):
+    """The density of the path, the returns and z, given the model's other variables.
+
+    Attributes
+    ----------
+    y : ndarray
+        The returns, with zero in the gaps and the latest draws for censored zeros.
+    deviation : ndarray
+        ``y`` less its mean.
+    censored : ndarray
+        The times of the returns known only to lie within ``threshold`` of zero.
+    mean_varies : bool
+        Whether the mean moves with the path or with the path's parameters.
+    """
+
+    censored: Integers = np.empty(0, dtype=np.int64)
+
+    def __init__(self, structure: Structure, owns_parameters: bool) -> None:
+        self.structure, self.errors = structure, structure.errors
+        model, path = structure.model, structure.path_value
+        point = model.initial_point(random_seed=0)
+        self.path_name = path.name
+        self.scales_name = None if structure.scales is None else structure.scales.name
+        self._claim_variables(point, owns_parameters)
+        self.default_z = self.coordinates.pack(point)
+        self.parameters = self._compile_parameters()
+        self.mean_has_path = depends_on(structure.mean, [path])
+        self.mean = ModelFunction(model, self.coordinates, self._mean_outputs(point), path)
+        self.measurements = (
+            Measurements(structure, self.coordinates) if structure.measurements else None
+        )
+        self.mean_varies = self.mean_has_path or depends_on(structure.mean, self._nonlinear)
+        self.watch, self.data_version, self.n = DataWatch(model), 0, 0
+        self.groups = self._group(self.bind(point))
+
+    def _claim_variables(self, point: PointType, owns_parameters: bool) -> None:
+        structure = self.structure
+        model, roles = structure.model, [[], [], []]  # type: ignore[var-annotated]
+        self._linear = []
+        if owns_parameters:
+            roles = [
+                variables_behind(model, [*structure.dynamics, structure.rho], point),
+                variables_behind(model, [structure.tail], point),
+                measurement_parameters(structure, point),
+            ]
+        self._roles = roles
+        self._nonlinear = [value for role in roles for value in role]
+        if owns_parameters:
+            self._linear = linear_coefficients(model, structure.mean, point, self._nonlinear)
+        coefficients = [value for group in self._linear for value in group]
+        self.coordinates = Coordinates(self._nonlinear + coefficients, point)
+
+    def _compile_parameters(self) -> ModelFunction:
+        structure, owned = self.structure, self.coordinates.variables
+        terms = [term for term in structure.others.values() if depends_on(term, owned)]
+        alone = [term for term in terms if not depends_on(term, structure.other_paths)]
+        self.shares_parameters = len(alone) < len(terms)
+        parts = [*structure.dynamics, structure.rho, structure.tail, total_of(terms), total_of(alone)]
+        theta = pt.stack([part.astype("float64") for part in parts])
+        return ModelFunction(structure.model, self.coordinates, [theta])
+
+    def _mean_outputs(self, point: PointType) -> list[pt.TensorVariable]:
+        structure, path = self.structure, self.structure.path_value
+        if not self.mean_has_path:
+            return [structure.mean]
+        name = f"the mean of {structure.returns}"
+        times = TimeLabels(name, structure.mean, path, structure.model.value_vars)(point)
+        if structure.mean.ndim != 1 or ((times >= 0) & (times != np.arange(times.size))).any():
+            raise UnsupportedModelError(
+                f"The mean of '{structure.returns}' involves '{path}' at another time. "
+                "Use NUTS on this model."
+            )
+        return [structure.mean, slope_in_path(name, structure.mean, path)]
+
+    def _group(self, state: State) -> Groups:
+        dynamics, tail, measurement = map(self.coordinates.index, self._roles)
+        felt = [
+            not np.array_equal(self.parameters(state.z + nudge)[:LOG_PRIOR], state.theta[:LOG_PRIOR])
+            for nudge in 0.01 * np.eye(state.z.size)
+        ]
+        idle = np.setdiff1d(np.union1d(dynamics, tail), np.union1d(np.flatnonzero(felt), measurement))
+        return Groups(
+            dynamics=np.setdiff1d(dynamics, idle),
+            tail=np.setdiff1d(tail, np.union1d(dynamics, idle)),
+            measurement=np.setdiff1d(measurement, np.union1d(dynamics, tail)),
+            idle=idle,
+            linear=[self.coordinates.index(group) for group in self._linear],
+        )
+
+    def bind(self, point: PointType) -> State:
+        """Condition on a point and on the present data, and return the step's part of it."""
+        reloaded = self.watch.changed()
+        if reloaded:
+            self._load(point)
+        self.parameters.bind(point)
+        self.mean.bind(point)
+        if self.measurements:
+            self.measurements.bind(point)
+        z = self.coordinates.pack(point)
+        log_scales = self.scales_name and np.array(point[self.scales_name], dtype=np.float64)
+        h = np.array(point[self.path_name], dtype=np.float64)
+        if h.shape != (self.n,):
+            raise ValueError(f"'{self.path_name}' has shape {h.shape}, but the data have {self.n} values.")
+        state = State(z, self.parameters(z), h, log_scales)  # type: ignore[arg-type]
+        self._log_scales = state.log_scales
+        if reloaded or self.mean.context or self._linear or self.scales_name:
+            self.set_mean(z, h)
+        return state
+
+    def _load(self, point: PointType) -> None:
+        structure = self.structure
+        try:
+            n = np.size(point[self.path_name])
+            y = np.full(n, np.nan) if structure.returns is None else self._read_returns(n)
+            if n < MIN_LENGTH:
+                raise ValueError(f"'{structure.path}' needs at least {MIN_LENGTH} time points.")
+            if self.measurements:
+                self.measurements.load(point, n)
+        except ValueError:
+            self.watch.forget()
+            raise
+        if n != self.n:
+            PathDensity.__init__(self, n, self.errors is Errors.STUDENT)
+            self.deviation = np.zeros(n)
+        self.data[OBSERVED] = ~np.isnan(y)
+        self.y = np.nan_to_num(y)
+        self.data_version += 1
+
+    def _read_returns(self, n: int) -> Floats:
+        structure = self.structure
+        assert structure.inputs is not None
+        y = as_returns(structure.observations(), f"The data of '{structure.returns}'").to_numpy(copy=True)
+        if y.size != n:
+            raise ValueError(
+                f"'{structure.path}' has {n} time points but '{structure.returns}' has {y.size} "
+                "values. With pm.set_data, pass the new coords too."
+            )
+        if structure.inputs.zeros == "missing":
+            y[y == 0] = np.nan
+        self.censored = np.flatnonzero((y == 0) & (structure.inputs.zeros == "censor"))
+        if self.censored.size:
+            given = float(structure.inputs.threshold.eval(mode=INTERPRETED))
+            self.threshold = given or default_zero_threshold(y)
+            y[self.censored] = self.threshold / 2
+        return y
+
+    def set_mean(self, z: Floats, h: Floats) -> None:
+        """Recompute the residuals after a change in the mean or in ``y``."""
+        mean = self.mean(z, h)
+        if self.mean_has_path:
+            mean, self._mean_slope = mean
+        np.subtract(self.y, mean, out=self.deviation)
+        self.set_scales(self._log_scales)
+
+    def set_scales(self, log_scales: Floats | None) -> None:
+        """Condition on log lambda, which makes the errors normal; None undoes that."""
+        self._log_scales, data = log_scales, self.data
+        self.student = self.errors is Errors.STUDENT and log_scales is None
+        if log_scales is None:
+            np.multiply(self.deviation, data[OBSERVED], out=data[RESIDUAL])
+        else:
+            self._scale_sums = divide_by_scales(
+                self.deviation, data[OBSERVED], log_scales, self.inverse_gamma_scales, data[RESIDUAL]
+            )
+        if self.mean_has_path:
+            np.multiply(self._mean_slope, -data[OBSERVED], out=data[RESIDUAL_SLOPE])
+            if log_scales is not None:
+                data[RESIDUAL_SLOPE] *= np.exp(-0.5 * log_scales)
+
+    @property
+    def inverse_gamma_scales(self) -> bool:
+        """Whether lambda is inverse gamma, as for Student-t errors, rather than log-normal."""
+        return self.errors is not Errors.LATENT_LOGNORMAL
+
+    def sync(self, z: Floats, h: Floats) -> None:
+        """Make the residuals those of this point, if the mean varies."""
+        if self.mean_varies:
+            self.set_mean(z, h)
+
+    def log_density(self, h: Floats, z: Floats, theta: Floats, depth: int = VALUE) -> float:
+        """Return the sum of the terms that involve the path, and fill ``work``."""
+        if self.mean_varies:
+            self.set_mean(z, h)
+        total = PathDensity.log_density(self, h, z, theta, depth)
+        if self.measurements:
+            total += self.measurements.add_to(self.work, h, z, depth)
+        return total
+
+    def log_prior(self, theta: Floats) -> float:
+        """Return the sum of the terms that do not involve the path."""
+        if self._log_scales is None:
+            return theta[LOG_PRIOR]
+        scales = log_scale_density(self._scale_sums, self.n, theta[TAIL], self.inverse_gamma_scales)
+        return theta[LOG_PRIOR] + scales
+
+    def log_joint(self, h: Floats, z: Floats, theta: Floats) -> float:
+        """Return the whole target, up to a constant."""
+        return self.log_density(h, z, theta) + self.log_prior(theta)

@@ -1,0 +1,78 @@
+"""The joint sampler's path update: Hamiltonian Monte Carlo on the whitened path."""
+
+import math
+
+import numpy as np
+
+from pymc_sv.kernels.blocks import accept_blocks, block_totals, fill_noise
+from pymc_sv.kernels.density import WITH_GRADIENT, WITH_SITES
+from pymc_sv.kernels.hamiltonian import MOMENTUM, PHASE_ROWS, POSITION, kick_and_rotate
+from pymc_sv.kernels.layout import FACTOR_ROWS, TERMS
+from pymc_sv.kernels.surrogate import blend_sites
+from pymc_sv.kernels.tridiagonal import whiten
+from pymc_sv.kernels.variates import uniform
+from pymc_sv.steps.chain import Chain, Update
+from pymc_sv.steps.target import State, Target
+from pymc_sv.steps.updates.knots import Knots
+from pymc_sv.steps.updates.parameters import Whitened
+
+# A quarter turn takes a standard normal to an independent one.
+_QUARTER_TURN = math.pi / 2
+_WANTED_ACCEPTANCE = 0.8
+_MOST_LEAPS = 32
+# Longer paths are accepted in blocks, so that the leapfrog count does not grow with n.
+_BLOCK_LENGTH = 6000
+
+
+class HamiltonianPath(Update):
+    """Draws the path given the parameters, and while tuning averages the frame's sites."""
+
+    def __init__(self, frame: Whitened) -> None:
+        n = frame.sites.shape[1]
+        self.frame, self.knots = frame, Knots(n, math.ceil(n / _BLOCK_LENGTH))
+        self.angle = _QUARTER_TURN / 5
+        self._phase, self._trial = np.zeros((PHASE_ROWS, n)), np.zeros(n)
+        self._block_factor = np.zeros((FACTOR_ROWS, n if self.knots.count > 1 else 0))
+
+    @property
+    def leaps(self) -> int:
+        """The leapfrog steps in a trajectory."""
+        return min(math.ceil(_QUARTER_TURN / self.angle), _MOST_LEAPS)
+
+    def __call__(self, target: Target, state: State, chain: Chain) -> None:
+        """Run one trajectory."""
+        frame, stream, work, phase = self.frame, chain.stream, target.work, self._phase
+        z, theta, trial = state.z, state.theta, self._trial
+        target.log_density(state.h, z, theta, WITH_SITES if chain.tuning else WITH_GRADIENT)
+        if chain.tuning:
+            blend_sites(frame.sites, work, 3 / (chain.tuned_sweeps + 20))
+            frame.forget()
+        knots = self.knots.draw(chain)
+        if knots.size:
+            factor = self._block_factor
+            target.factorise(frame.sites, theta, knots, state.h, factor)
+        else:
+            frame.refactor(target, state)
+            factor = frame.factor
+        momentum, terms = phase[MOMENTUM], work[TERMS]
+        before, after = self.knots.totals[0], self.knots.totals[1]
+        whiten(factor, state.h, phase[POSITION])
+        fill_noise(stream, knots, momentum)
+        block_totals(terms, momentum, -0.5, knots, before)
+        leaps = self.leaps
+        angle = min(self.angle, _QUARTER_TURN / leaps) * (0.85 + 0.3 * uniform(stream))
+        # A rare short trajectory frees the chain where the tuned step is too long.
+        shortened = uniform(stream) < 0.02
+        if shortened:
+            angle *= uniform(stream) ** 2
+        for leap in range(leaps):
+            kick_and_rotate(factor, work, angle if leap else angle / 2, angle, phase, trial)
+            target.log_density(trial, z, theta, WITH_GRADIENT)
+        kick_and_rotate(factor, work, angle / 2, 0.0, phase, trial)
+        block_totals(terms, momentum, -0.5, knots, after)
+        acceptance = accept_blocks(stream, after, before, knots, trial, state.h)
+        if chain.tuning and not shortened:
+            change = math.exp(chain.gain() * (acceptance - _WANTED_ACCEPTANCE))
+            self.angle = min(max(self.angle * change, 1e-4), _QUARTER_TURN / 2)
+        chain.report("path_accept", acceptance)
+        chain.report("n_leapfrog", leaps)
