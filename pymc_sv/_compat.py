@@ -1,5 +1,6 @@
 """Every difference between PyMC 5 and 6, and between ArviZ 0 and 1."""
 
+import importlib
 import os
 from collections.abc import Callable
 from typing import Any
@@ -80,9 +81,7 @@ def set_group(trace: Trace, name: str, dataset: xr.Dataset) -> None:
 
 def new_trace(groups: dict[str, xr.Dataset]) -> Trace:
     """Build the kind of trace that ``pm.sample`` returns."""
-    import arviz
-
-    trace = xr.DataTree() if PYMC_6 else arviz.InferenceData()
+    trace = xr.DataTree() if PYMC_6 else _statistics().InferenceData()
     for name, dataset in groups.items():
         set_group(trace, name, dataset)
     return trace
@@ -96,25 +95,24 @@ def open_trace(path: str | os.PathLike[str]) -> Trace:
 
 def summarise(dataset: xr.Dataset, **options: Any) -> Any:
     """Return ArviZ's summary table, unrounded."""
-    import arviz
-
-    return arviz.summary(dataset, **{"round_to": "none", **options})
+    return _statistics().summary(dataset, **{"round_to": "none", **options})
 
 
 def effective_size(draws: np.ndarray, method: str = "bulk") -> float:
     """Return ArviZ's effective sample size of a (chain, draw) array."""
-    import arviz
-
-    return float(arviz.ess(_as_dataset(draws), method=method)["x"])
+    return float(_statistics().ess(_as_dataset(draws), method=method)["x"])
 
 
 def r_hat(draws: np.ndarray) -> float:
     """Return ArviZ's rank-normalised split R-hat; one chain is compared with itself in halves."""
-    import arviz
-
     if len(draws) == 1:
         draws = draws[0, : draws.shape[1] // 2 * 2].reshape(2, -1)
-    return float(arviz.rhat(_as_dataset(draws))["x"])
+    return float(_statistics().rhat(_as_dataset(draws))["x"])
+
+
+def _statistics() -> Any:
+    """Import ArviZ's statistics on first use, and without its plots where that is possible."""
+    return importlib.import_module("arviz_stats" if PYMC_6 else "arviz")
 
 
 def _as_dataset(draws: np.ndarray) -> xr.Dataset:

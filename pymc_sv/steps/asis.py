@@ -4,7 +4,8 @@ from typing import Any
 
 from pymc_sv.distributions.returns import Errors
 from pymc_sv.kernels.layout import POINT
-from pymc_sv.steps.base import choice, statistics
+from pymc_sv.options import choice
+from pymc_sv.steps.base import statistics
 from pymc_sv.steps.chain import Update
 from pymc_sv.steps.mixture import Rescue, check_mixture_applies
 from pymc_sv.steps.path_step import PathStep

@@ -1,7 +1,6 @@
 """What every step shares: PyMC's protocol, seeding, statistics and the slow-chain warning."""
 
 import math
-from collections.abc import Collection
 from typing import Any, ClassVar
 
 import numpy as np
@@ -14,27 +13,12 @@ from rich.progress import TextColumn
 from rich.table import Column
 
 from pymc_sv._compat import ChainAwareStep
+from pymc_sv.options import whole_number
 from pymc_sv.steps.chain import Chain
 
 RATES = {"path_accept": "Path accept", "parameter_accept": "Param. accept"}
 _WATCH_DRAWS = 100
 _BARELY_MOVING = 0.03
-
-
-def choice(name: str, value: Any, options: Collection[Any]) -> Any:
-    """Return the option that ``value`` spells, in British or American English."""
-    if isinstance(value, str):
-        value = value.lower().replace("centered", "centred").replace("non-", "non").replace("non_", "non")
-    if value not in list(options):
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}.")
-    return value
-
-
-def positive_count(name: str, value: Any) -> int:
-    """Return ``value`` if it is a whole number above zero."""
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
-        raise ValueError(f"{name} must be a whole number of at least 1, not {value!r}.")
-    return int(value)
 
 
 def statistics(*names: str) -> dict[str, Any]:
@@ -78,6 +62,7 @@ class SweepStep(ChainAwareStep):
 
     _state_class = SweepState
     stats_dtypes_shapes = statistics()
+    has_run = False
     remedy: ClassVar[str] = "Try a longer warm-up, or sv.JointSampler."
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
@@ -87,7 +72,7 @@ class SweepStep(ChainAwareStep):
         return super().__new__(cls, *args, **kwargs)
 
     def __init__(self, variables: list[Any], sweeps: int, rng: Any) -> None:
-        self.vars, self.sweeps = variables, positive_count("sweeps", sweeps)
+        self.vars, self.sweeps = variables, whole_number("sweeps", sweeps)
         self.rng = get_random_generator(rng)
         self._blank = {name: math.nan for name in self.stats_dtypes_shapes}
         self.begin_chain()
@@ -108,6 +93,7 @@ class SweepStep(ChainAwareStep):
         with np.errstate(all="ignore"):
             values, sweeps = self._advance(point)
         assert self.chain is not None
+        self.has_run = True
         stats: dict[str, Any] = {**self._blank, **self.chain.collect(), "sweeps": sweeps, "warning": None}
         if not self.tune and (low := self.watch.barely_moving(stats)):
             message = (

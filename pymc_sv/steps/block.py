@@ -9,7 +9,8 @@ import pandas as pd
 from pymc_sv.distributions.arguments import check_range
 from pymc_sv.kernels.layout import OBSERVED, POINT, RESIDUAL
 from pymc_sv.series import as_returns
-from pymc_sv.steps.base import choice, positive_count, statistics
+from pymc_sv.options import choice, whole_number
+from pymc_sv.steps.base import statistics
 from pymc_sv.steps.chain import Update
 from pymc_sv.steps.path_density import ModeFinder, PathDensity
 from pymc_sv.steps.path_step import PathStep
@@ -20,7 +21,7 @@ from pymc_sv.steps.updates.knots import most_blocks
 
 def checked_blocks(blocks: int | None, n: int) -> int | None:
     """Return a block count that a path of length ``n`` can have."""
-    if blocks is not None and positive_count("blocks", blocks) > most_blocks(n):
+    if blocks is not None and whole_number("blocks", blocks) > most_blocks(n):
         raise ValueError(f"blocks is {blocks}, but {n} time points allow at most {most_blocks(n)}.")
     return blocks
 

@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from pymc_sv.steps.base import choice, statistics
+from pymc_sv.options import choice
+from pymc_sv.steps.base import statistics
 from pymc_sv.steps.chain import Update
 from pymc_sv.steps.path_step import PathStep
 from pymc_sv.steps.start import Laplace

@@ -7,7 +7,8 @@ import numpy as np
 from pymc_sv.distributions.returns import Errors
 from pymc_sv.kernels.layout import POINT, SHOCK
 from pymc_sv.kernels.variates import uniform
-from pymc_sv.steps.base import choice, statistics
+from pymc_sv.options import choice
+from pymc_sv.steps.base import statistics
 from pymc_sv.steps.chain import Chain, Update
 from pymc_sv.steps.path_step import PathStep
 from pymc_sv.steps.start import Laplace

@@ -88,7 +88,7 @@ def _left_at_default(target: Target, state: State) -> np.ndarray:
         for value in coordinates.variables
         if model.rvs_to_initial_values.get(model.values_to_rvs[value]) is not None
     ]
-    free = np.isclose(state.z, target.default_z, 1e-12, 1e-12)
+    free = np.isclose(state.z, target.default_z(), 1e-12, 1e-12)
     free[coordinates.index(declared)] = False
     return free
 

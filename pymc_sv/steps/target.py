@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import pytensor.tensor as pt
 from pymc.blocking import PointType
+from pymc.initial_point import make_initial_point_fn
 
 from pymc_sv._compat import INTERPRETED
 from pymc_sv.distributions.returns import Errors
@@ -75,11 +76,11 @@ class Target(PathDensity):
     def __init__(self, structure: Structure, owns_parameters: bool) -> None:
         self.structure, self.errors = structure, structure.errors
         model, path = structure.model, structure.path_value
-        point = model.initial_point(random_seed=0)
+        self._default_point = make_initial_point_fn(model=model, return_transformed=True)
+        point = self._default_point(0)
         self.path_name = path.name
         self.scales_name = None if structure.scales is None else structure.scales.name
         self._claim_variables(point, owns_parameters)
-        self.default_z = self.coordinates.pack(point)
         self.parameters = self._compile_parameters()
         self.mean_has_path = depends_on(structure.mean, [path])
         self.mean = ModelFunction(model, self.coordinates, self._mean_outputs(point), path)
@@ -143,6 +144,10 @@ class Target(PathDensity):
             idle=idle,
             linear=[self.coordinates.index(group) for group in self._linear],
         )
+
+    def default_z(self) -> Floats:
+        """Return where PyMC starts z, for the present data, if the user gives no values."""
+        return self.coordinates.pack(self._default_point(0))
 
     def bind(self, point: PointType) -> State:
         """Condition on a point and on the present data, and return the step's part of it."""

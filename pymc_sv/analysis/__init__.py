@@ -1,0 +1,1 @@
+"""What is computed from a trace: summaries, forecasts, risk, filters, evidence and plots."""

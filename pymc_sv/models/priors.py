@@ -1,0 +1,113 @@
+"""Default priors, and the three ways to replace one: a number, a distribution or a function."""
+
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.distribution import SymbolicRandomVariable
+from pymc.distributions.shape_utils import change_dist_size
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.variable import TensorVariable
+
+from pymc_sv._compat import INTERPRETED
+from pymc_sv.distributions.signed_beta import SignedBeta
+
+DEFAULTS: dict[str, Callable[[], TensorVariable]] = {
+    "phi": lambda: SignedBeta.dist(20, 1.5),
+    "sigma": lambda: pm.HalfNormal.dist(1.0),
+    "rho": lambda: SignedBeta.dist(4, 4),
+    # The exponential has no memory, so this is nu - 2 ~ Exponential(0.1).
+    "nu": lambda: pm.Truncated.dist(pm.Exponential.dist(0.1), lower=2.0),
+    "tau": lambda: pm.HalfNormal.dist(1.0),
+    "premium": lambda: pm.Normal.dist(0.0, 1.0),
+}
+_RANDOM_OPS = (RandomVariable, SymbolicRandomVariable)
+
+
+def check_prior_names(priors: Mapping[str, Any], known: Collection[str]) -> None:
+    """Refuse a prior for a parameter that the model does not have."""
+    needs = {
+        "rho": "leverage=True",
+        "nu": "errors='t'",
+        "tau": "errors='lognormal'",
+        "beta": "mean='constant', ar or regressors",
+        "premium": "in_mean=True",
+    }
+    for name in priors:
+        if name not in known:
+            hint = f"Pass {needs[name]} too." if name in needs else f"Its names are {list(known)}."
+            raise ValueError(f"priors has '{name}', which is no parameter of this model. {hint}")
+    if "sigma" in priors and "sigma2" in priors:
+        raise ValueError("priors has both 'sigma' and 'sigma2'. Keep one.")
+
+
+def declare(name: str, prior: Any, dims: str | None = None) -> Any:
+    """Add a parameter to the model on the context stack, and return it or its fixed value."""
+    model = pm.modelcontext(None)
+    shape = () if dims is None else (len(model.coords[dims]),)
+    if _is_distribution(prior):
+        if prior.name is not None:
+            raise ValueError(
+                f"The prior for '{name}' belongs to a model. Use the .dist form, "
+                "such as pm.Normal.dist(0, 1), which takes no name."
+            )
+        # Resizing makes a copy, so the caller's object can serve other models.
+        size = shape[: len(shape) - prior.owner.op.ndim_supp]
+        return model.register_rv(change_dist_size(prior, size), name, dims=dims)
+    if callable(prior):
+        value = prior(name)
+        return value if name in model.named_vars else pm.Deterministic(name, pt.as_tensor(value), dims=dims)
+    try:
+        fixed = np.broadcast_to(np.asarray(prior, dtype=float), shape)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"The prior for '{name}' must be a number, a distribution such as pm.Normal.dist(0, 1), "
+            f"or a function of the name that declares it, not {prior!r}."
+        ) from None
+    return fixed if shape else float(fixed)
+
+
+def declare_sigma(priors: Mapping[str, Any], suffix: str = "") -> Any:
+    """Declare sigma, whose prior may be given for its square."""
+    if "sigma2" not in priors:
+        return declare(f"sigma{suffix}", priors.get("sigma", DEFAULTS["sigma"]()))
+    variance = declare(f"sigma2{suffix}", priors["sigma2"])
+    if isinstance(variance, float):
+        return np.sqrt(variance)
+    return pm.Deterministic(f"sigma{suffix}", pt.sqrt(variance))
+
+
+def describe_prior(prior: Any) -> dict[str, Any]:
+    """Write a prior as JSON. One that cannot be rebuilt from numbers is marked as custom."""
+    if not _is_distribution(prior):
+        try:
+            return {"custom": True} if callable(prior) else {"value": np.asarray(prior, float).tolist()}
+        except (TypeError, ValueError):
+            return {"custom": True}
+    op = prior.owner.op
+    family = next((name for name, cls in _families().items() if cls.rv_type is type(op)), None)
+    parameters = op.dist_params(prior.owner) if family else []
+    if not family or any(v.owner and isinstance(v.owner.op, _RANDOM_OPS) for v in ancestors(parameters)):
+        return {"custom": True}
+    return {"family": family, "parameters": [p.eval(mode=INTERPRETED).tolist() for p in parameters]}
+
+
+def rebuild_prior(description: Mapping[str, Any]) -> Any:
+    """Invert :func:`describe_prior`; None for a custom prior."""
+    if "family" not in description:
+        return description.get("value")
+    parameters = [np.asarray(value, dtype=float) for value in description["parameters"]]
+    return _families()[description["family"]].rv_op(*parameters)
+
+
+def _families() -> dict[str, Any]:
+    names = "Normal HalfNormal Beta Gamma InverseGamma Exponential LogNormal Uniform StudentT"
+    names += " HalfStudentT HalfCauchy Cauchy TruncatedNormal Laplace MvNormal"
+    return {"SignedBeta": SignedBeta, **{name: getattr(pm, name) for name in names.split()}}
+
+
+def _is_distribution(prior: Any) -> bool:
+    return isinstance(getattr(getattr(prior, "owner", None), "op", None), _RANDOM_OPS)

@@ -1,0 +1,156 @@
+"""The ready-made univariate model."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_sv.distributions.log_volatility import LogVolatility
+from pymc_sv.distributions.returns import ZERO_POLICIES, Returns
+from pymc_sv.models.design import as_regressors, design_matrix
+from pymc_sv.models.priors import DEFAULTS, check_prior_names, declare, declare_sigma, describe_prior
+from pymc_sv.models.spec import Spec, store_description
+from pymc_sv.options import choice, whole_number
+from pymc_sv.series import as_returns
+
+TAIL_PARAMETERS = {"normal": None, "t": "nu", "lognormal": "tau"}
+
+
+def build_model(
+    y: Any,
+    *,
+    leverage: bool = False,
+    errors: str = "normal",
+    mean: str | Callable[[Any], Any] | None = None,
+    ar: int = 0,
+    regressors: Any = None,
+    in_mean: bool = False,
+    zeros: str = "censor",
+    zero_threshold: float | None = None,
+    priors: Mapping[str, Any] | None = None,
+) -> pm.Model:
+    """Build a stochastic volatility model for one series of returns.
+
+    Parameters
+    ----------
+    y : array_like
+        Returns, oldest first, in any units. NaN is a gap. A pandas index becomes
+        the ``time`` coordinate.
+    leverage : bool, default False
+        Correlate today's return with tomorrow's volatility, through ``rho``.
+    errors : {"normal", "t", "lognormal"}, default "normal"
+        Unit-variance normal, Student-t (``nu``) or normal-log-normal (``tau``) errors.
+    mean : {"zero", "constant"} or callable, optional
+        By default zero, or a constant if there are lags or regressors. A function
+        is called with ``h`` inside the model, and returns any PyMC expression.
+    ar : int, default 0
+        Lags of ``y`` in the mean. A lag before the start or in a gap counts as zero.
+    regressors : DataFrame or array_like, optional
+        Further columns of the mean. Their names label ``beta``.
+    in_mean : bool, default False
+        Add the risk premium ``premium * exp(h / 2)`` to the mean.
+    zeros, zero_threshold
+        The treatment of exact zeros, as in :class:`Returns`.
+    priors : dict, optional
+        By parameter name: a number to fix it, a distribution such as
+        ``pm.Normal.dist(0, 1)``, or a function that takes the name and declares it.
+        Use the key ``"sigma2"`` for a prior on sigma squared.
+
+    Returns
+    -------
+    pm.Model
+        With the variables ``mu``, ``phi``, ``sigma``, ``h``, ``y`` and those named above.
+    """
+    y, priors = as_returns(y), dict(priors or {})
+    frame = as_regressors(regressors, y.index)
+    if mean is None:
+        has_intercept = bool((frame.nunique() == 1).any())
+        mean = "constant" if (ar or regressors is not None) and not has_intercept else "zero"
+    spec = Spec(
+        leverage=bool(choice("leverage", leverage, (False, True))),
+        errors=choice("errors", errors, TAIL_PARAMETERS),
+        mean="custom" if callable(mean) else choice("mean", mean, ("zero", "constant")),
+        ar=whole_number("ar", ar, least=0),
+        regressors=list(frame.columns),
+        in_mean=bool(choice("in_mean", in_mean, (False, True))),
+        zeros=choice("zeros", zeros, ZERO_POLICIES),
+        zero_threshold=None if zero_threshold is None else float(zero_threshold),
+        priors={name: describe_prior(prior) for name, prior in priors.items()},
+    )
+    if len(set(spec.coefficients)) < len(spec.coefficients):
+        raise ValueError(f"The coefficients {spec.coefficients} share a name. Rename the regressor.")
+    check_prior_names(priors, ["sigma2", *parameter_names(spec)])
+    with pm.Model(coords={"time": y.index.to_numpy()}) as model:
+        store_description("univariate", spec)
+        data = declare_data(model_data(spec, y, frame.to_numpy()), spec)
+        given = {"mu": pm.Normal.dist(data["mu_centre"], 10.0), **priors}
+
+        def parameter(name: str) -> Any:
+            return declare(name, given[name] if name in given else DEFAULTS[name]())
+
+        h = LogVolatility("h", parameter("mu"), parameter("phi"), declare_sigma(priors), dims="time")
+        options = {name: parameter(name) for name in ("rho", "nu", "tau") if name in parameter_names(spec)}
+        location = linear_mean(data, priors) + (mean(h) if callable(mean) else 0.0)
+        if spec.in_mean:
+            location += parameter("premium") * pt.exp(h / 2)
+        Returns(
+            "y",
+            h,
+            mean=location,
+            zeros=spec.zeros,
+            zero_threshold=spec.zero_threshold,
+            observed=data["returns"],
+            dims="time",
+            **options,
+        )
+    return model
+
+
+def parameter_names(spec: Spec) -> list[str]:
+    """List the parameters of a ready-made model."""
+    optional = {
+        "rho": spec.leverage,
+        TAIL_PARAMETERS[spec.errors] or "": spec.errors != "normal",
+        "beta": spec.coefficients,
+        "premium": spec.in_mean,
+    }
+    return ["mu", "phi", "sigma", *(name for name, present in optional.items() if present)]
+
+
+def model_data(spec: Spec, y: pd.Series, regressors: np.ndarray) -> dict[str, Any]:
+    """Return all that the model takes from the data, the scales of the default priors included."""
+    values = y.to_numpy()
+    mean_square = np.nanmean(values**2)
+    data = {"returns": values, "mu_centre": np.log(mean_square)}
+    if spec.coefficients:
+        design = design_matrix(spec, values, regressors)
+        column_squares = np.mean(design**2, axis=0)
+        if not column_squares.all():
+            name = spec.coefficients[int(column_squares.argmin())]
+            raise ValueError(f"The column '{name}' of the mean is zero throughout. Drop it.")
+        data |= {"design": design, "beta_scale": 10 * np.sqrt(mean_square / column_squares)}
+    return data
+
+
+def declare_data(values: Mapping[str, Any], spec: Spec) -> dict[str, Any]:
+    """Add the data to the model on the context stack."""
+    if spec.coefficients:
+        pm.modelcontext(None).add_coord("coefficient", spec.coefficients)
+    dims = {"returns": "time", "design": ("time", "coefficient"), "beta_scale": "coefficient"}
+    data = {}
+    for name, value in values.items():
+        # pm.Data refuses NaN, so the gaps go in afterwards.
+        data[name] = pm.Data(name, np.nan_to_num(value), dims=dims.get(name))
+        data[name].set_value(np.array(value))
+    return data
+
+
+def linear_mean(data: Mapping[str, Any], priors: Mapping[str, Any]) -> Any:
+    """Declare ``beta`` and return the design times it; zero if there is no design."""
+    if "design" not in data:
+        return 0.0
+    beta = declare("beta", priors.get("beta", pm.Normal.dist(0.0, data["beta_scale"])), "coefficient")
+    return data["design"] @ beta

@@ -1,0 +1,30 @@
+"""Checks on the options that users pass."""
+
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+
+def choice(name: str, value: Any, options: Collection[Any]) -> Any:
+    """Return the option that ``value`` spells, in British or American English."""
+    spelt = value
+    if isinstance(value, str):
+        spelt = value.lower().replace("centered", "centred").replace("non-", "non")
+    if not isinstance(spelt, str | int | None) or spelt not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}.")
+    return spelt
+
+
+def whole_number(name: str, value: Any, least: int = 1) -> int:
+    """Return ``value`` if it is a whole number of at least ``least``."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def probability(name: str, value: Any, example: float) -> float:
+    """Return ``value`` if it lies strictly between 0 and 1."""
+    if not isinstance(value, int | float | np.floating) or not 0 < value < 1:
+        raise ValueError(f"{name} must lie between 0 and 1, such as {example}, not {value!r}.")
+    return float(value)

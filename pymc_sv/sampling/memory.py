@@ -1,0 +1,64 @@
+"""Decide how many path draws to keep, and refuse what cannot fit."""
+
+import logging
+import math
+import os
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from pymc_sv.options import choice, whole_number
+
+_log = logging.getLogger("pymc")
+
+SUMMARY_ONLY = 0
+_AUTOMATIC_LIMIT = 1e9
+# The arrays, each as long as a path, that one running chain holds.
+_WORKING_ROWS = 60
+
+
+def available_bytes() -> float:
+    """Return the memory that this process could still get; infinity if that is unknown."""
+    limits = [math.inf]
+    with suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    with suppress(OSError, IndexError):
+        limits.append(1024 * int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0]))
+    with suppress(OSError, ValueError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limits)
+
+
+def path_stride(keep_path: Any, values_per_draw: int, stored_draws: int, processes: int) -> int:
+    """Return k, to keep every k-th path, or :data:`SUMMARY_ONLY`.
+
+    Raises
+    ------
+    MemoryError
+        If the paths asked for, or the running chains themselves, would not fit.
+    """
+    everything = 8 * values_per_draw * stored_draws
+    if isinstance(keep_path, str):
+        keep_path = choice("keep_path", keep_path, ("auto", "all", "summary"))
+        stride = int(keep_path == "all" or (keep_path == "auto" and everything <= _AUTOMATIC_LIMIT))
+    else:
+        stride = whole_number("keep_path, if not 'auto', 'all' or 'summary',", keep_path)
+    working, available = 8 * _WORKING_ROWS * values_per_draw * processes, available_bytes()
+    if working > available:
+        raise MemoryError(
+            f"{processes} running chain(s) need {working / 1e9:.1f} GB, and "
+            f"{available / 1e9:.1f} GB is available. Use fewer cores or a shorter series."
+        )
+    if stride and everything / stride + working > available:
+        fitting = math.ceil(2 * everything / (available - working))
+        raise MemoryError(
+            f"The path draws need {everything / stride / 1e9:.1f} GB, and {available / 1e9:.1f} GB is "
+            f"available. Pass keep_path='summary' for running means and sds, or keep_path={fitting} "
+            "to keep one draw in so many."
+        )
+    if keep_path == "auto" and not stride:
+        _log.info(
+            f"All path draws would take {everything / 1e9:.1f} GB, so only their running means and "
+            "sds are kept. Pass keep_path='all' or keep_path=k to change that."
+        )
+    return stride
