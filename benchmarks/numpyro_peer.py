@@ -1,13 +1,15 @@
 """The best NUTS found for these models: NumPyro on the non-centred form, with the same priors."""
 
 import time
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from numpyro.infer import MCMC, NUTS
+from numpyro.infer.hmc import hmc
+from numpyro.infer.util import initialize_model
 
 numpyro.enable_x64()
 
@@ -32,15 +34,19 @@ def model(y: jax.Array, leverage: bool) -> None:
 
 def run(y: np.ndarray, leverage: bool, tune: int, draws: int) -> tuple[dict[str, np.ndarray], float]:
     """Return one chain's parameter draws, and its seconds with warm-up but without compilation."""
-    compile_seconds = []
-    jax.monitoring.register_event_duration_secs_listener(
-        lambda event, seconds, **_: compile_seconds.append(seconds * ("backend_compile" in event or "to_mlir" in event))
-    )
-    mcmc = MCMC(NUTS(model), num_warmup=tune, num_samples=draws, progress_bar=False)
-    start = time.perf_counter()
-    mcmc.run(jax.random.PRNGKey(1), jnp.asarray(y), leverage)
-    samples = {name: np.asarray(values)[None] for name, values in mcmc.get_samples().items()}
-    seconds = time.perf_counter() - start - sum(compile_seconds)
-    jax.monitoring.clear_event_listeners()
-    del samples["noise"]
-    return samples, seconds
+    start, potential, _, _ = initialize_model(jax.random.PRNGKey(0), model, model_args=(y, leverage))
+    initialise, advance = hmc(potential, algo="NUTS")
+    state = initialise(start, num_warmup=tune, rng_key=jax.random.PRNGKey(1))
+
+    def one_draw(state: Any, _: None) -> tuple[Any, dict[str, jax.Array]]:
+        state = advance(state)
+        return state, state.z
+
+    # Compiling the whole chain ahead of time keeps compilation out of the clock.
+    chain = jax.jit(lambda state: jax.lax.scan(one_draw, state, length=tune + draws)[1])
+    compiled = chain.lower(state).compile()
+    began = time.perf_counter()
+    values = jax.block_until_ready(compiled(state))
+    seconds = time.perf_counter() - began
+    # Bulk effective sizes use ranks, so the unconstrained scale gives the same figures.
+    return {name: np.asarray(x[None, tune:]) for name, x in values.items() if name != "noise"}, seconds

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
+from numba.core.dispatcher import Dispatcher
 from pymc.step_methods.compound import BlockedStep
 from pytensor.compile.mode import Mode
 from pytensor.tensor import subtensor
@@ -53,6 +54,18 @@ def draw_with_rng(op: Callable[..., Any], *parameters: Any, size: Any, rng: Any)
         return op(*parameters, size=size, rng=rng, return_next_rng=True)
     next_rng, draw = op(*parameters, size=size, rng=rng).owner.outputs
     return next_rng, draw
+
+
+def without_wrapper(function: Any) -> Callable[..., Any]:
+    """Call a PyTensor function's Numba code directly, if it has any, which halves a small call."""
+    compiled, inputs = getattr(function.vm, "jit_fn", None), function.maker.inputs
+    if not isinstance(compiled, Dispatcher) or any(i.update is not None for i in inputs):
+        return function
+    shared = [cell.storage for cell, i in zip(function.input_storage, inputs, strict=True) if i.implicit]
+    part = 0 if function.unpack_single else slice(None)
+    if not shared:
+        return lambda *arguments: compiled(*arguments)[part]
+    return lambda *arguments: compiled(*arguments, *[cell[0] for cell in shared])[part]
 
 
 def group_names(trace: Trace) -> list[str]:

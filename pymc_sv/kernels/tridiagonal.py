@@ -21,34 +21,34 @@ from pymc_sv.kernels.jit import Floats, Integers, kernel, ordered_kernel
 from pymc_sv.kernels.layout import LINEAR, LOW, PRECISION, ROOT, SHIFT, SLOPE, VARIANCE
 
 # Steps between rescalings of the ratio; each may multiply it by up to 1e19.
-_RESCALE_EVERY = 16
+RESCALE_EVERY = 16
 
 
 @ordered_kernel
-def _filter_precisions(
-    w: Floats, a: Floats, v: Floats, predicted: float, before: Floats, after: Floats
+def _filter(
+    system: Floats, first: int, end: int, predicted: float, carried: float, factor: Floats
 ) -> None:
-    """Write 1 / (D[t] v[t]) as ``before[t] / after[t]`` for one stretch."""
+    """Filter one stretch, leaving every division to the caller's vector loop.
+
+    With q[t] the running denominator, the rows ROOT, LOW and SHIFT receive q[t],
+    q[t+1] = q[t] D[t] v[t], and q[t] times the filtered linear term.
+    """
+    b, w, a, v = system[LINEAR], system[PRECISION], system[SLOPE], system[VARIANCE]
+    before, after, linear = factor[ROOT], factor[LOW], factor[SHIFT]
     numerator, denominator = predicted, 1.0
-    for start in range(0, w.size, _RESCALE_EVERY):
-        numerator, denominator = numerator / denominator, 1.0
-        for i in range(min(_RESCALE_EVERY, w.size - start)):
+    for start in range(first, end, RESCALE_EVERY):
+        scale = 1.0 / denominator
+        numerator, denominator, carried = numerator * scale, 1.0, carried * scale
+        for i in range(min(RESCALE_EVERY, end - start)):
             t = np.uint64(start + i)
-            before[t] = denominator
+            weight, slope, variance = w[t], a[t], v[t]
+            filtered = b[t] * denominator + carried
+            before[t], linear[t], carried = denominator, filtered, slope * filtered
             numerator, denominator = (
-                numerator + w[t] * denominator,
-                (w[t] * v[t] + a[t] * a[t]) * denominator + v[t] * numerator,
+                numerator + weight * denominator,
+                (weight * variance + slope * slope) * denominator + variance * numerator,
             )
             after[t] = denominator
-
-
-@ordered_kernel
-def _filter_means(b: Floats, low: Floats, root: Floats, carried: float, shift: Floats) -> None:
-    filtered, weight = carried, 1.0
-    for t in range(b.size):
-        filtered = b[t] + weight * filtered
-        shift[t] = filtered * (root[t] * root[t])
-        weight = low[t]
 
 
 @kernel
@@ -74,25 +74,20 @@ def factorise(system: Floats, knots: Integers, h: Floats, factor: Floats) -> flo
     float
         The log Jacobian of :func:`colour`, over the points that are not knots.
     """
-    b, w, a, v = system[LINEAR], system[PRECISION], system[SLOPE], system[VARIANCE]
+    a, v = system[SLOPE], system[VARIANCE]
     shift, root, low = factor[SHIFT], factor[ROOT], factor[LOW]
-    n = b.size
-    for i in range(knots.size + 1):
-        s = knots[i - 1] + 1 if i else 0
-        e = knots[i] if i < knots.size else n
-        predicted = 1.0 / v[s - 1] if i else 0.0
-        _filter_precisions(w[s:e], a[s:e], v[s:e], predicted, root[s:e], low[s:e])
-    for k in knots:
+    n = a.size
+    _filter(system, 0, knots[0] if knots.size else n, 0.0, 0.0, factor)
+    for i, k in enumerate(knots):
+        end = knots[i + 1] if i + 1 < knots.size else n
+        _filter(system, k + 1, end, 1.0 / v[k], a[k] / v[k] * h[k], factor)
         root[k], low[k] = 1.0, v[k]  # a unit root, which adds nothing to the Jacobian
     for t in range(n):
-        ratio = root[t] / low[t]
+        inverse = 1.0 / low[t]
+        ratio = root[t] * inverse
+        shift[t] *= v[t] * inverse
         low[t], root[t] = a[t] * ratio, math.sqrt(v[t] * ratio)
     log_jacobian = _sum_of_logs(root)
-    for i in range(knots.size + 1):
-        s = knots[i - 1] + 1 if i else 0
-        e = knots[i] if i < knots.size else n
-        carried = a[s - 1] / v[s - 1] * h[s - 1] if i else 0.0
-        _filter_means(b[s:e], low[s:e], root[s:e], carried, shift[s:e])
     for k in knots:
         shift[k], root[k], low[k] = h[k], 0.0, 0.0
     return log_jacobian
@@ -101,12 +96,18 @@ def factorise(system: Floats, knots: Integers, h: Floats, factor: Floats) -> flo
 @ordered_kernel
 def colour(factor: Floats, u: Floats, h: Floats) -> None:
     """Turn standard normals ``u`` into the path ``h``. Zeros give the mean."""
-    shift, root, low = factor[SHIFT][::-1], factor[ROOT][::-1], factor[LOW][::-1]
-    noise, path = u[::-1], h[::-1]
+    shift, root, low = factor[SHIFT], factor[ROOT], factor[LOW]
     value = 0.0
-    for t in range(u.size):
-        value = (shift[t] + root[t] * noise[t]) + low[t] * value
-        path[t] = value
+    # Two points per step, so that the chain of dependent operations is half as long.
+    for pair in range(u.size // 2):
+        t, s = np.uint64(u.size - 1 - 2 * pair), np.uint64(u.size - 2 - 2 * pair)
+        later, earlier = shift[t] + root[t] * u[t], shift[s] + root[s] * u[s]
+        later_low, earlier_low = low[t], low[s]
+        h[t] = later + later_low * value
+        value = (earlier + earlier_low * later) + (earlier_low * later_low) * value
+        h[s] = value
+    if u.size % 2:
+        h[0] = shift[0] + root[0] * u[0] + low[0] * value
 
 
 @kernel
@@ -121,10 +122,14 @@ def whiten(factor: Floats, h: Floats, u: Floats) -> None:
 
 @ordered_kernel
 def pull_back(factor: Floats, gradient: Floats, out: Floats) -> None:
-    """Turn a gradient in ``h`` into the gradient in ``u``."""
-    root, low = factor[ROOT], factor[LOW]
-    total, weight = 0.0, 0.0
-    for t in range(gradient.size):
-        total = gradient[t] + weight * total
-        out[t] = root[t] * total
-        weight = low[t]
+    """Turn a gradient in ``h`` into the gradient in ``u``, short of a factor ROOT."""
+    low = factor[LOW]
+    value = out[0] = gradient[0]
+    for pair in range((gradient.size - 1) // 2):
+        s, t = np.uint64(2 * pair + 1), np.uint64(2 * pair + 2)
+        earlier, earlier_low, later_low = gradient[s], low[np.uint64(2 * pair)], low[s]
+        out[s] = earlier + earlier_low * value
+        value = (gradient[t] + later_low * earlier) + (later_low * earlier_low) * value
+        out[t] = value
+    if gradient.size % 2 == 0:
+        out[-1] = gradient[-1] + low[-2] * value

@@ -5,7 +5,6 @@ from typing import Any
 from pymc_sv.distributions.returns import Errors
 from pymc_sv.kernels.layout import POINT
 from pymc_sv.options import choice
-from pymc_sv.steps.base import statistics
 from pymc_sv.steps.chain import Update
 from pymc_sv.steps.mixture import Rescue, check_mixture_applies
 from pymc_sv.steps.path_step import PathStep
@@ -41,7 +40,6 @@ class ASIS(PathStep):
     """
 
     name = "asis"
-    stats_dtypes_shapes = statistics("screen_accept", "n_blocks", "mean_accept", "other_accept")
 
     def __init__(
         self,
@@ -62,10 +60,15 @@ class ASIS(PathStep):
         if self.path == "mixture":
             check_mixture_applies(structure)
 
+    def _statistics(self) -> list[str]:
+        return ["n_blocks", *["screen_accept"] * (self.path == "block")]
+
     def _updates(self, laplace: Laplace) -> list[Update]:
         other = "noncentred" if self.baseline == "centred" else "centred"
-        interwoven, reference = self._gibbs_updates(self.baseline, other), laplace.sites[POINT]
+        interwoven = self._parameter_updates(laplace, self._frame(self.baseline), self._frame(other))
+        reference = laplace.sites[POINT]
         if self.path == "block":
             return [BlockPath(reference, None), *interwoven]
-        path = GivenNormalErrors([MixturePath(Mixture(reference, 10), exact=True)])
+        mixture = Mixture(reference, 10, exact=True)
+        path = GivenNormalErrors([mixture, MixturePath(mixture)])
         return [path, *interwoven, Rescue(laplace, self.target.errors is not Errors.NORMAL, [])]

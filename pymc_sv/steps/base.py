@@ -21,12 +21,6 @@ _WATCH_DRAWS = 100
 _BARELY_MOVING = 0.03
 
 
-def statistics(*names: str) -> dict[str, Any]:
-    """Declare a step's sampler statistics: the common ones and ``names``."""
-    floats = {name: (float, []) for name in (*RATES, *names)}
-    return {**floats, "sweeps": (int, []), "warning": (SamplerWarning, None)}
-
-
 class Watch:
     """Acceptance rates over windows of draws."""
 
@@ -38,7 +32,7 @@ class Watch:
         """Note a draw. Once per chain, after a window that was too still, name the low rates."""
         self.draws += 1
         for name in RATES:
-            self.totals[name] += stats[name]
+            self.totals[name] += stats.get(name, math.nan)
         if self.draws % _WATCH_DRAWS:
             return []
         rates = {name: total / _WATCH_DRAWS for name, total in self.totals.items()}
@@ -61,7 +55,6 @@ class SweepStep(ChainAwareStep):
     """A step that runs a :class:`Chain` of updates some number of times per draw."""
 
     _state_class = SweepState
-    stats_dtypes_shapes = statistics()
     has_run = False
     remedy: ClassVar[str] = "Try a longer warm-up, or sv.JointSampler."
 
@@ -71,10 +64,13 @@ class SweepStep(ChainAwareStep):
             raise ValueError(f"{cls.__name__} moves its variables together; drop blocked=.")
         return super().__new__(cls, *args, **kwargs)
 
-    def __init__(self, variables: list[Any], sweeps: int, rng: Any) -> None:
+    def __init__(self, variables: list[Any], statistics: list[str], sweeps: int, rng: Any) -> None:
         self.vars, self.sweeps = variables, whole_number("sweeps", sweeps)
         self.rng = get_random_generator(rng)
-        self._blank = {name: math.nan for name in self.stats_dtypes_shapes}
+        self._blank = dict.fromkeys(statistics, math.nan)
+        kinds = {**dict.fromkeys(statistics, float), "sweeps": int, "warning": SamplerWarning}
+        self.stats_dtypes = [kinds]
+        self.stats_dtypes_shapes = {name: (kind, None if name == "warning" else []) for name, kind in kinds.items()}
         self.begin_chain()
 
     def begin_chain(self) -> None:
@@ -117,8 +113,8 @@ class SweepStep(ChainAwareStep):
 
         def update(stats: dict[str, Any]) -> dict[str, float]:
             for name in RATES:
-                previous = smoothed.get(name, math.nan)
-                smoothed[name] = stats[name] if math.isnan(previous) else 0.98 * previous + 0.02 * stats[name]
+                rate, previous = stats.get(name, math.nan), smoothed.get(name, math.nan)
+                smoothed[name] = rate if math.isnan(previous) else 0.98 * previous + 0.02 * rate
             return dict(smoothed)
 
         return (update,)

@@ -10,7 +10,6 @@ from pymc_sv.distributions.arguments import check_range
 from pymc_sv.kernels.layout import OBSERVED, POINT, RESIDUAL
 from pymc_sv.series import as_returns
 from pymc_sv.options import choice, whole_number
-from pymc_sv.steps.base import statistics
 from pymc_sv.steps.chain import Update
 from pymc_sv.steps.path_density import ModeFinder, PathDensity
 from pymc_sv.steps.path_step import PathStep
@@ -51,7 +50,6 @@ class BlockMH(PathStep):
     """
 
     name = "block_mh"
-    stats_dtypes_shapes = statistics("screen_accept", "n_blocks", "mean_accept", "other_accept")
     remedy = "Try more blocks, or leave blocks=None to tune them; or use sv.JointSampler."
 
     def __init__(
@@ -68,8 +66,12 @@ class BlockMH(PathStep):
         super().__init__(vars, parameters, sweeps, model, rng)
         self.blocks = checked_blocks(blocks, self.target.n)
 
+    def _statistics(self) -> list[str]:
+        return ["screen_accept", "n_blocks"]
+
     def _updates(self, laplace: Laplace) -> list[Update]:
-        return [BlockPath(laplace.sites[POINT], self.blocks), *self._gibbs_updates(self.parameters)]
+        parameters = self._parameter_updates(laplace, self._frame(self.parameters))
+        return [BlockPath(laplace.sites[POINT], self.blocks), *parameters]
 
 
 def posterior_mode(y: Any, *, mu: float, phi: float, sigma: float, rho: float = 0.0) -> pd.Series:

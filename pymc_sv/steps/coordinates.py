@@ -41,9 +41,10 @@ class Coordinates:
         """Read z from a point."""
         z = np.empty(self.size)
         for name, place, shape in self._places:
-            if np.shape(point[name]) != shape:
+            value = np.asarray(point[name])
+            if value.shape != shape:
                 raise ValueError(f"'{name}' has changed shape since this step was made. Make a new step.")
-            z[place] = np.ravel(point[name]) if shape else point[name]
+            z[place] = value.ravel()
         return z
 
     def unpack(self, z: Floats) -> PointType:

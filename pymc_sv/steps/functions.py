@@ -15,6 +15,7 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.tensor.variable import TensorVariable
 
+from pymc_sv._compat import without_wrapper
 from pymc_sv.kernels.jit import Floats
 from pymc_sv.steps.coordinates import Coordinates
 from pymc_sv.steps.structure import UnsupportedModelError
@@ -43,6 +44,15 @@ class ModelFunction:
                 on_unused_input="ignore",
             )
         self._function.trust_input = True
+        self._call = without_wrapper(self._function)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_call"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._function.trust_input = True
+        self._call = without_wrapper(self._function)
 
     def bind(self, point: PointType) -> None:
         """Take the context from a point."""
@@ -51,7 +61,7 @@ class ModelFunction:
 
     def __call__(self, *arguments: Floats) -> Any:
         """Evaluate at z, and at the path if the function takes it."""
-        return self._function(*arguments, *self._values)
+        return self._call(*arguments, *self._values)
 
 
 def total_of(terms: Sequence[TensorVariable]) -> TensorVariable:

@@ -3,12 +3,13 @@
 from typing import Any
 
 from pymc_sv.options import choice
-from pymc_sv.steps.base import statistics
 from pymc_sv.steps.chain import Update
 from pymc_sv.steps.path_step import PathStep
 from pymc_sv.steps.start import Laplace
 from pymc_sv.steps.updates.hamiltonian import HamiltonianPath
-from pymc_sv.steps.updates.parameters import ParameterUpdate, Whitened
+from pymc_sv.steps.updates.frames import Whitened
+from pymc_sv.steps.updates.parameters import IndependenceUpdate
+from pymc_sv.steps.updates.proposals import Independence
 
 
 class JointSampler(PathStep):
@@ -25,8 +26,8 @@ class JointSampler(PathStep):
         ``pm.AR``, under :class:`Returns` or any likelihood that is pointwise in it.
     parameters : {"whitened", None}, default "whitened"
         None leaves the parameters to other steps.
-    sweeps : int, default 2
-        Sweeps per stored draw. Warm-up runs one per draw.
+    sweeps : int, default 1
+        Sweeps per stored draw.
     model : pm.Model, optional
         By default the model on the context stack.
     rng : seed or Generator, optional
@@ -34,7 +35,6 @@ class JointSampler(PathStep):
     """
 
     name = "joint_sampler"
-    stats_dtypes_shapes = statistics("n_leapfrog", "mean_accept", "other_accept")
     remedy = (
         "Try a longer warm-up; check the data for long runs of zeros or gross errors; "
         "or try heavy-tailed errors."
@@ -46,18 +46,21 @@ class JointSampler(PathStep):
         vars: Any,
         *,
         parameters: str | None = "whitened",
-        sweeps: int = 2,
+        sweeps: int = 1,
         model: Any = None,
         rng: Any = None,
     ) -> None:
         super().__init__(vars, choice("parameters", parameters, ("whitened", None)), sweeps, model, rng)
 
-    def _sweeps_now(self) -> int:
-        return 1 if self.tune else self.sweeps
+    def _moves_parameters(self) -> bool:
+        return bool(self.target.marginal_index.size)
+
+    def _statistics(self) -> list[str]:
+        return ["n_leapfrog"]
 
     def _updates(self, laplace: Laplace) -> list[Update]:
-        frame, index = Whitened(laplace.sites), laplace.index
-        if not index.size:
+        frame = Whitened(laplace.sites)
+        if not laplace.index.size:
             return [HamiltonianPath(frame)]
-        proposal = self._independence(laplace, index)
-        return [HamiltonianPath(frame), ParameterUpdate(frame, index, 2, proposal, most_moves=10)]
+        proposal = Independence(self.target, laplace)
+        return [HamiltonianPath(frame), IndependenceUpdate(frame, proposal, "parameter_accept")]

@@ -8,7 +8,6 @@ from pymc_sv.distributions.returns import Errors
 from pymc_sv.kernels.layout import POINT, SHOCK
 from pymc_sv.kernels.variates import uniform
 from pymc_sv.options import choice
-from pymc_sv.steps.base import statistics
 from pymc_sv.steps.chain import Chain, Update
 from pymc_sv.steps.path_step import PathStep
 from pymc_sv.steps.start import Laplace
@@ -16,7 +15,8 @@ from pymc_sv.steps.structure import Structure, UnsupportedModelError, depends_on
 from pymc_sv.steps.target import State, Target
 from pymc_sv.steps.updates.block import BlockPath
 from pymc_sv.steps.updates.mixture import Integrated, LogWeight, Mixture, MixturePath
-from pymc_sv.steps.updates.parameters import ParameterUpdate
+from pymc_sv.steps.updates.frames import Centred, exact_log_joint
+from pymc_sv.steps.updates.parameters import WalkUpdate
 from pymc_sv.steps.updates.scales import GivenNormalErrors
 
 _INSTEAD = "Use sv.JointSampler or sv.BlockMH."
@@ -91,7 +91,6 @@ class MixtureFFBS(PathStep):
     """
 
     name = "mixture_ffbs"
-    stats_dtypes_shapes = statistics("n_blocks", "mean_accept", "other_accept")
 
     def __init__(
         self,
@@ -107,9 +106,6 @@ class MixtureFFBS(PathStep):
         parameters = choice("parameters", parameters, ("integrated", "centred", "noncentred", None))
         self.components = choice("components", components, (10, 7))
         self.exact = choice("correction", correction, ("mh", "reweight")) == "mh"
-        if not self.exact:
-            self.stats_dtypes_shapes = statistics("n_blocks", "log_weight")
-            self.stats_dtypes = [{name: kind for name, (kind, _) in self.stats_dtypes_shapes.items()}]
         super().__init__(vars, parameters, sweeps, model, rng)
         if not self.exact:
             self._check_reweighting()
@@ -139,22 +135,21 @@ class MixtureFFBS(PathStep):
         # Under reweighting a censored zero keeps one value, and the weight corrects for that.
         return super()._before() if self.exact else []
 
+    def _statistics(self) -> list[str]:
+        return ["n_blocks", *["log_weight"] * (not self.exact)]
+
     def _updates(self, laplace: Laplace) -> list[Update]:
-        index = self.target.groups.dynamics
-        mixture = Mixture(laplace.sites[POINT], self.components)
-        given_mixture: list[Update] = [MixturePath(mixture, self.exact)]
-        afterwards: list[Update] = []
-        if self.parameters == "integrated" and index.size:
-            proposal = self._independence(laplace, index)
-            given_mixture.insert(0, ParameterUpdate(Integrated(mixture, self.exact), index, 10, proposal))
-        elif self.exact:
-            afterwards = self._gibbs_updates(self.parameters)
+        mixture = Mixture(laplace.sites[POINT], self.components, self.exact)
+        before_path: list[Update] = []
+        after_path: list[Update] = []
+        if self.parameters == "integrated":
+            before_path = self._parameter_updates(laplace, Integrated(mixture))
         else:
-            afterwards = self._gibbs_updates(self.parameters, log_joint=mixture.log_joint)
+            frame = self._frame(self.parameters, exact_log_joint if self.exact else mixture.log_joint)
+            after_path = self._parameter_updates(laplace, frame)
         if self.exact:
-            heavy = self.target.errors is not Errors.NORMAL
-            integrated = self._gibbs_updates("centred") if self.parameters == "integrated" else []
-            afterwards.append(Rescue(laplace, heavy, integrated))
+            spare = [WalkUpdate(Centred(), self.target.groups.dynamics, None)] if before_path else []
+            after_path.append(Rescue(laplace, self.target.errors is not Errors.NORMAL, [*spare]))
         else:
-            afterwards.append(LogWeight(mixture))
-        return [GivenNormalErrors(given_mixture), *afterwards]
+            after_path.append(LogWeight(mixture))
+        return [GivenNormalErrors([mixture, *before_path, MixturePath(mixture)]), *after_path]

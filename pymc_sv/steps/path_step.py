@@ -15,19 +15,11 @@ from pymc_sv.steps.start import Laplace, is_unstarted, start_chain
 from pymc_sv.steps.structure import Structure, depends_on, read_structure
 from pymc_sv.steps.target import Target
 from pymc_sv.steps.updates.mean import LinearMean
-from pymc_sv.steps.updates.parameters import (
-    Centred,
-    LogJoint,
-    NonCentred,
-    ParameterUpdate,
-    exact_log_joint,
-)
-from pymc_sv.steps.updates.proposals import Independence, LevelScale
+from pymc_sv.steps.updates.frames import Centred, LogJoint, NonCentred, exact_log_joint
+from pymc_sv.steps.updates.parameters import RelaxedUpdate, WalkUpdate
+from pymc_sv.steps.updates.relaxation import Relaxation, can_relax
 from pymc_sv.steps.updates.scales import ScaleUpdate, WhitenedScales
 from pymc_sv.steps.updates.zeros import CensoredZeros
-
-# Random-walk moves per coordinate in a centred or non-centred update.
-_MOVES_PER_COORDINATE = 2
 
 
 class PathStep(SweepStep):
@@ -46,7 +38,21 @@ class PathStep(SweepStep):
         self._check(structure)
         self.target = Target(structure, owns_parameters=parameters is not None)
         scales = [] if structure.scales is None else [structure.scales]
-        super().__init__([structure.path_value, *self.target.coordinates.variables, *scales], sweeps, rng)
+        variables = [structure.path_value, *self.target.coordinates.variables, *scales]
+        present = {
+            "parameter_accept": self._moves_parameters(),
+            "mean_accept": self.target.groups.linear,
+            "other_accept": self._after(),
+        }
+        rates = ["path_accept", *(name for name, reported in present.items() if reported)]
+        super().__init__(variables, rates + self._statistics(), sweeps, rng)
+
+    def _moves_parameters(self) -> bool:
+        return bool(self.target.groups.dynamics.size)
+
+    def _statistics(self) -> list[str]:
+        """Name the sampler statistics that the subclass's updates report."""
+        raise NotImplementedError
 
     def _check(self, structure: Structure) -> None:
         """Refuse a model that this step cannot sample exactly."""
@@ -63,7 +69,7 @@ class PathStep(SweepStep):
     def _advance(self, point: PointType) -> tuple[PointType, int]:
         target, length = self.target, self.target.n
         state = target.bind(point)
-        sweeps = self._sweeps_now()
+        sweeps = self.sweeps
         if self.chain is None or target.n != length:
             # Other paths are still flat, and would drag a shared sigma to zero.
             if target.shares_parameters and is_unstarted(state):
@@ -75,14 +81,7 @@ class PathStep(SweepStep):
                 self.chain.freeze()
         for _ in range(sweeps):
             self.chain.sweep(target, state)
-        values = target.coordinates.unpack(state.z)
-        values[target.path_name] = state.h.copy()
-        if target.scales_name:
-            values[target.scales_name] = np.array(state.log_scales)
-        return values, sweeps
-
-    def _sweeps_now(self) -> int:
-        return self.sweeps
+        return target.values(state), sweeps
 
     def _before(self) -> list[Update]:
         target = self.target
@@ -94,44 +93,25 @@ class PathStep(SweepStep):
         latent_tail = target.errors >= Errors.LATENT_STUDENT
         updates: list[Update] = []
         if latent_tail and groups.tail.size:
-            updates.append(ParameterUpdate(WhitenedScales(target.n), groups.tail, 3, statistic="other_accept"))
+            updates.append(WalkUpdate(WhitenedScales(target.n), groups.tail, "other_accept", 3))
         rest = groups.measurement if latent_tail else np.union1d(groups.measurement, groups.tail)
         if rest.size and not self.moves_likelihood:
-            moves = _MOVES_PER_COORDINATE * rest.size
-            updates.append(ParameterUpdate(Centred(), rest, moves, statistic="other_accept"))
+            updates.append(WalkUpdate(Centred(), rest, "other_accept"))
         if groups.idle.size:
-            updates.append(ParameterUpdate(Centred(), groups.idle, 1, statistic="other_accept"))
+            updates.append(WalkUpdate(Centred(), groups.idle, "other_accept", 1))
         return updates
 
-    def _gibbs_updates(self, *frames: str | None, log_joint: LogJoint = exact_log_joint) -> list[Update]:
-        """Return a "centred" or "noncentred" update of the path's parameters for each name."""
-        index = self.target.groups.dynamics
+    def _frame(self, name: str | None, log_joint: LogJoint = exact_log_joint) -> Centred:
+        """Return the "centred" or the "noncentred" frame."""
+        return NonCentred(self.target.n, log_joint) if name == "noncentred" else Centred(log_joint)
+
+    def _parameter_updates(self, laplace: Laplace, *frames: Centred) -> list[Update]:
+        """Return an update of the path's parameters in each frame; none if they are not ours."""
+        target, index = self.target, self.target.groups.dynamics
         return [
-            ParameterUpdate(
-                Centred(log_joint) if name == "centred" else NonCentred(self.target.n, log_joint),
-                index,
-                _MOVES_PER_COORDINATE * index.size,
-            )
-            for name in frames
+            RelaxedUpdate(frame, Relaxation(target, laplace), "parameter_accept")
+            if can_relax(target, frame)
+            else WalkUpdate(frame, index, "parameter_accept")
+            for frame in frames
             if index.size
         ]
-
-    def _independence(self, laplace: Laplace, index: Integers) -> Independence:
-        """Return a proposal for ``z[index]``, which must lead the Laplace fit's coordinates."""
-        covariance = laplace.covariance[: index.size, : index.size]
-        return Independence(index, laplace.z, laplace.theta, covariance, self._level_scale(laplace))
-
-    def _level_scale(self, laplace: Laplace) -> LevelScale | None:
-        """Find the one coordinate that moves mu but neither phi nor sigma, if there is one."""
-        target = self.target
-        dynamics, stationary = target.structure.dynamics, target.structure.is_stationary
-        levels = [
-            value
-            for value in target.coordinates.variables
-            if depends_on(dynamics.start_mean, [value]) and not depends_on(dynamics.start_sd, [value])
-        ]
-        positions = np.intersect1d(target.coordinates.index(levels), target.groups.dynamics)
-        if not stationary or positions.size != 1:
-            return None
-        information = float(np.maximum(laplace.sites[CURVATURE], 0).sum())
-        return LevelScale.fit(target.parameters, laplace.z, int(positions[0]), target.n, information)

@@ -12,7 +12,6 @@ import numpy as np
 from pymc.exceptions import SamplingError
 from scipy.signal import lfilter
 
-from pymc_sv.distributions.returns import Errors
 from pymc_sv.kernels.density import WITH_SITES
 from pymc_sv.kernels.jit import Floats, Integers
 from pymc_sv.kernels.layout import DRIFT, LOG_PRIOR_ALONE, OBSERVED, PHI, SITE_ROWS, START_MEAN
@@ -101,9 +100,7 @@ def _first_guess(target: Target, state: State) -> Floats:
 
 def _fit_laplace(target: Target, trial: State, finder: ModeFinder) -> Laplace:
     """Fit from ``trial``, whose path becomes the mode."""
-    groups, best = target.groups, -np.inf
-    tail = groups.tail if target.errors is Errors.STUDENT else groups.tail[:0]
-    index = np.concatenate([groups.dynamics, groups.measurement, tail])
+    index, best = target.marginal_index, -np.inf
 
     def log_marginal(z: Floats) -> float:
         nonlocal best

@@ -72,6 +72,7 @@ class Target(PathDensity):
     """
 
     censored: Integers = np.empty(0, dtype=np.int64)
+    _last_parameters: tuple[Floats, Floats] = (np.empty(0), np.empty(0))
 
     def __init__(self, structure: Structure, owns_parameters: bool) -> None:
         self.structure, self.errors = structure, structure.errors
@@ -90,6 +91,7 @@ class Target(PathDensity):
         self.mean_varies = self.mean_has_path or depends_on(structure.mean, self._nonlinear)
         self.watch, self.data_version, self.n = DataWatch(model), 0, 0
         self.groups = self._group(self.bind(point))
+        self.watch.forget()
 
     def _claim_variables(self, point: PointType, owns_parameters: bool) -> None:
         structure = self.structure
@@ -145,6 +147,13 @@ class Target(PathDensity):
             linear=[self.coordinates.index(group) for group in self._linear],
         )
 
+    @property
+    def marginal_index(self) -> Integers:
+        """The positions in z that can move with the path alone following, the dynamics first."""
+        groups = self.groups
+        tail = groups.tail if self.errors is Errors.STUDENT else groups.tail[:0]
+        return np.concatenate([groups.dynamics, groups.measurement, tail])
+
     def default_z(self) -> Floats:
         """Return where PyMC starts z, for the present data, if the user gives no values."""
         return self.coordinates.pack(self._default_point(0))
@@ -159,15 +168,27 @@ class Target(PathDensity):
         if self.measurements:
             self.measurements.bind(point)
         z = self.coordinates.pack(point)
-        log_scales = self.scales_name and np.array(point[self.scales_name], dtype=np.float64)
+        log_scales = np.array(point[self.scales_name], np.float64) if self.scales_name else None
         h = np.array(point[self.path_name], dtype=np.float64)
         if h.shape != (self.n,):
             raise ValueError(f"'{self.path_name}' has shape {h.shape}, but the data have {self.n} values.")
-        state = State(z, self.parameters(z), h, log_scales)  # type: ignore[arg-type]
+        known, theta = self._last_parameters
+        if reloaded or self.parameters.context or z.tobytes() != known.tobytes():
+            theta = self.parameters(z)
+        state = State(z, theta, h, log_scales)
         self._log_scales = state.log_scales
         if reloaded or self.mean.context or self._linear or self.scales_name:
             self.set_mean(z, h)
         return state
+
+    def values(self, state: State) -> PointType:
+        """Return the step's part of a point, in fresh arrays."""
+        self._last_parameters = (state.z, state.theta)
+        values = self.coordinates.unpack(state.z)
+        values[self.path_name] = state.h.copy()
+        if self.scales_name:
+            values[self.scales_name] = np.array(state.log_scales)
+        return values
 
     def _load(self, point: PointType) -> None:
         structure = self.structure

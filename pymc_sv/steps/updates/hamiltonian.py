@@ -14,11 +14,11 @@ from pymc_sv.kernels.variates import uniform
 from pymc_sv.steps.chain import Chain, Update
 from pymc_sv.steps.target import State, Target
 from pymc_sv.steps.updates.knots import Knots
-from pymc_sv.steps.updates.parameters import Whitened
+from pymc_sv.steps.updates.frames import Whitened
 
 # A quarter turn takes a standard normal to an independent one.
 _QUARTER_TURN = math.pi / 2
-_WANTED_ACCEPTANCE = 0.8
+_WANTED_REJECTION = 0.27
 _MOST_LEAPS = 32
 # Longer paths are accepted in blocks, so that the leapfrog count does not grow with n.
 _BLOCK_LENGTH = 6000
@@ -30,14 +30,10 @@ class HamiltonianPath(Update):
     def __init__(self, frame: Whitened) -> None:
         n = frame.sites.shape[1]
         self.frame, self.knots = frame, Knots(n, math.ceil(n / _BLOCK_LENGTH))
-        self.angle = _QUARTER_TURN / 5
+        # The rejection rate is about this number over the square of the steps per turn.
+        self._roughness = 5.0
         self._phase, self._trial = np.zeros((PHASE_ROWS, n)), np.zeros(n)
         self._block_factor = np.zeros((FACTOR_ROWS, n if self.knots.count > 1 else 0))
-
-    @property
-    def leaps(self) -> int:
-        """The leapfrog steps in a trajectory."""
-        return min(math.ceil(_QUARTER_TURN / self.angle), _MOST_LEAPS)
 
     def __call__(self, target: Target, state: State, chain: Chain) -> None:
         """Run one trajectory."""
@@ -59,8 +55,9 @@ class HamiltonianPath(Update):
         whiten(factor, state.h, phase[POSITION])
         fill_noise(stream, knots, momentum)
         block_totals(terms, momentum, -0.5, knots, before)
-        leaps = self.leaps
-        angle = min(self.angle, _QUARTER_TURN / leaps) * (0.85 + 0.3 * uniform(stream))
+        steps_per_turn = max(math.ceil(math.sqrt(self._roughness / _WANTED_REJECTION)), 2)
+        leaps = min(steps_per_turn, _MOST_LEAPS)
+        angle = _QUARTER_TURN / steps_per_turn * (0.85 + 0.3 * uniform(stream))
         # A rare short trajectory frees the chain where the tuned step is too long.
         shortened = uniform(stream) < 0.02
         if shortened:
@@ -72,7 +69,7 @@ class HamiltonianPath(Update):
         block_totals(terms, momentum, -0.5, knots, after)
         acceptance = accept_blocks(stream, after, before, knots, trial, state.h)
         if chain.tuning and not shortened:
-            change = math.exp(chain.gain() * (acceptance - _WANTED_ACCEPTANCE))
-            self.angle = min(max(self.angle * change, 1e-4), _QUARTER_TURN / 2)
+            seen = min((1 - acceptance) * steps_per_turn**2, 1e8)
+            self._roughness += (seen - self._roughness) * 5 / (chain.tuned_sweeps + 10)
         chain.report("path_accept", acceptance)
         chain.report("n_leapfrog", leaps)

@@ -1,203 +1,134 @@
-"""Metropolis moves of the parameters, in a frame that says how the path follows them.
+"""Metropolis updates of the parameters within a frame.
 
-Centred: the path stays. Non-centred: (h - mu) / sigma stays. Whitened: the path's
-standardised distance from a Gaussian surrogate stays. Each is a change of
-variables, so each move accepts on the true density times a Jacobian.
+Each mixes in random-walk moves, the more the worse its main proposal does, so
+that no prior and no poor warm-up can freeze the chain.
 """
 
 import math
-from collections.abc import Callable
 
-import numpy as np
-
-from pymc_sv.kernels.density import rescale_path
 from pymc_sv.kernels.jit import Floats, Integers
-from pymc_sv.kernels.layout import FACTOR_ROWS, LOG_PRIOR
-from pymc_sv.kernels.tridiagonal import colour, whiten
+from pymc_sv.kernels.layout import LOG_PRIOR
 from pymc_sv.kernels.variates import accepts, uniform
 from pymc_sv.steps.chain import Chain, Update
-from pymc_sv.steps.path_density import NO_KNOTS
 from pymc_sv.steps.target import State, Target
+from pymc_sv.steps.updates.frames import Centred
 from pymc_sv.steps.updates.proposals import Independence, RandomWalk
+from pymc_sv.steps.updates.relaxation import Relaxation
 
-LogJoint = Callable[[Target, Floats, Floats, Floats], float]
-
-
-def exact_log_joint(target: Target, h: Floats, z: Floats, theta: Floats) -> float:
-    """Return the declared model's log density."""
-    return target.log_joint(h, z, theta)
-
-
-class Centred:
-    """The frame in which the path stays where it is. Other frames override its four methods."""
-
-    def __init__(self, log_joint: LogJoint = exact_log_joint) -> None:
-        self.log_joint = log_joint
-
-    def hold(self, target: Target, state: State, chain: Chain) -> float:
-        """Fix what stays, and return the log density of the present parameters given it."""
-        return self.log_joint(target, state.h, state.z, state.theta)
-
-    def evaluate(self, target: Target, state: State, z: Floats, theta: Floats) -> float:
-        """Return the log density of other parameters."""
-        return self.log_joint(target, state.h, z, theta)
-
-    def keep(self, state: State) -> None:
-        """Adopt the path that went with the last evaluation."""
-
-    def release(self, target: Target, state: State, chain: Chain) -> bool:
-        """Finish the moves; return False if they had to be undone."""
-        return True
+# Random-walk moves per coordinate, where there is nothing better.
+_WALKS_PER_COORDINATE = 2
+# The joint sampler makes enough moves to leave the parameters in place this seldom.
+_STAY_CHANCE, _MOST_MOVES = 0.07, 12
 
 
-class NonCentred(Centred):
-    """The frame in which (h - mu) / sigma stays."""
-
-    def __init__(self, n: int, log_joint: LogJoint = exact_log_joint) -> None:
-        super().__init__(log_joint)
-        self._trial, self._held = np.zeros(n), np.zeros(n)
-
-    def hold(self, target: Target, state: State, chain: Chain) -> float:
-        """Remember the path and the parameters that standardise it."""
-        self._held[:], self._theta = state.h, state.theta
-        return super().hold(target, state, chain)
-
-    def evaluate(self, target: Target, state: State, z: Floats, theta: Floats) -> float:
-        """Shift and stretch the path."""
-        log_jacobian = rescale_path(self._held, self._theta, theta, self._trial)
-        return self.log_joint(target, self._trial, z, theta) + log_jacobian
-
-    def keep(self, state: State) -> None:
-        """Adopt the stretched path."""
-        state.h, self._trial = self._trial, state.h
-
-
-class Whitened(Centred):
-    """The frame in which u stays, where h = m(theta) + Q(theta)^(-1/2) u under a surrogate.
-
-    Attributes
-    ----------
-    sites : ndarray
-        They define the surrogate. Call :meth:`forget` after changing them.
-    knots : ndarray
-        Times at which the path itself stays.
-    factor : ndarray
-        The surrogate's factor at the present parameters, after :meth:`refactor`.
-    """
-
-    def __init__(self, sites: Floats, log_joint: LogJoint = exact_log_joint) -> None:
-        super().__init__(log_joint)
-        n = sites.shape[1]
-        self.sites, self.knots = sites, NO_KNOTS
-        self.factor, self._trial_factor = np.zeros((2, FACTOR_ROWS, n))
-        self._u, self._trial = np.zeros(n), np.zeros(n)
-        self.forget()
-
-    def forget(self) -> None:
-        """Mark the factor as out of date."""
-        self._key: tuple[int, bytes] | None = None
-
-    def refactor(self, target: Target, state: State) -> None:
-        """Bring the factor up to the present parameters, unless it is there."""
-        key = (target.data_version, state.theta.tobytes())
-        if key != self._key:
-            self._log_jacobian = target.factorise(
-                self.sites, state.theta, self.knots, state.h, self.factor
-            )
-            self._key = key
-
-    def hold(self, target: Target, state: State, chain: Chain) -> float:
-        """Whiten the path."""
-        self.refactor(target, state)
-        whiten(self.factor, state.h, self._u)
-        return super().hold(target, state, chain) + self._log_jacobian
-
-    def evaluate(self, target: Target, state: State, z: Floats, theta: Floats) -> float:
-        """Colour u under the surrogate of other parameters."""
-        factor = self._trial_factor
-        self._trial_jacobian = target.factorise(self.sites, theta, self.knots, state.h, factor)
-        colour(factor, self._u, self._trial)
-        self._trial_key = (target.data_version, theta.tobytes())
-        return self.log_joint(target, self._trial, z, theta) + self._trial_jacobian
-
-    def keep(self, state: State) -> None:
-        """Adopt the path and its factor."""
-        state.h, self._trial = self._trial, state.h
-        self.factor, self._trial_factor = self._trial_factor, self.factor
-        self._log_jacobian, self._key = self._trial_jacobian, self._trial_key
-
-
-class ParameterUpdate(Update):
-    """Several Metropolis moves of ``z[index]`` in one frame.
-
-    Each move is at random an independence move or a random walk, so the whole is
-    reversible. With ``most_moves``, tuning sets their number between ``moves`` and
-    that, so that the parameters seldom stay put for a sweep.
-    """
+class WalkUpdate(Update):
+    """Random-walk moves of ``z[index]``, and the machinery of the other updates."""
 
     def __init__(
-        self,
-        frame: Centred,
-        index: Integers,
-        moves: int,
-        independence: Independence | None = None,
-        most_moves: int | None = None,
-        statistic: str = "parameter_accept",
+        self, frame: Centred, index: Integers, statistic: str | None, moves: int | None = None
     ) -> None:
-        self.frame, self.moves, self.statistic = frame, moves, statistic
-        self.walk, self.independence = RandomWalk(index), independence
-        self.independence_share = 0.8 if independence else 0.0
-        self._move_range = (moves, most_moves or moves)
-        self._independence_rate = 0.5
+        self.frame, self.walk, self.statistic = frame, RandomWalk(index), statistic
+        self.moves = moves or _WALKS_PER_COORDINATE * index.size
+        self._main_rate = 0.7
 
     def __call__(self, target: Target, state: State, chain: Chain) -> None:
-        """Run the moves."""
-        frame, walk, independence, stream = self.frame, self.walk, self.independence, chain.stream
-        current = frame.hold(target, state, chain)
-        if walk.wants_shape(chain):
-            walk.fit_shape(lambda z: self._value(target, state, z, target.parameters(z)), state.z)
-        successes, backward = 0, None
-        for _ in range(self.moves):
-            if independence and uniform(stream) < self.independence_share:
-                if backward is None:
-                    backward = independence.log_density(state.z, state.theta)
-                z, forward = independence.propose(stream, state.z, target.parameters)
-                correction = backward - forward
-            else:
-                z, forward, correction = walk.propose(stream, state.z), None, 0.0
+        """Hold the frame and make the moves."""
+        frame = self.frame
+        self._current = frame.hold(target, state)
+        if self.walk.wants_shape(chain):
+            self._fit_shape(target, state)
+            self._current = frame.hold(target, state)
+        rate = self._move(target, state, chain)
+        frame.release(target, state)
+        if self.statistic:
+            chain.report(self.statistic, rate)
+
+    def _fit_shape(self, target: Target, state: State) -> None:
+        def log_density(z: Floats) -> float:
             theta = target.parameters(z)
-            value = self._value(target, state, z, theta)
-            accepted = accepts(stream, value - current + correction)
-            if accepted:
-                frame.keep(state)
-                state.z, state.theta, current, backward = z, theta, value, forward
-                successes += 1
-            if chain.tuning:
-                if forward is None:
-                    walk.adapt(accepted, chain)
-                else:
-                    self._independence_rate += 0.1 * chain.gain() * (accepted - self._independence_rate)
-        kept = frame.release(target, state, chain)
-        chain.report(self.statistic, kept * successes / self.moves)
-        if chain.tuning and independence:
-            independence.observe(state.z, state.theta)
-            self._balance()
+            return self.frame.evaluate(target, state, z, theta) if theta[LOG_PRIOR] > -math.inf else -math.inf
 
-    def _value(self, target: Target, state: State, z: Floats, theta: Floats) -> float:
-        if not theta[LOG_PRIOR] > -math.inf:
-            return -math.inf
-        return self.frame.evaluate(target, state, z, theta)
+        self.walk.fit_shape(log_density, state.z)
+        self.frame.release(target, state)
 
-    def _balance(self) -> None:
-        rate = min(max(self._independence_rate, 0.01), 0.99)
-        self.independence_share = min(max(4 * rate, 0.2), 0.92)
-        fewest, most = self._move_range
-        self.moves = min(max(round(math.log(STAY) / math.log1p(-rate)), fewest), most)
+    def _move(self, target: Target, state: State, chain: Chain) -> float:
+        """Make the moves, and return the share that was accepted."""
+        return sum(self._take_walk(target, state, chain) for _ in range(self.moves)) / self.moves
+
+    def _take_walk(self, target: Target, state: State, chain: Chain) -> bool:
+        z = state.z.copy()
+        accepted = self._test(target, state, chain, z, self.walk(chain.stream, z))
+        if chain.tuning:
+            self.walk.adapt(accepted, chain)
+        return accepted
+
+    def _test(self, target: Target, state: State, chain: Chain, z: Floats, correction: float) -> bool:
+        """Accept or reject ``z``, given the proposal's share of the log ratio."""
+        theta = target.parameters(z)
+        if not theta[LOG_PRIOR] + correction > -math.inf:
+            return False
+        value = self.frame.evaluate(target, state, z, theta)
+        if not accepts(chain.stream, value - self._current + correction):
+            return False
+        self.frame.keep(state)
+        state.z, state.theta, self._current = z, theta, value
+        return True
+
+    def _track(self, accepted: bool, chain: Chain) -> None:
+        """Follow the main proposal's acceptance rate while tuning."""
+        if chain.tuning:
+            self._main_rate += 0.1 * chain.gain() * (accepted - self._main_rate)
+
+
+class RelaxedUpdate(WalkUpdate):
+    """One over-relaxed move of the path's parameters."""
+
+    def __init__(self, frame: Centred, relaxation: Relaxation, statistic: str | None) -> None:
+        super().__init__(frame, relaxation.index, statistic)
+        self.relaxation = relaxation
+
+    def _fit_shape(self, target: Target, state: State) -> None:
+        super()._fit_shape(target, state)
+        self.relaxation.orient(self.walk.precision)
+
+    def _move(self, target: Target, state: State, chain: Chain) -> float:
+        z = state.z.copy()
+        correction = self.relaxation(chain.stream, z, target, state, self.frame)
+        accepted = self._test(target, state, chain, z, correction)
+        self._track(accepted, chain)
+        if uniform(chain.stream) < (0.02 if self._main_rate > 0.5 else 1.0):
+            return max(accepted, super()._move(target, state, chain))
+        return accepted
+
+
+class IndependenceUpdate(WalkUpdate):
+    """Independence moves, whose number is tuned to their acceptance rate."""
+
+    def __init__(self, frame: Centred, proposal: Independence, statistic: str) -> None:
+        super().__init__(frame, proposal.index, statistic, moves=3)
+        self.proposal, self.walk_share = proposal, 0.3
+
+    def _move(self, target: Target, state: State, chain: Chain) -> float:
+        successes, stream = 0, chain.stream
+        for _ in range(self.moves):
+            if uniform(stream) < self.walk_share:
+                successes += self._take_walk(target, state, chain)
+                continue
+            z = state.z.copy()
+            accepted = self._test(target, state, chain, z, self.proposal(stream, z))
+            self._track(accepted, chain)
+            successes += accepted
+        rate = successes / self.moves
+        if chain.tuning:
+            self.proposal.observe(state.z)
+            self._balance(chain)
+        return rate
+
+    def _balance(self, chain: Chain) -> None:
+        rate = min(max(self._main_rate, 0.01), 0.99)
+        self.walk_share = min(max(0.9 - 2.5 * rate, 0.05, 0.3 * chain.gain()), 0.8)
+        self.moves = min(max(round(math.log(_STAY_CHANCE) / math.log1p(-rate)), 2), _MOST_MOVES)
 
     def freeze(self) -> None:
-        """Fit the independence proposal to the whole warm-up."""
-        if self.independence:
-            self.independence.refit()
-
-
-STAY = 0.1
+        """Fit the proposal to the whole warm-up."""
+        self.proposal.refit()

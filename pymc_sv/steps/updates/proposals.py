@@ -1,138 +1,118 @@
-"""Self-tuning proposals for a few coordinates of z."""
+"""Self-tuning proposals for a few coordinates of z.
+
+Each moves a copy of z in place and returns its share of the log Metropolis ratio.
+"""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
+from pymc_sv.kernels import proposals
 from pymc_sv.kernels.jit import Floats, Integers, Stream
-from pymc_sv.kernels.layout import LOG_PRIOR_ALONE, PHI, SIGMA, START_MEAN
-from pymc_sv.kernels.proposals import draw_student, student_log_density, walk
+from pymc_sv.kernels.layout import CURVATURE, LOG_PRIOR_ALONE, PHI, SIGMA, START_MEAN
 from pymc_sv.steps.chain import Chain
 from pymc_sv.steps.quadratic import LogDensity, fit_quadratic
+from pymc_sv.steps.start import Laplace
+from pymc_sv.steps.structure import depends_on
+from pymc_sv.steps.target import Target
 from pymc_sv.steps.updates.student_fit import fit_student_mixture, single_student
-
-Parameters = Callable[[Floats], Floats]
 
 
 class RandomWalk:
     """Symmetric steps, shaped by the conditional density's curvature and scaled by their success."""
 
-    _refit_every = 40
-
     def __init__(self, index: Integers) -> None:
         self.index, self.scale = index, 2.0 / math.sqrt(index.size)
-        self.root: Floats | None = None
+        self.precision, self._root = np.zeros((2, index.size, index.size))
         self._wanted = 0.3 if index.size == 1 else 0.25
-        self._noise = np.zeros(index.size)
+        self._noise, self._fits = np.zeros(index.size), 0
         self._steps: Floats | None = None
-        self._precision, self._fits = np.zeros((index.size, index.size)), 0
 
     def wants_shape(self, chain: Chain) -> bool:
-        """Tell whether :meth:`fit_shape` is due."""
-        due = chain.tuning and chain.tuned_sweeps >= self._fits**2 * self._refit_every / 4
-        return self.root is None or due
+        """Tell whether :meth:`fit_shape` is due: at once, and then ever less often in tuning."""
+        return not self._fits or (chain.tuning and chain.tuned_sweeps >= 20 * self._fits**2)
 
     def fit_shape(self, log_density: LogDensity, z: Floats) -> None:
         """Blend in the curvature at ``z``; later fits weigh more."""
         _, precision, self._steps = fit_quadratic(log_density, z, self.index, self._steps)
         self._fits += 1
-        self._precision += (precision - self._precision) * 2 / (self._fits + 1)
-        self.root = np.linalg.cholesky(np.linalg.inv(self._precision))
+        self.precision += (precision - self.precision) * 2 / (self._fits + 1)
+        self._root = np.linalg.cholesky(np.linalg.inv(self.precision))
 
     def adapt(self, accepted: bool, chain: Chain) -> None:
         """Widen after a success and narrow after a failure."""
         self.scale = min(self.scale * math.exp(0.3 * chain.gain() * (accepted - self._wanted)), 30.0)
 
-    def propose(self, stream: Stream, z: Floats) -> Floats:
-        """Return a step from ``z``."""
-        out = np.empty(z.size)
-        walk(stream, z, self.index, self.root, self.scale, self._noise, out)  # type: ignore[arg-type]
-        return out
+    def __call__(self, stream: Stream, z: Floats) -> float:
+        """Take a step."""
+        proposals.walk(stream, self._root, self.scale, self.index, self._noise, z)
+        return 0.0
 
 
-class LevelScale:
-    """The posterior standard deviation of mu given phi and sigma, which soars as phi nears 1.
+def describe_level(target: Target, laplace: Laplace) -> Floats:
+    """Describe the funnel between mu and phi, which no fixed proposal could fill.
 
-    Dividing mu's coordinate by it removes a funnel that no fixed proposal could fill.
+    It applies if exactly one coordinate moves mu but neither phi nor sigma.
     """
-
-    def __init__(self, position: int, n: int, information: float, prior_precision: float) -> None:
-        self.position = position
-        self._n, self._noise, self._prior_precision = n, 1.0 / information, prior_precision
-
-    def __call__(self, theta: Floats) -> float:
-        """Return the standard deviation; NaN outside the parameters' range."""
-        phi, sigma = theta[PHI], theta[SIGMA]
-        if not (-1 < phi < 1 and 0 < sigma < 1e100):
-            return math.nan
-        variance = self._noise + sigma**2 / ((1 - phi) * ((self._n - 1) * (1 - phi) + 1 + phi))
-        return (1.0 / variance + self._prior_precision) ** -0.5
-
-    @classmethod
-    def fit(
-        cls, parameters: Parameters, z: Floats, position: int, n: int, information: float
-    ) -> "LevelScale | None":
-        """Measure the prior's precision for mu at ``z``; None if it cannot be done."""
-        nudge = 0.01 * np.eye(z.size)[position]
-        up, middle, down = parameters(z + nudge), parameters(z), parameters(z - nudge)
-        with np.errstate(all="ignore"):
-            bend = (2 * middle - up - down)[LOG_PRIOR_ALONE] / ((up - down)[START_MEAN] / 2) ** 2
-        usable = np.isfinite(bend) and information > 0
-        return cls(position, n, information, max(bend, 0.0)) if usable else None
+    z, dynamics, coordinates = laplace.z, target.structure.dynamics, target.coordinates
+    level = np.zeros((3, max(z.size + 1, proposals.PRIOR_PRECISION + 1)))
+    level[proposals.SETTINGS, proposals.POSITION] = -1
+    movers = [
+        value
+        for value in coordinates.variables
+        if depends_on(dynamics.start_mean, [value]) and not depends_on(dynamics.start_sd, [value])
+    ]
+    positions = np.intersect1d(coordinates.index(movers), target.groups.dynamics)
+    if not target.structure.is_stationary or positions.size != 1:
+        return level
+    nudge, position = 1e-3, positions[0]
+    ups, downs = (np.array([target.parameters(x) for x in z + step * np.eye(z.size)]) for step in (nudge, -nudge))
+    up, down = ups[position], downs[position]
+    bend = (2 * laplace.theta - up - down)[LOG_PRIOR_ALONE] / ((up - down)[START_MEAN] / 2) ** 2
+    fitted = level.copy()
+    noise = 1 / np.maximum(laplace.sites[CURVATURE], 0).sum()
+    fitted[proposals.SETTINGS, :5] = position, z[position], target.n, noise, max(bend, 0.0)
+    for row, column, link in ((proposals.ATANH_PHI, PHI, np.arctanh), (proposals.LOG_SIGMA, SIGMA, np.log)):
+        slopes = (link(ups[:, column]) - link(downs[:, column])) / (2 * nudge)
+        fitted[row, : z.size + 1] = *slopes, link(laplace.theta[column]) - slopes @ z
+    return fitted if np.isfinite(fitted).all() else level
 
 
 class Independence:
-    """Draws from a Student-t mixture fitted to the warm-up, first from the Laplace approximation."""
+    """Draws from a Student-t mixture: first the Laplace approximation, then a fit to the warm-up."""
 
-    _first_refit = 50
+    _first_refit = 100
 
-    def __init__(
-        self, index: Integers, z: Floats, theta: Floats, covariance: Floats, level: LevelScale | None
-    ) -> None:
-        self.index, self._level = index, level
-        self._noise = np.zeros(index.size)
+    def __init__(self, target: Target, laplace: Laplace) -> None:
+        self.index, self.level = laplace.index, describe_level(target, laplace)
+        self._is_level = self.index == self.level[proposals.SETTINGS, proposals.POSITION]
+        self._noise = np.zeros(self.index.size)
         self._history: list[Floats] = []
         self._next_refit = self._first_refit
-        centre, scaling = z.copy(), np.ones(z.size)
-        if level:
-            self._anchor, centre[level.position] = z[level.position], 0.0
-            scaling[level.position] = level(theta)
-        self._first_covariance = covariance / np.outer(scaling[index], scaling[index])
-        self.mixture = single_student(centre[index], 1.2 * self._first_covariance)
+        scaling = np.where(self._is_level, proposals.level_scale(self.level, laplace.z), 1.0)
+        self._guess = laplace.covariance / np.outer(scaling, scaling)
+        self.mixture = single_student(laplace.z[self.index] * ~self._is_level, 1.3 * self._guess)
 
-    def log_density(self, z: Floats, theta: Floats) -> float:
-        """Return the log density of proposing ``z``."""
-        if not self._level:
-            return student_log_density(self.mixture, z, self.index, self._noise)
-        x, scale, position = z.copy(), self._level(theta), self._level.position
-        x[position] = (z[position] - self._anchor) / scale
-        return student_log_density(self.mixture, x, self.index, self._noise) - math.log(scale)
+    def __call__(self, stream: Stream, z: Floats) -> float:
+        """Draw afresh."""
+        return proposals.draw_independent(stream, self.mixture, self.level, self.index, self._noise, z)
 
-    def propose(self, stream: Stream, z: Floats, parameters: Parameters) -> tuple[Floats, float]:
-        """Return a draw and its log density."""
-        out = np.empty(z.size)
-        log_density = draw_student(stream, self.mixture, z, self.index, self._noise, out)
-        if not self._level:
-            return out, log_density
-        scale, position = self._level(parameters(out)), self._level.position
-        out[position] = self._anchor + scale * out[position]
-        return out, log_density - math.log(scale)
-
-    def observe(self, z: Floats, theta: Floats) -> None:
-        """Note a warm-up draw, and refit each time their number has doubled."""
-        self._history.append(np.append(z, self._level(theta) if self._level else 1.0))
+    def observe(self, z: Floats) -> None:
+        """Note a warm-up draw, and refit each time their number has tripled."""
+        self._history.append(z)
         if len(self._history) == self._next_refit:
             self.refit()
-            self._next_refit *= 2
+            self._next_refit *= 3
 
     def refit(self) -> None:
-        """Fit to the warm-up draws, less the earliest fifth."""
+        """Fit to the warm-up draws, less the earliest tenth."""
         if len(self._history) < self._first_refit:
             return
-        draws = np.array(self._history[len(self._history) // 5 :])
-        if self._level:
-            levels, scales = draws[:, self._level.position], draws[:, -1]
-            self._anchor = np.average(levels, weights=scales**-2)
-            levels[:] = (levels - self._anchor) / scales
-        self.mixture = fit_student_mixture(draws[:, self.index], self._first_covariance)
+        history = self._history[len(self._history) // 10 :]
+        draws = np.array(history)[:, self.index]
+        if self._is_level.any():
+            scales = np.array([proposals.level_scale(self.level, z) for z in history])
+            levels = draws[:, self._is_level.argmax()]
+            anchor = self.level[proposals.SETTINGS, proposals.ANCHOR] = np.average(levels, weights=scales**-2)
+            levels[:] = (levels - anchor) / scales
+        self.mixture = fit_student_mixture(draws, self._guess)

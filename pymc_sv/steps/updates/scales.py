@@ -1,7 +1,7 @@
 """Updates of the variance multipliers lambda behind heavy-tailed errors."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from pymc_sv.kernels.scales import FRAME_ROWS, accept_scales, colour_scales, fit
 from pymc_sv.kernels.variates import fill_normal
 from pymc_sv.steps.chain import Chain, Update
 from pymc_sv.steps.target import State, Target
-from pymc_sv.steps.updates.parameters import Centred
+from pymc_sv.steps.updates.frames import Centred
 
 
 @contextmanager
@@ -40,7 +40,7 @@ class GivenNormalErrors(Update):
 
     def __call__(self, target: Target, state: State, chain: Chain) -> None:
         """Run them under one draw of lambda."""
-        with normal_errors(target, state, chain):
+        with normal_errors(target, state, chain) if target.student else nullcontext():
             for update in self.updates:
                 update(target, state, chain)
 
@@ -51,7 +51,7 @@ class GivenNormalErrors(Update):
 
 
 class WhitenedScales(Centred):
-    """The frame in which lambda follows the parameters, after ``inner`` has moved the path.
+    """The frame in which lambda follows the parameters.
 
     Given all of lambda, nu could hardly move. What stays instead is each lambda's
     standardised place in its own conditional distribution.
@@ -73,7 +73,7 @@ class WhitenedScales(Centred):
         self.fit(target, state.h, state.z, state.theta)
         whiten_scales(self.frame, target.inverse_gamma_scales, state.log_scales, self.noise)  # type: ignore[arg-type]
 
-    def hold(self, target: Target, state: State, chain: Chain) -> float:
+    def hold(self, target: Target, state: State) -> float:
         """Standardise lambda."""
         self.whiten(target, state)
         return self._colour(target, state.h, state.z, state.theta)
@@ -92,10 +92,9 @@ class WhitenedScales(Centred):
         """Adopt the rebuilt lambda."""
         state.log_scales, self.trial = self.trial, state.log_scales  # type: ignore[assignment]
 
-    def release(self, target: Target, state: State, chain: Chain) -> bool:
+    def release(self, target: Target, state: State) -> None:
         """Condition on the lambda that was kept."""
         target.set_scales(state.log_scales)
-        return True
 
 
 class ScaleUpdate(Update):

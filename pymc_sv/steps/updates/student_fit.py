@@ -1,7 +1,6 @@
 """Fit a small Student-t mixture to draws, as an independence proposal."""
 
 import numpy as np
-from scipy.special import logsumexp
 
 from pymc_sv.kernels.jit import Floats
 from pymc_sv.kernels.proposals import CENTRE, CHOLESKY, DEGREES_OF_FREEDOM, LOG_HEIGHT, WEIGHT
@@ -11,8 +10,9 @@ _PRIOR_DRAWS = 5
 _DRAWS_PER_COMPONENT = 150
 _MAX_COMPONENTS = 4
 _EM_STEPS = 15
-# The share of a wide component that covers what warm-up did not visit.
-_DEFENSIVE_WEIGHT, _DEFENSIVE_WIDENING = 0.1, 3.0
+# The share of the components, one drawn out along each coordinate, that cover the
+# tails which warm-up hardly visited. Without them the chain sticks there.
+_TAIL_WEIGHT, _TAIL_STRETCH = 0.16, 4.0
 
 
 def pack_mixture(weights: Floats, centres: Floats, scales: Floats) -> Floats:
@@ -43,19 +43,30 @@ def component_log_densities(mixture: Floats, draws: Floats) -> tuple[Floats, Flo
 
 
 def fit_student_mixture(draws: Floats, guess: Floats) -> Floats:
-    """Fit by EM, with as many components as the draws can support."""
+    """Fit one component, or as many as the draws can support if that predicts them better."""
+    count, size = draws.shape
+    most = int(np.clip(count // _DRAWS_PER_COMPONENT, 1, _MAX_COMPONENTS))
+
+    def score(mixture: Floats) -> float:
+        # Akaike's penalty, raised because the draws are correlated.
+        penalty = 1.5 * len(mixture) * (size + 1) * (size + 2) / 2
+        return np.logaddexp.reduce(component_log_densities(mixture, draws)[0]).sum() - penalty
+
+    return max((_fit_by_em(draws, guess, components) for components in sorted({1, most})), key=score)
+
+
+def _fit_by_em(draws: Floats, guess: Floats, components: int) -> Floats:
     count, size = draws.shape
     centre = draws.mean(axis=0)
     offsets = draws - centre
     overall = (offsets.T @ offsets + _PRIOR_DRAWS * guess) / (count + _PRIOR_DRAWS)
-    components = int(np.clip(count // _DRAWS_PER_COMPONENT, 1, _MAX_COMPONENTS))
     # Start from slices along the direction in which the draws are most correlated.
     sds = np.sqrt(np.diag(overall))
     axis = np.linalg.eigh(overall / np.outer(sds, sds))[1][:, -1]
     ranks = np.argsort(np.argsort(offsets / sds @ axis))
     shares = (ranks * components // count == np.arange(components)[:, None]).astype(float)
     trust = np.ones_like(shares)
-    for _ in range(_EM_STEPS):
+    for _ in range(_EM_STEPS if components > 1 else 2):
         sizes, pulls = shares.sum(axis=1) + 1e-9, shares * trust + 1e-12
         centres = pulls @ draws / pulls.sum(axis=1, keepdims=True)
         offsets = draws[None] - centres[:, None]
@@ -64,10 +75,13 @@ def fit_student_mixture(draws: Floats, guess: Floats) -> Floats:
         log_densities, distances = component_log_densities(
             pack_mixture(sizes / count, centres, scales), draws
         )
-        shares = np.exp(log_densities - logsumexp(log_densities, axis=0))
+        shares = np.exp(log_densities - log_densities.max(axis=0))
+        shares /= shares.sum(axis=0)
         trust = (DEGREES_OF_FREEDOM + size) / (DEGREES_OF_FREEDOM + distances)
+    # A tail may follow the regression on its coordinate, or bend back towards the axis.
+    lines = np.stack([overall / sds[:, None], np.diag(sds)], axis=1)
     return pack_mixture(
-        np.append((1 - _DEFENSIVE_WEIGHT) * sizes / sizes.sum(), _DEFENSIVE_WEIGHT),
-        np.vstack([centres, centre]),
-        np.concatenate([scales, _DEFENSIVE_WIDENING * overall[None]]),
+        np.append((1 - _TAIL_WEIGHT) * sizes / sizes.sum(), np.full(size, _TAIL_WEIGHT / size)),
+        np.vstack([centres, np.tile(centre, (size, 1))]),
+        np.concatenate([scales, 1.3 * overall + _TAIL_STRETCH * lines.swapaxes(1, 2) @ lines]),
     )

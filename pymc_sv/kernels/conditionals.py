@@ -1,0 +1,106 @@
+"""Fast log likelihoods of the path's parameters, one per frame. They only guide proposals.
+
+``held`` is the tuple (h, theta, data, sites, moments, work, trial): the present
+path and parameters, the arrays of :mod:`pymc_sv.kernels.layout`, the output of
+:func:`fill_moments`, and a scratch path.
+"""
+
+import math
+
+import numpy as np
+
+from pymc_sv.kernels.density import VALUE, log_density, rescale_path, start_term
+from pymc_sv.kernels.jit import Floats, kernel, ordered_kernel
+from pymc_sv.kernels.layout import (
+    CURVATURE,
+    DRIFT,
+    OBSERVED,
+    PHI,
+    POINT,
+    RHO,
+    SHOCK,
+    SHOCK_SLOPE,
+    SIGMA,
+    START_MEAN,
+    START_SD,
+)
+from pymc_sv.kernels.tridiagonal import RESCALE_EVERY
+
+CENTRED, NONCENTRED, NONCENTRED_STUDENT, INTEGRATED = range(4)
+MOMENTS_SHAPE = (2, 10)
+Held = tuple[Floats, Floats, Floats, Floats, Floats, Floats, Floats]
+
+
+@kernel
+def fill_moments(h: Floats, data: Floats, work: Floats, moments: Floats) -> None:
+    """Sum the products of 1, x = h[t] - h[0], d = h[t+1] - h[t] and the shock in ``work``.
+
+    Row 0 sums over the gaps, and row 1 over the observed times.
+    """
+    observed, shock = data[OBSERVED], work[SHOCK]
+    for row in range(2):
+        count = sx = sd = se = xx = xd = xe = dd = de = ee = 0.0
+        for t in range(h.size - 1):
+            on = 1.0 if observed[t] == row else 0.0
+            x, d, e = on * (h[t] - h[0]), on * (h[t + 1] - h[t]), on * shock[t]
+            count, sx, sd, se = count + on, sx + x, sd + d, se + e
+            xx, xd, xe = xx + x * x, xd + x * d, xe + x * e
+            dd, de, ee = dd + d * d, de + d * e, ee + e * e
+        for column, value in enumerate((count, sx, sd, se, xx, xd, xe, dd, de, ee)):
+            moments[row, column] = value
+
+
+@kernel
+def given_path(first: float, moments: Floats, theta: Floats) -> float:
+    """Return the transitions' log density from the path's moments, in constant time."""
+    total, slope = start_term(first, theta), 1.0 - theta[PHI]
+    offset = slope * first - theta[DRIFT]
+    for row in range(2):
+        count, sx, sd, se, xx, xd, xe, dd, de, ee = moments[row]
+        rho = row * theta[RHO]
+        load, variance = -theta[SIGMA] * rho, theta[SIGMA] ** 2 * (1.0 - rho**2)
+        # Each residual is d + slope x + offset + load e.
+        squares = dd + slope**2 * xx + offset**2 * count + load**2 * ee
+        products = slope * xd + offset * (sd + slope * sx + load * se) + load * (de + slope * xe)
+        total -= 0.5 * ((squares + 2.0 * products) / variance + count * math.log(variance))
+    return total
+
+
+@ordered_kernel
+def given_indicators(sites: Floats, observed: Floats, theta: Floats) -> float:
+    """Return the Kalman filter's log likelihood for sites whose scores are zero."""
+    point, curvature = sites[POINT], sites[CURVATURE]
+    shock, shock_slope = sites[SHOCK], sites[SHOCK_SLOPE]
+    drift, phi, leverage = theta[DRIFT], theta[PHI], theta[SIGMA] * theta[RHO]
+    in_gap, narrowing = theta[SIGMA] ** 2, leverage**2
+    # The predicted variance is spread / weight; the weight's growth is the determinant.
+    mean, spread, weight = theta[START_MEAN], theta[START_SD] ** 2, 1.0
+    squares, log_determinant, product = 0.0, 0.0, 1.0
+    for start in range(0, point.size, RESCALE_EVERY):
+        for i in range(min(RESCALE_EVERY, point.size - start)):
+            t = np.uint64(start + i)
+            slope = phi + leverage * shock_slope[t]
+            filtered = weight + curvature[t] * spread
+            kept, error = weight / filtered, point[t] - mean
+            squares += curvature[t] * kept * error * error
+            mean = (drift + phi * point[t] + leverage * shock[t]) - (slope * kept) * error
+            variance = in_gap - narrowing * observed[t]
+            spread, weight = variance * weight + (slope * slope + variance * curvature[t]) * spread, filtered
+        product *= weight
+        spread, weight = spread / weight, 1.0
+        if product > 1e100:
+            log_determinant, product = log_determinant + math.log(product), 1.0
+    return -0.5 * (squares + log_determinant + math.log(product))
+
+
+@kernel
+def conditional_log_likelihood(frame: int, held: Held, theta: Floats) -> float:
+    """Return the log likelihood of ``theta`` given what the frame holds."""
+    h, held_theta, data, sites, moments, work, trial = held
+    if frame == CENTRED:
+        return given_path(h[0], moments, theta)
+    if frame == INTEGRATED:
+        return given_indicators(sites, data[OBSERVED], theta)
+    log_jacobian = rescale_path(h, held_theta, theta, trial)
+    student = frame == NONCENTRED_STUDENT
+    return log_density(trial, data, theta, student, np.int64(VALUE), work) + log_jacobian

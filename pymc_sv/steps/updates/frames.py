@@ -1,0 +1,128 @@
+"""Frames: each says how the path follows a move of the parameters.
+
+Centred: the path stays. Non-centred: (h - mu) / sigma stays. Whitened: the path's
+standardised distance from a Gaussian surrogate stays. Each is a change of
+variables, so each move accepts on the true density times a Jacobian.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pymc_sv.kernels import conditionals
+from pymc_sv.kernels.density import rescale_path
+from pymc_sv.kernels.jit import Floats
+from pymc_sv.kernels.layout import FACTOR_ROWS
+from pymc_sv.kernels.tridiagonal import colour, whiten
+from pymc_sv.steps.path_density import NO_KNOTS
+from pymc_sv.steps.target import State, Target
+
+LogJoint = Callable[[Target, Floats, Floats, Floats], float]
+
+
+def exact_log_joint(target: Target, h: Floats, z: Floats, theta: Floats) -> float:
+    """Return the declared model's log density."""
+    return target.log_joint(h, z, theta)
+
+
+class Centred:
+    """The frame in which the path stays where it is. Other frames override its four methods."""
+
+    # Which of the kernels' conditional likelihoods imitates this frame.
+    kind = conditionals.CENTRED
+
+    def __init__(self, log_joint: LogJoint = exact_log_joint) -> None:
+        self.log_joint = log_joint
+
+    def hold(self, target: Target, state: State) -> float:
+        """Fix what stays, and return the log density of the present parameters given it."""
+        return self.log_joint(target, state.h, state.z, state.theta)
+
+    def evaluate(self, target: Target, state: State, z: Floats, theta: Floats) -> float:
+        """Return the log density of other parameters."""
+        return self.log_joint(target, state.h, z, theta)
+
+    def keep(self, state: State) -> None:
+        """Adopt the path that went with the last evaluation."""
+
+    def release(self, target: Target, state: State) -> None:
+        """Undo what rejected moves left in the target."""
+
+
+class NonCentred(Centred):
+    """The frame in which (h - mu) / sigma stays."""
+
+    kind = conditionals.NONCENTRED
+
+    def __init__(self, n: int, log_joint: LogJoint = exact_log_joint) -> None:
+        super().__init__(log_joint)
+        self._trial, self._held = np.zeros(n), np.zeros(n)
+
+    def hold(self, target: Target, state: State) -> float:
+        """Remember the path and the parameters that standardise it."""
+        self._held[:], self._theta = state.h, state.theta
+        return super().hold(target, state)
+
+    def evaluate(self, target: Target, state: State, z: Floats, theta: Floats) -> float:
+        """Shift and stretch the path."""
+        log_jacobian = rescale_path(self._held, self._theta, theta, self._trial)
+        return self.log_joint(target, self._trial, z, theta) + log_jacobian
+
+    def keep(self, state: State) -> None:
+        """Adopt the stretched path."""
+        state.h, self._trial = self._trial, state.h
+
+
+class Whitened(Centred):
+    """The frame in which u stays, where h = m(theta) + Q(theta)^(-1/2) u under a surrogate.
+
+    Attributes
+    ----------
+    sites : ndarray
+        They define the surrogate. Call :meth:`forget` after changing them.
+    knots : ndarray
+        Times at which the path itself stays.
+    factor : ndarray
+        The surrogate's factor at the present parameters, after :meth:`refactor`.
+    """
+
+    def __init__(self, sites: Floats, log_joint: LogJoint = exact_log_joint) -> None:
+        super().__init__(log_joint)
+        n = sites.shape[1]
+        self.sites, self.knots = sites, NO_KNOTS
+        self.factor, self._trial_factor = np.zeros((2, FACTOR_ROWS, n))
+        self._u, self._trial = np.zeros(n), np.zeros(n)
+        self.forget()
+
+    def forget(self) -> None:
+        """Mark the factor as out of date."""
+        self._key: tuple[int, bytes] | None = None
+
+    def refactor(self, target: Target, state: State) -> None:
+        """Bring the factor up to the present parameters, unless it is there."""
+        key = (target.data_version, state.theta.tobytes())
+        if key != self._key:
+            self._log_jacobian = target.factorise(
+                self.sites, state.theta, self.knots, state.h, self.factor
+            )
+            self._key = key
+
+    def hold(self, target: Target, state: State) -> float:
+        """Whiten the path."""
+        self.refactor(target, state)
+        whiten(self.factor, state.h, self._u)
+        return super().hold(target, state) + self._log_jacobian
+
+    def evaluate(self, target: Target, state: State, z: Floats, theta: Floats) -> float:
+        """Colour u under the surrogate of other parameters."""
+        factor = self._trial_factor
+        self._trial_jacobian = target.factorise(self.sites, theta, self.knots, state.h, factor)
+        colour(factor, self._u, self._trial)
+        self._trial_key = (target.data_version, theta.tobytes())
+        return self.log_joint(target, self._trial, z, theta) + self._trial_jacobian
+
+    def keep(self, state: State) -> None:
+        """Adopt the path and its factor."""
+        state.h, self._trial = self._trial, state.h
+        self.factor, self._trial_factor = self._trial_factor, self.factor
+        self._log_jacobian, self._key = self._trial_jacobian, self._trial_key
