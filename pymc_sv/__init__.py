@@ -12,3 +12,12 @@ from pymc_sv.models.univariate import build_model
 from pymc_sv.sampling.compare import compare_samplers
 from pymc_sv.sampling.run import fit, sample
 from pymc_sv.sampling.weights import resample
+from pymc_sv.analysis.evidence import bayes_factors, marginal_likelihood
+from pymc_sv.analysis.filtering import filter_volatility, log_likelihood
+from pymc_sv.analysis.forecast import forecast
+from pymc_sv.analysis.plots.fit import plot_pit, plot_prior_posterior, plot_residuals
+from pymc_sv.analysis.plots.samplers import plot_autocorrelation, plot_efficiency, plot_log_weights
+from pymc_sv.analysis.plots.series import plot_forecast, plot_volatility
+from pymc_sv.analysis.risk import expected_shortfall, value_at_risk
+from pymc_sv.analysis.scores import log_scores
+from pymc_sv.analysis.traces import load_trace

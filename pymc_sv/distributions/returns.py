@@ -8,6 +8,7 @@ where eta[t] is the innovation that leads to h[t+1]; for the last return rho cou
 """
 
 from enum import IntEnum
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -93,7 +94,7 @@ class ReturnsRV(SymbolicRandomVariable):
         next_rng, noise = draw_with_rng(pt.random.normal, 0.0, 1.0, size=inner_size, rng=rng)
         if given.errors is Errors.STUDENT:
             next_rng, gamma = draw_with_rng(
-                pt.random.gamma, inner.tail / 2, 1.0, size=inner_size, rng=next_rng
+                partial(pt.random.gamma, scale=1.0), inner.tail / 2, size=inner_size, rng=next_rng
             )
             noise *= pt.sqrt((inner.tail / 2 - 1) / gamma)
         location, sd = inner.location_and_sd()

@@ -1,1 +1,1 @@
-"""Numba kernels on plain arrays. Nothing here imports PyMC, and nothing allocates per sweep."""
+"""Numba kernels on plain arrays. Nothing here imports PyMC, and no sampling kernel allocates."""

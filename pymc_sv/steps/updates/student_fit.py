@@ -1,5 +1,7 @@
 """Fit a small Student-t mixture to draws, as an independence proposal."""
 
+import math
+
 import numpy as np
 
 from pymc_sv.kernels.jit import Floats
@@ -42,6 +44,21 @@ def component_log_densities(mixture: Floats, draws: Floats) -> tuple[Floats, Flo
     return mixture[:, LOG_HEIGHT, :1] - decay, distances
 
 
+def mixture_log_density(mixture: Floats, draws: Floats) -> Floats:
+    """Return the normalised log density of each draw."""
+    half, size = DEGREES_OF_FREEDOM / 2, draws.shape[1]
+    constant = math.lgamma(half + size / 2) - math.lgamma(half) - size / 2 * math.log(2 * half * math.pi)
+    return np.logaddexp.reduce(component_log_densities(mixture, draws)[0]) + constant
+
+
+def draw_mixture(mixture: Floats, rng: np.random.Generator, count: int) -> Floats:
+    """Return independent draws, one per row."""
+    chosen = mixture[rng.choice(len(mixture), count, p=mixture[:, WEIGHT, 0])]
+    noise = rng.standard_normal((count, mixture.shape[2]))
+    noise *= np.sqrt(DEGREES_OF_FREEDOM / rng.chisquare(DEGREES_OF_FREEDOM, (count, 1)))
+    return chosen[:, CENTRE] + np.einsum("kij,kj->ki", chosen[:, CHOLESKY:], noise)
+
+
 def fit_student_mixture(draws: Floats, guess: Floats) -> Floats:
     """Fit one component, or as many as the draws can support if that predicts them better."""
     count, size = draws.shape
@@ -50,7 +67,7 @@ def fit_student_mixture(draws: Floats, guess: Floats) -> Floats:
     def score(mixture: Floats) -> float:
         # Akaike's penalty, raised because the draws are correlated.
         penalty = 1.5 * len(mixture) * (size + 1) * (size + 2) / 2
-        return np.logaddexp.reduce(component_log_densities(mixture, draws)[0]).sum() - penalty
+        return mixture_log_density(mixture, draws).sum() - penalty
 
     return max((_fit_by_em(draws, guess, components) for components in sorted({1, most})), key=score)
 

@@ -1,0 +1,245 @@
+"""Filtered volatility, one-step predictive densities and the likelihood."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from pymc_sv.analysis.dates import future_index
+from pymc_sv.analysis.filters import Particles, Quadrature, log_densities
+from pymc_sv.analysis.fitted import Fitted, FutureMean
+from pymc_sv.analysis.process import Process
+from pymc_sv.analysis.traces import is_trace
+from pymc_sv.distributions.arguments import check_range
+from pymc_sv.distributions.returns import ZERO_POLICIES
+from pymc_sv.kernels import observation
+from pymc_sv.kernels.jit import Floats
+from pymc_sv.models.design import lagged
+from pymc_sv.options import choice, whole_number
+from pymc_sv.series import as_returns, as_series, default_zero_threshold
+
+METHODS = ("quadrature", "particle")
+
+
+class LogLikelihood(float):
+    """A log likelihood that also has a standard error, ``se``, which is zero for quadrature."""
+
+    se: float = 0.0
+
+    @classmethod
+    def of(cls, value: float, se: float) -> "LogLikelihood":
+        """Attach a standard error to a value."""
+        result = cls(value)
+        result.se = se
+        return result
+
+
+@dataclass(frozen=True)
+class Filtered:
+    """The result of :func:`filter_volatility`.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        By time: ``y``; ``h_mean``, ``h_sd`` and ``volatility`` (the mean of exp(h / 2)) given
+        the returns so far; and from the returns before, ``predicted_volatility`` (the root
+        of the mean of exp(h)), ``log_density`` and ``pit``. The last two are NaN in gaps.
+    """
+
+    table: pd.DataFrame
+    _state: Any = field(repr=False)
+    _future_mean: FutureMean = field(repr=False)
+    _zeros: str = field(repr=False)
+
+    @property
+    def log_likelihood(self) -> float:
+        """The sum of the log densities."""
+        return float(self.table["log_density"].sum())
+
+    @property
+    def se(self) -> float:
+        """The standard error of the log likelihood; zero for quadrature."""
+        return self._state.se
+
+    def extend(self, y: Any, *, regressors: Any = None, mean: Any = None) -> "Filtered":
+        """Filter new returns at the same parameters, and return the longer result.
+
+        Parameters
+        ----------
+        y : array_like or float
+            Only the new returns. If they have no dates, the old labels are continued.
+        regressors, mean
+            Their regressors or mean, as in :func:`forecast`.
+        """
+        new, base = self._continuation(y, regressors, mean)
+        rows, state = self._state.run(new.to_numpy(), base)
+        return replace(self, table=pd.concat([self.table, _tabulate(new, rows)]), _state=state)
+
+    def _continuation(self, y: Any, regressors: Any, mean: Any) -> tuple[pd.Series, Floats]:
+        """Return new returns, labelled and checked, and their base means."""
+        new, old = as_series([y] if np.isscalar(y) else y, "The new returns"), self.table["y"]
+        if isinstance(new.index, pd.DatetimeIndex) and isinstance(old.index, pd.DatetimeIndex):
+            if len(new) and new.index[0] <= old.index[-1]:
+                raise ValueError(f"The new returns start at {new.index[0]}, but the filter has reached {old.index[-1]}. Pass later ones only.")
+        elif len(new):
+            new.index = future_index(old.index, len(new))
+        if self._zeros == "missing":
+            new = new.mask(new == 0)
+        rule = self._future_mean
+        lags = lagged(np.concatenate([old, new]), rule.lags.shape[1])[len(old) :]
+        return new, rule.known_part(new.index, regressors, mean)[0] + lags @ rule.lags[0]
+
+
+def _tabulate(y: pd.Series, rows: Floats) -> pd.DataFrame:
+    lost = np.isinf(rows[:, observation.LOG_DENSITY])
+    if lost.any():
+        raise ValueError(
+            f"The return at {y.index[lost.argmax()]} ({y.iloc[lost.argmax()]:g}) has no likelihood at these "
+            "parameters. Check its value, and the units of the returns against mu."
+        )
+    mean, seen = rows[:, observation.H_MEAN], y.notna().to_numpy()
+    columns = {
+        "y": y.to_numpy(),
+        "h_mean": mean,
+        "h_sd": np.sqrt(np.maximum(rows[:, observation.H_SQUARE] - mean**2, 0)),
+        "volatility": rows[:, observation.VOLATILITY],
+        "predicted_volatility": np.sqrt(rows[:, observation.PREDICTED_VARIANCE]),
+        "log_density": np.where(seen, rows[:, observation.LOG_DENSITY], np.nan),
+        "pit": np.where(seen, np.clip(rows[:, observation.PIT], 0, 1), np.nan),
+    }
+    return pd.DataFrame(columns, index=y.index)
+
+
+@dataclass(frozen=True)
+class _Problem:
+    """Returns and fixed parameters, from either kind of call."""
+
+    y: pd.Series
+    base: Floats
+    process: Process
+    future_mean: FutureMean
+    zeros: str
+    threshold: float
+
+
+def _from_trace(fitted: Fitted) -> _Problem:
+    process = fitted.equations.process(fitted.median)
+    base = fitted.equations.base_mean(fitted.median, process)[0]
+    return _Problem(fitted.y, base, process[0], fitted.future_mean(fitted.median), fitted.zeros, fitted.threshold)
+
+
+def _from_numbers(
+    y: Any, mean: Any = 0.0, zeros: str = "censor", zero_threshold: float | None = None, **parameters: Any
+) -> _Problem:
+    if missing := [name for name in ("mu", "phi", "sigma") if name not in parameters]:
+        raise ValueError(f"With a series of returns, pass {', '.join(missing)} too; or pass a trace in its place.")
+    y, process, threshold = as_returns(y), Process.stationary(**parameters), 0.0
+    if np.shape(mean) not in ((), y.shape) or not np.isfinite(mean).all():
+        raise ValueError(f"mean must be a finite number or have {len(y)} finite values.")
+    if choice("zeros", zeros, ZERO_POLICIES) == "missing":
+        y = y.mask(y == 0)
+    elif zeros == "censor":
+        threshold = check_range("zero_threshold", zero_threshold or default_zero_threshold(y.to_numpy()))
+    none = np.zeros((1, 0))
+    rule = FutureMean(None if np.ndim(mean) else np.array([float(mean)]), none, none, [])
+    return _Problem(y, np.zeros(len(y)) + np.asarray(mean), process, rule, zeros, threshold)
+
+
+def _problem(data: Any, model: pm.Model | None, parameters: dict[str, Any]) -> _Problem:
+    known = ("mu", "phi", "sigma", "rho", "nu", "tau", "premium", "mean", "zeros", "zero_threshold")
+    for name in parameters.keys() - known:
+        raise TypeError(f"Unknown parameter '{name}'. The parameters are {', '.join(known)}.")
+    given = {name: value for name, value in parameters.items() if value is not None}
+    if not is_trace(data):
+        return _from_numbers(data, **given)
+    if given:
+        raise ValueError("A trace supplies the parameters. To set them yourself, pass the returns in its place.")
+    return _from_trace(Fitted(data, model))
+
+
+def _start(problem: _Problem, method: str, particles: int, random_seed: Any) -> Quadrature | Particles:
+    if choice("method", method, METHODS) == "quadrature":
+        return Quadrature.start(problem.process, problem.threshold)
+    return Particles.start(problem.process, problem.threshold, whole_number("particles", particles, 10), random_seed)
+
+
+def filter_volatility(
+    data: Any,
+    *,
+    method: str = "quadrature",
+    particles: int = 2000,
+    model: pm.Model | None = None,
+    random_seed: Any = None,
+    **parameters: Any,
+) -> Filtered:
+    """Filter the volatility at fixed parameters, using at each time only the returns so far.
+
+    Parameters
+    ----------
+    data : trace or array_like
+        A fit, to filter its returns at the posterior medians; or a series of returns.
+    method : {"quadrature", "particle"}, default "quadrature"
+        A deterministic filter, or the auxiliary particle filter of Omori et al. (2007).
+    particles : int, default 2000
+        The particles in each of ten independent replicates.
+    model : pm.Model, optional
+        Needed only if a trace is not from a ready-made model.
+    random_seed : int or Generator, optional
+    **parameters
+        With a series: ``mu``, ``phi`` and ``sigma``, and optionally ``rho``, ``nu`` or
+        ``tau``, ``mean``, ``premium``, ``zeros`` and ``zero_threshold``.
+
+    Returns
+    -------
+    Filtered
+        With ``table``, ``log_likelihood``, ``se``, and ``extend`` for new returns.
+    """
+    problem = _problem(data, model, parameters)
+    rows, state = _start(problem, method, particles, random_seed).run(problem.y.to_numpy(), problem.base)
+    return Filtered(_tabulate(problem.y, rows), state, problem.future_mean, problem.zeros)
+
+
+def log_likelihood(
+    y: Any,
+    *,
+    method: str = "quadrature",
+    particles: int = 2000,
+    model: pm.Model | None = None,
+    random_seed: Any = None,
+    **parameters: Any,
+) -> LogLikelihood:
+    """Return the log likelihood, with the path integrated out.
+
+    Parameters
+    ----------
+    y : array_like or trace
+    method, particles, model, random_seed, **parameters
+        As in :func:`filter_volatility`.
+
+    Returns
+    -------
+    float
+        With an attribute ``se``, the particle filter's standard error.
+
+    Examples
+    --------
+    >>> sv.log_likelihood(y, mu=-0.9, phi=0.97, sigma=0.18, rho=-0.3)  # doctest: +SKIP
+    """
+    problem = _problem(y, model, parameters)
+    values = problem.y.to_numpy()
+    if choice("method", method, METHODS) == "quadrature":
+        return LogLikelihood(log_densities(problem.process, problem.threshold, values, problem.base).sum())
+    rows, state = _start(problem, method, particles, random_seed).run(values, problem.base, details=False)
+    return LogLikelihood.of(rows[:, observation.LOG_DENSITY].sum(), state.se)
+
+
+def predict_out_of_sample(idata: Any, y: pd.Series, regressors: Any, levels: Floats) -> pd.DataFrame:
+    """Filter a fit on through new returns; add each day's predicted quantiles as columns."""
+    filtered = filter_volatility(idata)
+    new, base = filtered._continuation(y, regressors, None)
+    rows, _ = filtered._state.run(new.to_numpy(), base, levels=levels)
+    table = _tabulate(new, rows)
+    table[list(levels)] = rows[:, observation.COLUMNS :]
+    return table

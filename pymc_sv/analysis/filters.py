@@ -1,0 +1,117 @@
+"""The two filters as immutable states: running one on returns gives output rows and the next state."""
+
+import copy
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from pymc_sv.analysis.process import Process
+from pymc_sv.kernels.jit import Floats
+from pymc_sv.kernels.observation import COLUMNS, LOG_DENSITY
+from pymc_sv.kernels.particles import particle_filter
+from pymc_sv.kernels.quadrature import MOST_NODES, quadrature_filter
+from pymc_sv.kernels.variates import new_stream
+
+# The deep cut follows a crash far into the predicted tail. The shallow one is several
+# times faster, and is trusted if no filtered mass comes near its window's edge.
+_DEEP_CUT, _SHALLOW_CUT, _TRUSTED_EDGE = 1e-200, 1e-18, 1e-9
+NO_LEVELS = np.empty(0)
+REPLICATES = 10
+
+
+def _scalars(process: Process, threshold: float) -> Floats:
+    p = process
+    return np.array([p.drift, p.phi, p.sigma, p.rho, threshold, p.on_sd, p.on_variance, p.on_log], dtype=float)
+
+
+@dataclass(frozen=True)
+class Quadrature:
+    """The predicted distribution of h on a lattice."""
+
+    process: Process
+    threshold: float
+    lattice: tuple[float, float, Floats]
+    cut: float
+    edge: float = 0.0
+    se = 0.0
+
+    @classmethod
+    def start(cls, process: Process, threshold: float, cut: float = _DEEP_CUT) -> "Quadrature":
+        """Return the state before the first return."""
+        spacing = float(min(0.85 * process.sigma * np.sqrt(1 - process.rho**2), 0.85 * process.start_sd, 0.3))
+        # Beyond 600 from the start exp(h) overflows, and no return has any likelihood.
+        reach = min(np.sqrt(-2 * np.log(cut)) * process.start_sd, 600.0)
+        nodes = np.arange(-reach, reach, spacing if reach / spacing < MOST_NODES else np.inf)
+        masses = np.exp(-0.5 * (nodes / process.start_sd) ** 2) * spacing / (process.start_sd * np.sqrt(2 * np.pi))
+        return cls(process, threshold, (float(process.start_mean - reach), spacing, masses), cut)
+
+    def run(
+        self, y: Floats, base: Floats, details: bool = True, levels: Floats = NO_LEVELS
+    ) -> tuple[Floats, "Quadrature"]:
+        """Filter the returns ``y``, whose base means are ``base``."""
+        out = np.full((y.size, COLUMNS + levels.size if details else 1), np.nan)
+        model, law = _scalars(self.process, self.threshold), self.process.error_law()
+        first, masses, edge = quadrature_filter(
+            np.array(y), np.array(base), model, law, self.lattice, self.cut, levels, out
+        )
+        return out, replace(self, lattice=(first, self.lattice[1], masses.copy()), edge=edge)
+
+
+def log_densities(process: Process, threshold: float, y: Floats, base: Floats) -> Floats:
+    """Return each one-step-ahead log density, as fast as is accurate."""
+    if not process.is_valid():
+        return np.full(y.size, -np.inf)
+    for cut in (_SHALLOW_CUT, _SHALLOW_CUT**3, _DEEP_CUT):
+        out, state = Quadrature.start(process, threshold, cut).run(y, base, details=False)
+        if state.edge < _TRUSTED_EDGE:
+            break
+    return out[:, LOG_DENSITY]
+
+
+@dataclass(frozen=True)
+class Particles:
+    """Independent particle filters, whose spread gives the standard error.
+
+    ``clouds`` holds each one's centres and weights, and ``totals`` its log likelihood so far.
+    """
+
+    process: Process
+    threshold: float
+    clouds: Floats
+    sd: float
+    totals: Floats
+    rng: np.random.Generator
+
+    @classmethod
+    def start(cls, process: Process, threshold: float, count: int, random_seed: Any) -> "Particles":
+        """Return the state before the first return."""
+        clouds = np.tile([[float(process.start_mean)], [1 / count]], (REPLICATES, 1, count))
+        rng = np.random.default_rng(np.random.default_rng(random_seed).integers(2**63))
+        return cls(process, threshold, clouds, float(process.start_sd), np.zeros(REPLICATES), rng)
+
+    @property
+    def se(self) -> float:
+        """The standard error of the log of the replicates' mean likelihood."""
+        return float(np.std(self.totals, ddof=1) / np.sqrt(REPLICATES))
+
+    def run(self, y: Floats, base: Floats, details: bool = True) -> tuple[Floats, "Particles"]:
+        """Filter the returns ``y``, whose base means are ``base``."""
+        out = np.full((REPLICATES, y.size, COLUMNS if details else 1), np.nan)
+        model, law = _scalars(self.process, self.threshold), self.process.error_law()
+        clouds, rng = self.clouds.copy(), copy.deepcopy(self.rng)
+        for (centres, weights), rows in zip(clouds, out, strict=True):
+            sd = particle_filter(new_stream(rng), np.array(y), np.array(base), model, law, centres, weights, self.sd, rows)
+        return pool_replicates(self.totals, out), replace(
+            self, clouds=clouds, sd=sd, totals=self.totals + out[..., LOG_DENSITY].sum(axis=1), rng=rng
+        )
+
+
+def pool_replicates(totals: Floats, out: Floats) -> Floats:
+    """Average the replicates' rows, with log densities that sum to the log of their mean likelihood."""
+    running = np.column_stack([totals, out[..., LOG_DENSITY]]).cumsum(axis=1)
+    with np.errstate(invalid="ignore"):
+        pooled = np.nansum(softmax(running[:, :-1], axis=0)[..., None] * out, axis=0)
+        pooled[:, LOG_DENSITY] = np.nan_to_num(np.diff(logsumexp(running, axis=0)), nan=-np.inf, neginf=-np.inf)
+    return pooled

@@ -1,0 +1,132 @@
+"""Plots over time: the fitted volatility, and forecasts."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+from scipy.stats import norm
+
+from pymc_sv._compat import Trace, get_group
+from pymc_sv.analysis.equations import Equations
+from pymc_sv.analysis.plots.canvas import ACCENT, MAIN, MUTED, Axes, axes, positions
+from pymc_sv.analysis.traces import exact_trace, flat_draws, observed_series
+from pymc_sv.options import choice, probability
+
+
+def path_quantiles(trace: Trace, name: str, levels: Sequence[float]) -> pd.DataFrame:
+    """Return quantiles of a path by time: from its draws, or else normal ones from its running moments."""
+    for group in (get_group(trace, "posterior"), get_group(trace, "path_draws")):
+        if name in group:
+            time = group[name].dims[-1]
+            return pd.DataFrame(np.quantile(flat_draws(group, name), levels, axis=0).T, group.get_index(time))
+    summary = get_group(trace, "path_summary")
+    if f"{name}_mean" not in summary:
+        raise ValueError(f"The trace has no path '{name}'. Name yours with var_name=, or pass model=.")
+    means, sds = summary[f"{name}_mean"], summary[f"{name}_sd"]
+    sd = np.sqrt((sds**2).mean("chain") + means.var("chain")).values
+    values = means.mean("chain").values[:, None] + sd[:, None] * norm.ppf(levels)
+    return pd.DataFrame(values, summary.get_index(means.dims[-1]))
+
+
+def volatility_quantiles(trace: Trace, name: str, levels: Sequence[float], model: pm.Model | None) -> pd.DataFrame:
+    """Return quantiles of exp(h / 2). With a model, h is the log variance that its one path implies."""
+    shift, slope = np.zeros(1), np.ones(1)
+    if model is not None and name not in model.named_vars:
+        equations, posterior = Equations(model), get_group(trace, "posterior")
+        medians = {v.name: np.median(flat_draws(posterior, v.name), 0, keepdims=True) for v in equations.parameters}
+        name, (shift, slope) = equations.path.name, equations.log_variance_map(medians)
+    return np.exp((shift[0] + slope[0] * path_quantiles(trace, name, levels)) / 2)
+
+
+def _returns(trace: Trace, length: int | None = None) -> pd.Series | None:
+    """Return the trace's one observed series, if it has just one of the right length."""
+    observed = get_group(trace, "observed_data").data_vars
+    names = [name for name, y in observed.items() if y.ndim == 1 and length in (None, y.size)]
+    return observed_series(trace, str(names[0])) if len(names) == 1 else None
+
+
+def plot_volatility(
+    idata: Trace,
+    *,
+    prob: float = 0.9,
+    annualise: float | bool = False,
+    var_name: str = "h",
+    model: pm.Model | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot the posterior median of the volatility exp(h / 2), with a band, over the absolute returns.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+    prob : float, default 0.9
+        The probability inside the band.
+    annualise : float or bool, default False
+        The periods in a year; True means 252.
+    var_name : str, default "h"
+        The path of log variances.
+    model : pm.Model, optional
+        For a model whose path is not the log variance itself.
+    ax : matplotlib.axes.Axes, optional
+    """
+    tail, trace = (1 - probability("prob", prob, 0.9)) / 2, exact_trace(idata)
+    if not annualise >= 0:
+        raise ValueError(f"annualise must be the periods in a year, such as 252, not {annualise!r}.")
+    scale = np.sqrt(252 if annualise is True else annualise or 1)
+    bands = scale * volatility_quantiles(trace, var_name, [tail, 0.5, 1 - tail], model)
+    ax = axes(ax, wide=True)
+    time, y = positions(ax, bands.index), _returns(trace, len(bands))
+    if y is not None:
+        ax.plot(time, scale * y.abs().to_numpy(), color=MUTED, lw=0.4, alpha=0.6, label="absolute return")
+    ax.fill_between(time, bands[0], bands[2], color=MAIN, alpha=0.35, lw=0, zorder=3, label=f"{prob:.0%} interval")
+    ax.plot(time, bands[1].to_numpy(), color=MAIN, lw=1, zorder=4, label="median volatility")
+    ax.set(ylabel="annualised volatility" if annualise else "volatility", ylim=(0, None), xmargin=0.01)
+    ax.legend(frameon=False)
+    return ax
+
+
+def plot_forecast(
+    idata: Trace,
+    *,
+    kind: str = "volatility",
+    history: int = 100,
+    model: pm.Model | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot a fan of the 50%, 80% and 95% forecast intervals after the recent past.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The result of :func:`forecast`.
+    kind : {"volatility", "returns"}, default "volatility"
+    history : int, default 100
+        The past points to show.
+    model : pm.Model, optional
+        For a model whose path is not a log variance named ``h``.
+    ax : matplotlib.axes.Axes, optional
+    """
+    trace, kind = exact_trace(idata), choice("kind", kind, ("volatility", "returns"))
+    predictions = get_group(trace, "predictions")
+    if "h" not in predictions or predictions["h"].ndim != 3:
+        raise ValueError("The trace has no univariate forecast. Pass it the result of sv.forecast(idata, horizon).")
+    if kind == "returns":
+        future, past = flat_draws(predictions, "y"), _returns(trace)
+    else:
+        future, past = np.exp(flat_draws(predictions, "h") / 2), volatility_quantiles(trace, "h", [0.5], model)[0]
+    ax, index = axes(ax, wide=True), predictions.get_index("time")
+    if past is not None and history > 0:
+        past = past.iloc[-history:]
+        if past.index.dtype.kind != index.dtype.kind or index[0] <= past.index[-1]:
+            past.index = pd.RangeIndex(1 - len(past), 1)
+        ax.plot(positions(ax, past.index), past.to_numpy(), color=MAIN, lw=1, label="observed" if kind == "returns" else "fitted median")
+    time = positions(ax, index)
+    for prob, alpha in ((0.95, 0.15), (0.8, 0.25), (0.5, 0.4)):
+        low, high = np.quantile(future, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
+        draw = ax.fill_between if len(time) > 1 else ax.vlines
+        draw(time, low, high, color=ACCENT, alpha=alpha, lw=0 if len(time) > 1 else 8, label=f"{prob:.0%} interval")
+    ax.plot(time, np.median(future, axis=0), color=ACCENT, marker="." if len(time) == 1 else "", label="forecast median")
+    ax.set(ylabel="return" if kind == "returns" else "volatility", xmargin=0.01)
+    ax.legend(frameon=False, loc="upper left")
+    return ax

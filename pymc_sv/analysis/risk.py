@@ -1,0 +1,90 @@
+"""Value at risk and expected shortfall from the posterior predictive distribution."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_sv._compat import Trace, get_group
+from pymc_sv.analysis.fitted import Fitted
+from pymc_sv.analysis.forecast import simulate_future
+from pymc_sv.options import probability, whole_number
+
+# Simulated returns held at once, which bounds the memory at long horizons.
+_MOST_VALUES = 20_000_000
+
+
+def tail_probability(level: Any) -> float:
+    """Return a level if it is the probability of a lower tail."""
+    if probability("level", level, 0.01) > 0.5:
+        raise ValueError(f"level is the probability of the loss: for {level:.1%} confidence pass level={1 - level:g}.")
+    return float(level)
+
+
+def value_at_risk(
+    idata: Trace, level: float = 0.01, horizon: int | None = None, *, paths: int = 200_000, **kwargs: Any
+) -> pd.Series:
+    """Return the loss of a long position that is exceeded with probability ``level``.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        A fit, or the result of :func:`forecast`.
+    level : float, default 0.01
+        The tail probability.
+    horizon : int, optional
+        The longest holding period. By default 1, or the horizon of a forecast.
+    paths : int, default 200,000
+        Simulated futures. Each posterior draw is continued as often as that takes.
+    **kwargs
+        ``regressors``, ``mean``, ``model`` and ``random_seed``, as in :func:`forecast`.
+
+    Returns
+    -------
+    pandas.Series
+        By holding period: minus the quantile of the summed returns, in their units.
+    """
+    level, losses = tail_probability(level), _losses(idata, horizon, paths, **kwargs)
+    return _by_period(np.quantile(losses, 1 - level, axis=0), "value_at_risk")
+
+
+def expected_shortfall(
+    idata: Trace, level: float = 0.01, horizon: int | None = None, *, paths: int = 200_000, **kwargs: Any
+) -> pd.Series:
+    """Return the mean loss beyond the value at risk.
+
+    Parameters
+    ----------
+    idata, level, horizon, paths, **kwargs
+        As in :func:`value_at_risk`.
+
+    Returns
+    -------
+    pandas.Series
+        By holding period, in the units of the returns.
+    """
+    level, losses = tail_probability(level), _losses(idata, horizon, paths, **kwargs)
+    beyond = losses >= np.quantile(losses, 1 - level, axis=0)
+    return _by_period(losses.mean(axis=0, where=beyond), "expected_shortfall")
+
+
+def _losses(
+    idata: Trace,
+    horizon: int | None,
+    paths: int,
+    regressors: Any = None,
+    mean: Any = None,
+    model: Any = None,
+    random_seed: Any = None,
+) -> np.ndarray:
+    fitted = Fitted(idata, model)
+    if horizon is None:
+        horizon = get_group(idata, "predictions").sizes.get("time", 1)
+    paths = min(whole_number("paths", paths), _MOST_VALUES // whole_number("horizon", horizon))
+    repeats, rng = max(math.ceil(paths / fitted.count), 1), np.random.default_rng(random_seed)
+    return -simulate_future(fitted, horizon, repeats, rng, regressors, mean).values["y"].cumsum(axis=1)
+
+
+def _by_period(values: np.ndarray, name: str) -> pd.Series:
+    return pd.Series(values, pd.RangeIndex(1, len(values) + 1, name="horizon"), name=name)

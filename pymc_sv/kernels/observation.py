@@ -1,0 +1,89 @@
+"""A return given its log variance, as the filters see it.
+
+Errors are a discrete scale mixture of normals, ``law``, with rows PROBABILITY and
+INVERSE_SD; normal errors have one column. ``model`` holds the scalars below. The
+mean of a return is its entry of ``base`` plus loadings on exp(h / 2), exp(h) and h.
+"""
+
+import math
+
+from pymc_sv.kernels.elementary import exp
+from pymc_sv.kernels.jit import Floats, inlined, kernel
+
+DRIFT, PHI, SIGMA, RHO, THRESHOLD, ON_SD, ON_VARIANCE, ON_LOG = range(8)
+PROBABILITY, INVERSE_SD = range(2)
+# Output columns, a row per time point. Quantiles of the next return follow them.
+LOG_DENSITY, PIT, H_MEAN, H_SQUARE, VOLATILITY, PREDICTED_VARIANCE = range(6)
+COLUMNS = 6
+
+NORMAL_HEIGHT = 1.0 / math.sqrt(2.0 * math.pi)
+
+
+@inlined
+def standardise(value: float, h: float, model: Floats) -> float:
+    """Return a return less its base mean, in units of exp(h / 2) and less the rest of its mean."""
+    inverse_sd = exp(-0.5 * h)
+    return (value - model[ON_LOG] * h) * inverse_sd - model[ON_SD] - model[ON_VARIANCE] / inverse_sd
+
+
+@inlined
+def is_censored(y: float, model: Floats) -> bool:
+    """Tell whether a return is only known to be small."""
+    return y == 0.0 and model[THRESHOLD] > 0.0
+
+
+@kernel
+def normal_cdf(x: float) -> float:
+    """Return the standard normal distribution function."""
+    return 0.5 * math.erfc(-x / math.sqrt(2.0))
+
+
+@kernel
+def normal_mass(lower: float, upper: float) -> float:
+    """Return the probability of an interval, accurately in either tail."""
+    if lower + upper > 0.0:
+        lower, upper = -upper, -lower
+    return normal_cdf(upper) - normal_cdf(lower)
+
+
+@kernel
+def error_cdf(z: float, law: Floats) -> float:
+    """Return the errors' distribution function."""
+    total = 0.0
+    for k in range(law.shape[1]):
+        total += law[PROBABILITY, k] * normal_cdf(z * law[INVERSE_SD, k])
+    return total
+
+
+@kernel
+def fill_likelihoods(
+    y: float, base: float, h: Floats, model: Floats, law: Floats, z: Floats, out: Floats
+) -> None:
+    """Write the likelihood of ``y`` at each ``h``, and its standardised value to ``z``."""
+    for i in range(h.size):
+        z[i], out[i] = standardise(y - base, h[i], model), 0.0
+    if math.isnan(y):
+        out[:] = 1.0
+    elif is_censored(y, model):
+        for i in range(h.size):
+            half = model[THRESHOLD] * exp(-0.5 * h[i])
+            for k in range(law.shape[1]):
+                w = law[INVERSE_SD, k]
+                out[i] += law[PROBABILITY, k] * normal_mass((z[i] - half) * w, (z[i] + half) * w)
+    else:
+        for k in range(law.shape[1]):
+            w = law[INVERSE_SD, k]
+            height = NORMAL_HEIGHT * law[PROBABILITY, k] * w
+            for i in range(h.size):
+                out[i] += height * exp(-0.5 * (h[i] + (z[i] * w) ** 2))
+
+
+@kernel
+def record_filtered(h: Floats, weights: Floats, row: Floats) -> None:
+    """Write the moments of a filtered distribution, whose weights sum to one."""
+    mean = square = volatility = 0.0
+    for i in range(h.size):
+        mean += weights[i] * h[i]
+        square += weights[i] * h[i] ** 2
+        volatility += weights[i] * exp(0.5 * h[i])
+    row[H_MEAN], row[H_SQUARE], row[VOLATILITY] = mean, square, volatility
