@@ -32,9 +32,13 @@ def model(y: jax.Array, leverage: bool) -> None:
     numpyro.sample("y", dist.Normal(location, volatility * jnp.sqrt(1 - rhos**2)), obs=y)
 
 
-def run(y: np.ndarray, leverage: bool, tune: int, draws: int) -> tuple[dict[str, np.ndarray], float]:
+def run(
+    y: np.ndarray, leverage: bool, tune: int, draws: int
+) -> tuple[dict[str, np.ndarray], float]:
     """Return one chain's parameter draws, and its seconds with warm-up but without compilation."""
-    start, potential, _, _ = initialize_model(jax.random.PRNGKey(0), model, model_args=(y, leverage))
+    start, potential, _, _ = initialize_model(
+        jax.random.PRNGKey(0), model, model_args=(y, leverage)
+    )
     initialise, advance = hmc(potential, algo="NUTS")
     state = initialise(start, num_warmup=tune, rng_key=jax.random.PRNGKey(1))
 
@@ -49,4 +53,6 @@ def run(y: np.ndarray, leverage: bool, tune: int, draws: int) -> tuple[dict[str,
     values = jax.block_until_ready(compiled(state))
     seconds = time.perf_counter() - began
     # Bulk effective sizes use ranks, so the unconstrained scale gives the same figures.
-    return {name: np.asarray(x[None, tune:]) for name, x in values.items() if name != "noise"}, seconds
+    return {
+        name: np.asarray(x[None, tune:]) for name, x in values.items() if name != "noise"
+    }, seconds

@@ -61,7 +61,9 @@ def without_wrapper(function: Any) -> Callable[..., Any]:
     compiled, inputs = getattr(function.vm, "jit_fn", None), function.maker.inputs
     if not isinstance(compiled, Dispatcher) or any(i.update is not None for i in inputs):
         return function
-    shared = [cell.storage for cell, i in zip(function.input_storage, inputs, strict=True) if i.implicit]
+    shared = [
+        cell.storage for cell, i in zip(function.input_storage, inputs, strict=True) if i.implicit
+    ]
     part = 0 if function.unpack_single else slice(None)
     if not shared:
         return lambda *arguments: compiled(*arguments)[part]
@@ -104,6 +106,12 @@ def open_trace(path: str | os.PathLike[str]) -> Trace:
     """Read a netCDF file, saved under either version, into memory and close it."""
     with xr.open_datatree(path, engine="h5netcdf") as tree:
         return new_trace({name: node.to_dataset().load() for name, node in tree.children.items()})
+
+
+def save_trace(trace: Trace, path: str | os.PathLike[str]) -> None:
+    """Write a netCDF file that either version opens."""
+    groups = {name: get_group(trace, name) for name in group_names(trace)}
+    xr.DataTree.from_dict(groups).to_netcdf(path, engine="h5netcdf")
 
 
 def summarise(dataset: xr.Dataset, **options: Any) -> Any:

@@ -1,11 +1,12 @@
 """What counts as a series of returns: one conversion and one set of checks for every entry."""
 
 import datetime
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
+
+from pymc_sv.notices import warn
 
 MIN_LENGTH = 4
 COMMON_ZEROS = 0.02
@@ -26,7 +27,9 @@ def as_series(y: Any, what: str = "The returns") -> pd.Series:
     elif hasattr(y, "to_pandas"):
         y = y.to_pandas()
     if isinstance(y, str | bytes) or hasattr(y, "__fspath__"):
-        raise ValueError(f"{what} must be numbers, not the text {y!r}. To read a file, use sv.read_returns.")
+        raise ValueError(
+            f"{what} must be numbers, not the text {y!r}. To read a file, use sv.read_returns."
+        )
     if isinstance(y, pd.DataFrame):
         y = _only_column(y, what)
     if not isinstance(y, pd.Series):
@@ -50,7 +53,9 @@ def as_returns(y: Any, what: str = "The returns") -> pd.Series:
         state = "empty" if series.empty else "all missing"
         raise ValueError(f"{what} are {state}. Pass at least {MIN_LENGTH} observed values.")
     if values.size < MIN_LENGTH:
-        raise ValueError(f"{what} have {values.size} observed value(s). Pass at least {MIN_LENGTH}.")
+        raise ValueError(
+            f"{what} have {values.size} observed value(s). Pass at least {MIN_LENGTH}."
+        )
     if np.ptp(values) == 0:
         raise ValueError(
             f"{what} are constant (all {values[0]:g}), so they have no volatility to estimate. "
@@ -59,14 +64,29 @@ def as_returns(y: Any, what: str = "The returns") -> pd.Series:
     return series
 
 
+def as_frame(frame: Any) -> pd.DataFrame:
+    """Convert a pandas or Polars frame of several series. A column of dates becomes the index."""
+    if type(frame).__module__.startswith("polars"):
+        frame = _from_polars(frame)
+    frame = pd.DataFrame(frame)
+    dates = frame.select_dtypes(["datetime", "datetimetz"]).columns
+    if len(dates) == 1 and frame.shape[1] > 1:
+        frame = frame.set_index(dates[0])
+    if frame.empty:
+        raise ValueError("The frame is empty. Pass one with a column per series.")
+    if frame.columns.has_duplicates:
+        name = frame.columns[frame.columns.duplicated()][0]
+        raise ValueError(f"The frame has several columns named {name!r}. Rename them.")
+    return frame.set_axis(as_time_index(frame.index))
+
+
 def warn_if_prices(values: np.ndarray) -> None:
     """Warn if the values look like price levels."""
     seen = values[~np.isnan(values)]
     if seen.min() > 0 and (seen.size >= 20 or seen.mean() > 3 * seen.std()):
-        warnings.warn(
+        warn(
             "Every value is positive, so these look like prices, not returns. "
-            "Use 100 * np.log(prices).diff().dropna(), or sv.read_returns on the file.",
-            stacklevel=4,
+            "Use 100 * np.log(prices).diff().dropna(), or sv.read_returns on the file."
         )
 
 
@@ -82,10 +102,7 @@ def warn_if_many_zeros(values: np.ndarray, zeros: str) -> None:
         "keep": "With zeros='keep' their density grows without bound as the volatility falls, so "
         "the posterior may be improper and the chains drift. Use zeros='censor' or 'missing'.",
     }[zeros]
-    warnings.warn(
-        f"{count} of {observed} returns ({count / observed:.0%}) are exactly zero. {treatment}",
-        stacklevel=4,
-    )
+    warn(f"{count} of {observed} returns ({count / observed:.0%}) are exactly zero. {treatment}")
 
 
 def default_zero_threshold(values: np.ndarray) -> float:
@@ -133,9 +150,7 @@ def _from_polars(y: Any) -> pd.Series | pd.DataFrame:
 
 
 def _only_column(frame: pd.DataFrame, what: str) -> pd.Series:
-    dates = frame.select_dtypes(["datetime", "datetimetz"]).columns
-    if frame.shape[1] == 2 and len(dates) == 1:
-        frame = frame.set_index(dates[0])
+    frame = as_frame(frame)
     if frame.shape[1] != 1:
         raise ValueError(
             f"{what} must be one-dimensional, but the frame has {frame.shape[1]} columns. "

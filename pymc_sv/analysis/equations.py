@@ -42,7 +42,11 @@ class Equations:
                 f"This needs a univariate model, but the model has {len(paths)} latent path(s) behind "
                 f"{len(observed)} observed variable(s). Fit each series by itself."
             )
-        self.path, self.observed, self.returns = paths[0], observed[0], read_returns_node(observed[0])
+        self.path, self.observed, self.returns = (
+            paths[0],
+            observed[0],
+            read_returns_node(observed[0]),
+        )
         self.n = len(model.rvs_to_values[self.observed].eval(mode=INTERPRETED))
         self.errors = Errors.NORMAL
         log_variance, self._mean, rho, tail = self._observation()
@@ -50,7 +54,9 @@ class Equations:
         self._log_variance = log_variance
         free = model.free_RVs
         found = set(ancestors([*self._scalars, log_variance, self._mean], blockers=free))
-        self.parameters = [variable for variable in free if variable in found and variable is not self.path]
+        self.parameters = [
+            variable for variable in free if variable in found and variable is not self.path
+        ]
         self._in_mean = self.path in set(ancestors([self._mean], blockers=free))
 
     def _observation(self) -> tuple[Any, Any, Any, Any]:
@@ -69,26 +75,38 @@ class Equations:
         return 2 * pt.log(scale) + pt.log(nu / (nu - 2)), mean, zero, nu
 
     def _refusal(self, reason: str) -> ValueError:
-        return ValueError(f"'{self.observed}' {reason}, so this is not a model of returns that can be analysed here.")
+        return ValueError(
+            f"'{self.observed}' {reason}, so this is not a model of returns that can be analysed here."
+        )
 
     def _at_flat_path(self, expression: Any, level: Any) -> Any:
-        flat = self.path.type.filter_variable(pt.full((self.n,), level, dtype="float64"), allow_convert=True)
-        return pt.broadcast_to(graph_replace(expression + 0, {self.path: flat}, strict=False), (self.n,))
+        flat = self.path.type.filter_variable(
+            pt.full((self.n,), level, dtype="float64"), allow_convert=True
+        )
+        return pt.broadcast_to(
+            graph_replace(expression + 0, {self.path: flat}, strict=False), (self.n,)
+        )
 
     def _evaluate(self, outputs: list[Any], values: Values) -> list[np.ndarray]:
         count = len(next(iter(values.values()))) if values else 1
-        return evaluate_draws(outputs, {variable: values[variable.name] for variable in self.parameters}, count)
+        return evaluate_draws(
+            outputs, {variable: values[variable.name] for variable in self.parameters}, count
+        )
 
     def log_variance_map(self, values: Values) -> tuple[np.ndarray, np.ndarray]:
         """Return a and b, for each draw, such that the log variance is a + b times the path."""
         if self._log_variance is self.path:
             return np.zeros(1), np.ones(1)
         lines = [self._at_flat_path(self._log_variance, level) for level in _PROBES[2:]]
-        at_zero, at_one, check = self._evaluate([pt.stack([x.min(), x.max()]) for x in lines], values)
+        at_zero, at_one, check = self._evaluate(
+            [pt.stack([x.min(), x.max()]) for x in lines], values
+        )
         shift, slope = at_zero[:, :1], at_one[:, :1] - at_zero[:, :1]
         linear = np.allclose(check, shift + slope * _PROBES[-1], equal_nan=True)
         if not linear or (slope == 0).any() or self._in_mean:
-            raise self._refusal(f"has no log variance that is the same linear function of '{self.path}' at all times")
+            raise self._refusal(
+                f"has no log variance that is the same linear function of '{self.path}' at all times"
+            )
         return shift[:, 0], slope[:, 0]
 
     def process(self, values: Values) -> Process:
@@ -110,7 +128,10 @@ class Equations:
     def _loadings(self, values: Values) -> Any:
         if not self._in_mean:
             return 0.0, 0.0, 0.0
-        changes = [self._at_flat_path(self._mean, level) - self._at_flat_path(self._mean, 0.0) for level in _PROBES]
+        changes = [
+            self._at_flat_path(self._mean, level) - self._at_flat_path(self._mean, 0.0)
+            for level in _PROBES
+        ]
         ends = self._in_chunks(pt.stack([pt.stack([x.min(), x.max()]) for x in changes]), values)
         basis = np.stack([np.expm1(_PROBES / 2), np.expm1(_PROBES), _PROBES], axis=1)
         loadings = np.linalg.pinv(basis) @ ends[..., 0].T
@@ -123,7 +144,10 @@ class Equations:
     def _in_chunks(self, expression: Any, values: Values) -> np.ndarray:
         """Evaluate a summary of a time-long expression without holding it for all draws."""
         count, size = len(next(iter(values.values()))) if values else 1, max(1, 5_000_000 // self.n)
-        chunks = ({name: x[start : start + size] for name, x in values.items()} for start in range(0, count, size))
+        chunks = (
+            {name: x[start : start + size] for name, x in values.items()}
+            for start in range(0, count, size)
+        )
         return np.concatenate([self._evaluate([expression], chunk)[0] for chunk in chunks])
 
     def base_mean(self, values: Values, process: Process, times: slice = slice(None)) -> np.ndarray:

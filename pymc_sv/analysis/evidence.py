@@ -1,6 +1,5 @@
 """Marginal likelihoods and Bayes factors."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +13,7 @@ from pymc_sv._compat import Trace
 from pymc_sv.analysis.fitted import Fitted
 from pymc_sv.analysis.marginal_posterior import MarginalPosterior
 from pymc_sv.kernels.jit import Floats
+from pymc_sv.notices import warn
 from pymc_sv.options import choice, whole_number
 from pymc_sv.steps.updates.student_fit import draw_mixture, fit_student_mixture, mixture_log_density
 
@@ -70,7 +70,9 @@ def marginal_likelihood(
     Evidence
         With ``log_evidence`` and ``se``.
     """
-    return _estimate(Fitted(idata, model, need_priors=True), method, draws, np.random.default_rng(random_seed))
+    return _estimate(
+        Fitted(idata, model, need_priors=True), method, draws, np.random.default_rng(random_seed)
+    )
 
 
 def _estimate(fitted: Fitted, method: str, draws: int | None, rng: np.random.Generator) -> Evidence:
@@ -80,7 +82,9 @@ def _estimate(fitted: Fitted, method: str, draws: int | None, rng: np.random.Gen
     if not centre.size:
         return Evidence(log_likelihood, 0.0, log_likelihood, method)
     if len(np.unique(posterior.draws, axis=0)) < _FEWEST_POSTERIOR_DRAWS / 2:
-        raise ValueError(f"The trace has too few distinct draws. Sample at least {_FEWEST_POSTERIOR_DRAWS}.")
+        raise ValueError(
+            f"The trace has too few distinct draws. Sample at least {_FEWEST_POSTERIOR_DRAWS}."
+        )
     sample = posterior.draws[rng.permutation(fitted.count)]
     mixture = fit_student_mixture(sample[:4000], np.diag(sample.var(axis=0)))
 
@@ -96,21 +100,30 @@ def _estimate(fitted: Fitted, method: str, draws: int | None, rng: np.random.Gen
         # The ordinate is q(centre) E_posterior[accept a move to it] / E_q[accept a move from it].
         at_centre = log_likelihood + log_prior - mixture_log_density(mixture, centre)[0]
         arrive, arrive_se = _log_mean(
-            lambda start, count: np.minimum(at_centre - log_weights(sample[start : start + count]), 0),
+            lambda start, count: np.minimum(
+                at_centre - log_weights(sample[start : start + count]), 0
+            ),
             draws and min(draws, fitted.count),
             _WANTED_ERROR / 2,
             min(_MOST_DRAWS, fitted.count),
         )
         leave, leave_se = _log_mean(
-            lambda *batch: np.minimum(from_proposal(*batch) - at_centre, 0), draws, 0.85 * _WANTED_ERROR, _MOST_DRAWS
+            lambda *batch: np.minimum(from_proposal(*batch) - at_centre, 0),
+            draws,
+            0.85 * _WANTED_ERROR,
+            _MOST_DRAWS,
         )
         value, se = at_centre - arrive + leave, float(np.hypot(arrive_se, leave_se))
     if not se < 0.2:
-        warnings.warn(f"The evidence has a standard error of {se:.2f}. Take more posterior draws, or raise draws=.", stacklevel=3)
+        warn(
+            f"The evidence has a standard error of {se:.2f}. Take more posterior draws, or raise draws=."
+        )
     return Evidence(float(value - posterior.log_valid_mass(rng)), se, log_likelihood, method)
 
 
-def _log_mean(batch: Callable[[int, int], Floats], draws: int | None, wanted: float, most: int) -> tuple[float, float]:
+def _log_mean(
+    batch: Callable[[int, int], Floats], draws: int | None, wanted: float, most: int
+) -> tuple[float, float]:
     """Return the log of a mean and its error, from batches of log values."""
     values, most = np.empty(0), most if draws is None else whole_number("draws", draws, 10)
     while values.size < most:
@@ -144,13 +157,20 @@ def bayes_factors(
         the base-10 log of the Bayes factor for the row against it.
     """
     if not isinstance(fits, Mapping) or len(fits) < 2:
-        raise ValueError("Pass a dict of at least two traces, such as {'sv': first, 'leverage': second}.")
-    fitted = {label: Fitted(fit, (models or {}).get(label), need_priors=True) for label, fit in fits.items()}
+        raise ValueError(
+            "Pass a dict of at least two traces, such as {'sv': first, 'leverage': second}."
+        )
+    fitted = {
+        label: Fitted(fit, (models or {}).get(label), need_priors=True)
+        for label, fit in fits.items()
+    }
     _refuse_different_data(fitted)
     rng = np.random.default_rng(kwargs.pop("random_seed", None))
     options = {"method": "importance", "draws": None, **kwargs}
     results = {label: vars(_estimate(fit, rng=rng, **options)) for label, fit in fitted.items()}
-    table = pd.DataFrame.from_dict(results, orient="index")[["log_likelihood", "log_evidence", "se"]]
+    table = pd.DataFrame.from_dict(results, orient="index")[
+        ["log_likelihood", "log_evidence", "se"]
+    ]
     evidence = table["log_evidence"]
     table["probability"] = np.exp(evidence - logsumexp(evidence))
     for label in fits:

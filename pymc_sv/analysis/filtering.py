@@ -82,7 +82,9 @@ class Filtered:
         new, old = as_series([y] if np.isscalar(y) else y, "The new returns"), self.table["y"]
         if isinstance(new.index, pd.DatetimeIndex) and isinstance(old.index, pd.DatetimeIndex):
             if len(new) and new.index[0] <= old.index[-1]:
-                raise ValueError(f"The new returns start at {new.index[0]}, but the filter has reached {old.index[-1]}. Pass later ones only.")
+                raise ValueError(
+                    f"The new returns start at {new.index[0]}, but the filter has reached {old.index[-1]}. Pass later ones only."
+                )
         elif len(new):
             new.index = future_index(old.index, len(new))
         if self._zeros == "missing":
@@ -127,21 +129,36 @@ class _Problem:
 def _from_trace(fitted: Fitted) -> _Problem:
     process = fitted.equations.process(fitted.median)
     base = fitted.equations.base_mean(fitted.median, process)[0]
-    return _Problem(fitted.y, base, process[0], fitted.future_mean(fitted.median), fitted.zeros, fitted.threshold)
+    return _Problem(
+        fitted.y,
+        base,
+        process[0],
+        fitted.future_mean(fitted.median),
+        fitted.zeros,
+        fitted.threshold,
+    )
 
 
 def _from_numbers(
-    y: Any, mean: Any = 0.0, zeros: str = "censor", zero_threshold: float | None = None, **parameters: Any
+    y: Any,
+    mean: Any = 0.0,
+    zeros: str = "censor",
+    zero_threshold: float | None = None,
+    **parameters: Any,
 ) -> _Problem:
     if missing := [name for name in ("mu", "phi", "sigma") if name not in parameters]:
-        raise ValueError(f"With a series of returns, pass {', '.join(missing)} too; or pass a trace in its place.")
+        raise ValueError(
+            f"With a series of returns, pass {', '.join(missing)} too; or pass a trace in its place."
+        )
     y, process, threshold = as_returns(y), Process.stationary(**parameters), 0.0
     if np.shape(mean) not in ((), y.shape) or not np.isfinite(mean).all():
         raise ValueError(f"mean must be a finite number or have {len(y)} finite values.")
     if choice("zeros", zeros, ZERO_POLICIES) == "missing":
         y = y.mask(y == 0)
     elif zeros == "censor":
-        threshold = check_range("zero_threshold", zero_threshold or default_zero_threshold(y.to_numpy()))
+        threshold = check_range(
+            "zero_threshold", zero_threshold or default_zero_threshold(y.to_numpy())
+        )
     none = np.zeros((1, 0))
     rule = FutureMean(None if np.ndim(mean) else np.array([float(mean)]), none, none, [])
     return _Problem(y, np.zeros(len(y)) + np.asarray(mean), process, rule, zeros, threshold)
@@ -155,14 +172,20 @@ def _problem(data: Any, model: pm.Model | None, parameters: dict[str, Any]) -> _
     if not is_trace(data):
         return _from_numbers(data, **given)
     if given:
-        raise ValueError("A trace supplies the parameters. To set them yourself, pass the returns in its place.")
+        raise ValueError(
+            "A trace supplies the parameters. To set them yourself, pass the returns in its place."
+        )
     return _from_trace(Fitted(data, model))
 
 
-def _start(problem: _Problem, method: str, particles: int, random_seed: Any) -> Quadrature | Particles:
+def _start(
+    problem: _Problem, method: str, particles: int, random_seed: Any
+) -> Quadrature | Particles:
     if choice("method", method, METHODS) == "quadrature":
         return Quadrature.start(problem.process, problem.threshold)
-    return Particles.start(problem.process, problem.threshold, whole_number("particles", particles, 10), random_seed)
+    return Particles.start(
+        problem.process, problem.threshold, whole_number("particles", particles, 10), random_seed
+    )
 
 
 def filter_volatility(
@@ -197,7 +220,9 @@ def filter_volatility(
         With ``table``, ``log_likelihood``, ``se``, and ``extend`` for new returns.
     """
     problem = _problem(data, model, parameters)
-    rows, state = _start(problem, method, particles, random_seed).run(problem.y.to_numpy(), problem.base)
+    rows, state = _start(problem, method, particles, random_seed).run(
+        problem.y.to_numpy(), problem.base
+    )
     return Filtered(_tabulate(problem.y, rows), state, problem.future_mean, problem.zeros)
 
 
@@ -230,12 +255,18 @@ def log_likelihood(
     problem = _problem(y, model, parameters)
     values = problem.y.to_numpy()
     if choice("method", method, METHODS) == "quadrature":
-        return LogLikelihood(log_densities(problem.process, problem.threshold, values, problem.base).sum())
-    rows, state = _start(problem, method, particles, random_seed).run(values, problem.base, details=False)
+        return LogLikelihood(
+            log_densities(problem.process, problem.threshold, values, problem.base).sum()
+        )
+    rows, state = _start(problem, method, particles, random_seed).run(
+        values, problem.base, details=False
+    )
     return LogLikelihood.of(rows[:, observation.LOG_DENSITY].sum(), state.se)
 
 
-def predict_out_of_sample(idata: Any, y: pd.Series, regressors: Any, levels: Floats) -> pd.DataFrame:
+def predict_out_of_sample(
+    idata: Any, y: pd.Series, regressors: Any, levels: Floats
+) -> pd.DataFrame:
     """Filter a fit on through new returns; add each day's predicted quantiles as columns."""
     filtered = filter_volatility(idata)
     new, base = filtered._continuation(y, regressors, None)

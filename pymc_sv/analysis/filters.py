@@ -23,7 +23,9 @@ REPLICATES = 10
 
 def _scalars(process: Process, threshold: float) -> Floats:
     p = process
-    return np.array([p.drift, p.phi, p.sigma, p.rho, threshold, p.on_sd, p.on_variance, p.on_log], dtype=float)
+    return np.array(
+        [p.drift, p.phi, p.sigma, p.rho, threshold, p.on_sd, p.on_variance, p.on_log], dtype=float
+    )
 
 
 @dataclass(frozen=True)
@@ -40,11 +42,17 @@ class Quadrature:
     @classmethod
     def start(cls, process: Process, threshold: float, cut: float = _DEEP_CUT) -> "Quadrature":
         """Return the state before the first return."""
-        spacing = float(min(0.85 * process.sigma * np.sqrt(1 - process.rho**2), 0.85 * process.start_sd, 0.3))
+        spacing = float(
+            min(0.85 * process.sigma * np.sqrt(1 - process.rho**2), 0.85 * process.start_sd, 0.3)
+        )
         # Beyond 600 from the start exp(h) overflows, and no return has any likelihood.
         reach = min(np.sqrt(-2 * np.log(cut)) * process.start_sd, 600.0)
         nodes = np.arange(-reach, reach, spacing if reach / spacing < MOST_NODES else np.inf)
-        masses = np.exp(-0.5 * (nodes / process.start_sd) ** 2) * spacing / (process.start_sd * np.sqrt(2 * np.pi))
+        masses = (
+            np.exp(-0.5 * (nodes / process.start_sd) ** 2)
+            * spacing
+            / (process.start_sd * np.sqrt(2 * np.pi))
+        )
         return cls(process, threshold, (float(process.start_mean - reach), spacing, masses), cut)
 
     def run(
@@ -102,9 +110,23 @@ class Particles:
         model, law = _scalars(self.process, self.threshold), self.process.error_law()
         clouds, rng = self.clouds.copy(), copy.deepcopy(self.rng)
         for (centres, weights), rows in zip(clouds, out, strict=True):
-            sd = particle_filter(new_stream(rng), np.array(y), np.array(base), model, law, centres, weights, self.sd, rows)
+            sd = particle_filter(
+                new_stream(rng),
+                np.array(y),
+                np.array(base),
+                model,
+                law,
+                centres,
+                weights,
+                self.sd,
+                rows,
+            )
         return pool_replicates(self.totals, out), replace(
-            self, clouds=clouds, sd=sd, totals=self.totals + out[..., LOG_DENSITY].sum(axis=1), rng=rng
+            self,
+            clouds=clouds,
+            sd=sd,
+            totals=self.totals + out[..., LOG_DENSITY].sum(axis=1),
+            rng=rng,
         )
 
 
@@ -113,5 +135,7 @@ def pool_replicates(totals: Floats, out: Floats) -> Floats:
     running = np.column_stack([totals, out[..., LOG_DENSITY]]).cumsum(axis=1)
     with np.errstate(invalid="ignore"):
         pooled = np.nansum(softmax(running[:, :-1], axis=0)[..., None] * out, axis=0)
-        pooled[:, LOG_DENSITY] = np.nan_to_num(np.diff(logsumexp(running, axis=0)), nan=-np.inf, neginf=-np.inf)
+        pooled[:, LOG_DENSITY] = np.nan_to_num(
+            np.diff(logsumexp(running, axis=0)), nan=-np.inf, neginf=-np.inf
+        )
     return pooled

@@ -45,7 +45,9 @@ class FutureMean:
             )
         if self.level is None:
             if np.shape(mean)[-1:] not in ((), (len(index),)) or not np.isfinite(mean).all():
-                raise ValueError(f"mean must be a finite number or have {len(index)} finite values.")
+                raise ValueError(
+                    f"mean must be a finite number or have {len(index)} finite values."
+                )
             return np.zeros((len(self.lags), len(index))) + np.asarray(mean, dtype=float)
         frame = as_regressors(regressors, index)
         if missing := [name for name in self.regressors if name not in frame]:
@@ -100,13 +102,17 @@ class Fitted:
         """The process of each draw."""
         process = self.equations.process(self.values)
         if process.nu is not None and np.min(process.nu) <= 2:
-            raise ValueError("Some draws have nu <= 2, so the returns have no variance. Bound its prior above 2.")
+            raise ValueError(
+                "Some draws have nu <= 2, so the returns have no variance. Bound its prior above 2."
+            )
         return process if self.values else process[np.zeros(self.count, dtype=int)]
 
     @cached_property
     def median(self) -> dict[str, np.ndarray]:
         """The parameters' posterior medians, as a single draw."""
-        return {name: np.median(draws, axis=0, keepdims=True) for name, draws in self.values.items()}
+        return {
+            name: np.median(draws, axis=0, keepdims=True) for name, draws in self.values.items()
+        }
 
     def future_mean(self, values: dict[str, np.ndarray]) -> FutureMean:
         """Return the rule that continues the mean, for the given draws."""
@@ -126,6 +132,8 @@ class Fitted:
     def _beta_from_elsewhere(self, spec: Any, count: int) -> np.ndarray:
         """Find coefficients that are fixed, or a function of other variables."""
         if "beta" not in self.posterior:
-            return np.broadcast_to(rebuild_prior(spec.priors["beta"]), (count, len(spec.coefficients)))
+            return np.broadcast_to(
+                rebuild_prior(spec.priors["beta"]), (count, len(spec.coefficients))
+            )
         draws = flat_draws(self.posterior, "beta")
         return draws if count == self.count else np.median(draws, axis=0, keepdims=True)

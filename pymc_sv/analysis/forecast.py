@@ -50,17 +50,26 @@ def simulate_future(
     shock = _last_shock(fitted, draws, h, rng)
     future_h, future_y = np.empty((2, draws.size, horizon))
     for step in range(horizon):
-        innovation = process.rho * shock + np.sqrt(1 - process.rho**2) * rng.standard_normal(draws.size)
+        innovation = process.rho * shock + np.sqrt(1 - process.rho**2) * rng.standard_normal(
+            draws.size
+        )
         h = process.drift + process.phi * h + process.sigma * innovation
         shock = rng.standard_normal(draws.size)
         error = np.sqrt(draw_scales(rng, draws.size, process.nu, process.tau)) * shock
-        y = known[:, step] + (lags * recent).sum(axis=1) + process.premium(h) + np.exp(h / 2) * error
+        y = (
+            known[:, step]
+            + (lags * recent).sum(axis=1)
+            + process.premium(h)
+            + np.exp(h / 2) * error
+        )
         future_h[:, step], future_y[:, step] = h, y
         recent = np.column_stack([y, recent])[:, : lags.shape[1]]
     return Paths({"h": future_h, "y": future_y}, index)
 
 
-def _last_shock(fitted: Fitted, draws: np.ndarray, h: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def _last_shock(
+    fitted: Fitted, draws: np.ndarray, h: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
     """Return the last return's normal shock, through which leverage moves the next volatility."""
     equations, last = fitted.equations, fitted.y.iloc[-1]
     if np.isnan(last) or not (equations.returns and equations.returns.has_leverage):
@@ -109,7 +118,15 @@ def forecast(
     """
     fitted, rng = Fitted(idata, model), np.random.default_rng(random_seed)
     paths = simulate_future(fitted, whole_number("horizon", horizon), 1, rng, regressors, mean)
-    coords = {"chain": fitted.posterior["chain"], "draw": fitted.posterior["draw"], "time": paths.index.to_numpy()}
-    variables = {name: (list(coords), x.reshape(*fitted.shape, -1)) for name, x in paths.values.items()}
+    coords = {
+        "chain": fitted.posterior["chain"],
+        "draw": fitted.posterior["draw"],
+        "time": paths.index.to_numpy(),
+    }
+    variables = {
+        name: (list(coords), x.reshape(*fitted.shape, -1)) for name, x in paths.values.items()
+    }
     groups = {name: get_group(fitted.trace, name) for name in group_names(fitted.trace)}
-    return new_trace(groups | {"predictions": xr.Dataset(variables, coords, {FORMAT_NAME: FORMAT_VERSION})})
+    return new_trace(
+        groups | {"predictions": xr.Dataset(variables, coords, {FORMAT_NAME: FORMAT_VERSION})}
+    )

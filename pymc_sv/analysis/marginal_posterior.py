@@ -29,7 +29,9 @@ class MarginalPosterior:
         self.fitted, model, equations = fitted, fitted.model, fitted.equations
         integrated = [equations.path, equations.returns and equations.returns.scales]
         self.free = [rv for rv in model.free_RVs if not any(rv is other for other in integrated)]
-        for term in (term for term in model.potentials + model.observed_RVs if term is not equations.observed):
+        for term in (
+            term for term in model.potentials + model.observed_RVs if term is not equations.observed
+        ):
             raise ValueError(
                 f"'{term}' is a Potential or a second likelihood, so the model's marginal likelihood "
                 "is not that of the returns under a proper prior. Express it as a prior."
@@ -37,22 +39,32 @@ class MarginalPosterior:
         natural = {rv: flat_draws(fitted.posterior, rv.name) for rv in self.free}
         for rv in self.free:
             if rv.dtype != "float64" or type(rv.owner.op).__name__ in ("FlatRV", "HalfFlatRV"):
-                raise ValueError(f"'{rv}' is discrete or has an improper prior. Give it a proper continuous one.")
+                raise ValueError(
+                    f"'{rv}' is discrete or has an improper prior. Give it a proper continuous one."
+                )
         transforms = [model.rvs_to_transforms[rv] for rv in self.free]
         forward = [
             rv if transform is None else transform.forward(rv, *rv.owner.inputs)
             for rv, transform in zip(self.free, transforms, strict=True)
         ]
         columns = evaluate_draws(forward, natural, fitted.count) if forward else []
-        self.draws = np.hstack([np.empty((fitted.count, 0)), *(x.reshape(fitted.count, -1) for x in columns)])
+        self.draws = np.hstack(
+            [np.empty((fitted.count, 0)), *(x.reshape(fitted.count, -1) for x in columns)]
+        )
         if self.draws.shape[1] > _MOST_PARAMETERS:
-            raise ValueError(f"The model has {self.draws.shape[1]} parameters; at most {_MOST_PARAMETERS} can be integrated.")
+            raise ValueError(
+                f"The model has {self.draws.shape[1]} parameters; at most {_MOST_PARAMETERS} can be integrated."
+            )
         variables = [model.rvs_to_values[rv] for rv in self.free]
-        self._coordinates = Coordinates(variables, {v.name: x[0] for v, x in zip(variables, columns, strict=True)})
+        self._coordinates = Coordinates(
+            variables, {v.name: x[0] for v, x in zip(variables, columns, strict=True)}
+        )
         terms = named_terms(model, skip=[v for v in model.basic_RVs if v not in self.free])
         outputs = [total_of(list(terms.values())), *model.replace_rvs_by_values(self.free)]
         with model:
-            self._prior = compile_graph(variables, outputs, mode="FAST_COMPILE", on_unused_input="ignore")
+            self._prior = compile_graph(
+                variables, outputs, mode="FAST_COMPILE", on_unused_input="ignore"
+            )
 
     def _natural(self, z: Floats) -> tuple[Floats, dict[str, np.ndarray]]:
         with np.errstate(all="ignore"):
@@ -73,7 +85,9 @@ class MarginalPosterior:
 
     def __call__(self, z: Floats) -> Floats:
         """Return the log of prior times likelihood for each row."""
-        return np.concatenate([np.add(*self.parts(rows)) for rows in np.array_split(z, len(z) // 100 + 1)])
+        return np.concatenate(
+            [np.add(*self.parts(rows)) for rows in np.array_split(z, len(z) // 100 + 1)]
+        )
 
     def log_valid_mass(self, rng: np.random.Generator) -> float:
         """Return the log prior probability of valid parameters, such as |phi| < 1.

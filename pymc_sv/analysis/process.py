@@ -31,18 +31,26 @@ class Process:
     tau: Any = None
 
     @classmethod
-    def stationary(cls, mu: float, phi: float, sigma: float, premium: float = 0.0, **others: Any) -> "Process":
+    def stationary(
+        cls, mu: float, phi: float, sigma: float, premium: float = 0.0, **others: Any
+    ) -> "Process":
         """Build from checked numbers in the usual convention."""
         for name, value in {"mu": mu, "phi": phi, "sigma": sigma, **others}.items():
             if value is not None:
                 check_range(name, value)
         if others.get("nu") is not None and others.get("tau") is not None:
-            raise ValueError("Pass nu for Student-t errors or tau for normal-log-normal ones, not both.")
-        return cls(mu * (1 - phi), phi, sigma, mu, sigma / np.sqrt(1 - phi**2), on_sd=premium, **others)
+            raise ValueError(
+                "Pass nu for Student-t errors or tau for normal-log-normal ones, not both."
+            )
+        return cls(
+            mu * (1 - phi), phi, sigma, mu, sigma / np.sqrt(1 - phi**2), on_sd=premium, **others
+        )
 
     def __getitem__(self, draws: Any) -> "Process":
         present = {f.name: getattr(self, f.name) for f in fields(self)}
-        return replace(self, **{name: value[draws] for name, value in present.items() if np.ndim(value)})
+        return replace(
+            self, **{name: value[draws] for name, value in present.items() if np.ndim(value)}
+        )
 
     def is_valid(self) -> bool:
         """Tell whether single values describe a proper model."""
@@ -58,7 +66,10 @@ class Process:
         if self.nu is not None:
             sd = np.sqrt(2 / self.nu)
             # The upper end reaches returns of about a hundred standard deviations.
-            ends = (np.log1p(-2 / self.nu) - 6 * sd, np.log1p(1e4 / self.nu) + max(30 / (self.nu + 1), 6 * sd))
+            ends = (
+                np.log1p(-2 / self.nu) - 6 * sd,
+                np.log1p(1e4 / self.nu) + max(30 / (self.nu + 1), 6 * sd),
+            )
             log_scales = np.arange(*ends, min(0.5, max(0.75 * sd, (ends[1] - ends[0]) / 400)))
             log_density = -self.nu / 2 * log_scales - (self.nu / 2 - 1) * np.exp(-log_scales)
         elif self.tau is not None:

@@ -18,12 +18,19 @@ _MOST_VALUES = 20_000_000
 def tail_probability(level: Any) -> float:
     """Return a level if it is the probability of a lower tail."""
     if probability("level", level, 0.01) > 0.5:
-        raise ValueError(f"level is the probability of the loss: for {level:.1%} confidence pass level={1 - level:g}.")
+        raise ValueError(
+            f"level is the probability of the loss: for {level:.1%} confidence pass level={1 - level:g}."
+        )
     return float(level)
 
 
 def value_at_risk(
-    idata: Trace, level: float = 0.01, horizon: int | None = None, *, paths: int = 200_000, **kwargs: Any
+    idata: Trace,
+    level: float = 0.01,
+    horizon: int | None = None,
+    *,
+    paths: int = 200_000,
+    **kwargs: Any,
 ) -> pd.Series:
     """Return the loss of a long position that is exceeded with probability ``level``.
 
@@ -50,7 +57,12 @@ def value_at_risk(
 
 
 def expected_shortfall(
-    idata: Trace, level: float = 0.01, horizon: int | None = None, *, paths: int = 200_000, **kwargs: Any
+    idata: Trace,
+    level: float = 0.01,
+    horizon: int | None = None,
+    *,
+    paths: int = 200_000,
+    **kwargs: Any,
 ) -> pd.Series:
     """Return the mean loss beyond the value at risk.
 
@@ -83,7 +95,9 @@ def _losses(
         horizon = get_group(idata, "predictions").sizes.get("time", 1)
     paths = min(whole_number("paths", paths), _MOST_VALUES // whole_number("horizon", horizon))
     repeats, rng = max(math.ceil(paths / fitted.count), 1), np.random.default_rng(random_seed)
-    return -simulate_future(fitted, horizon, repeats, rng, regressors, mean).values["y"].cumsum(axis=1)
+    return (
+        -simulate_future(fitted, horizon, repeats, rng, regressors, mean).values["y"].cumsum(axis=1)
+    )
 
 
 def _by_period(values: np.ndarray, name: str) -> pd.Series:

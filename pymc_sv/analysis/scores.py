@@ -37,13 +37,25 @@ def log_scores(idata: Trace, *, draws: int = 400, model: pm.Model | None = None)
     values = {name: x[kept.ravel()] for name, x in fitted.values.items()}
     process, y = fitted.process[kept.ravel()], fitted.y.to_numpy()
     base = np.broadcast_to(fitted.equations.base_mean(values, process), (kept.size, y.size))
-    scores = np.array([log_densities(process[i], fitted.threshold, y, base[i]) for i in range(kept.size)])
-    posterior = fitted.posterior[parameter_names(fitted.posterior)].isel(draw=slice(None, None, stride), missing_dims="ignore")
+    scores = np.array(
+        [log_densities(process[i], fitted.threshold, y, base[i]) for i in range(kept.size)]
+    )
+    posterior = fitted.posterior[parameter_names(fitted.posterior)].isel(
+        draw=slice(None, None, stride), missing_dims="ignore"
+    )
     name, seen = fitted.equations.observed.name, fitted.y.notna().to_numpy()
     observed = get_group(fitted.trace, "observed_data")[[name]]
     (time,) = observed[name].dims
-    coords = {"chain": fitted.posterior["chain"], "draw": fitted.posterior["draw"][::stride], time: observed[time]}
+    coords = {
+        "chain": fitted.posterior["chain"],
+        "draw": fitted.posterior["draw"][::stride],
+        time: observed[time],
+    }
     scored = xr.Dataset({name: (list(coords), scores.reshape(*kept.shape, -1))}, coords)
     return new_trace(
-        {"posterior": posterior, "log_likelihood": scored.isel({time: seen}), "observed_data": observed.isel({time: seen})}
+        {
+            "posterior": posterior,
+            "log_likelihood": scored.isel({time: seen}),
+            "observed_data": observed.isel({time: seen}),
+        }
     )

@@ -9,11 +9,20 @@ import pandas as pd
 from pymc_sv._compat import Trace, get_group, summarise
 from pymc_sv.options import whole_number
 from pymc_sv.sampling.mixing import geweke_p_value, inefficiency, parameter_names, scalar_draws
-from pymc_sv.sampling.weights import normalised_weights, resample, weight_efficiency, weighted_moments
+from pymc_sv.sampling.weights import (
+    normalised_weights,
+    resample,
+    weight_efficiency,
+    weighted_moments,
+)
 
 
 def summary(
-    idata: Trace, var_names: Sequence[str] | str | None = None, *, bandwidth: int | None = None, **kwargs: Any
+    idata: Trace,
+    var_names: Sequence[str] | str | None = None,
+    *,
+    bandwidth: int | None = None,
+    **kwargs: Any,
 ) -> pd.DataFrame:
     """Summarise the parameters' posterior.
 
@@ -36,16 +45,22 @@ def summary(
         Monte Carlo errors allow for the weights.
     """
     posterior = get_group(idata, "posterior")
-    names = [var_names] if isinstance(var_names, str) else list(var_names or parameter_names(posterior))
+    names = (
+        [var_names] if isinstance(var_names, str) else list(var_names or parameter_names(posterior))
+    )
     if not names:
         raise ValueError("The posterior has no parameters, only paths. Name one in var_names.")
     for name in set(names) - set(posterior.data_vars):
-        raise ValueError(f"'{name}' is not in the posterior, which has {list(posterior.data_vars)}.")
+        raise ValueError(
+            f"'{name}' is not in the posterior, which has {list(posterior.data_vars)}."
+        )
     bandwidth = bandwidth and whole_number("bandwidth", bandwidth)
     table = pd.DataFrame(summarise(posterior[names], **kwargs))
     draws = [values for _, values in scalar_draws(posterior, names)]
     if (weights := normalised_weights(idata)) is not None:
-        resampled = summarise(get_group(resample(idata, random_seed=0), "posterior")[names], **kwargs)
+        resampled = summarise(
+            get_group(resample(idata, random_seed=0), "posterior")[names], **kwargs
+        )
         _apply_weights(table, resampled, draws, weights)
     table["inefficiency"] = [inefficiency(values, bandwidth) for values in draws]
     table["geweke_p"] = [geweke_p_value(values, bandwidth) for values in draws]
@@ -56,7 +71,11 @@ def _apply_weights(
     table: pd.DataFrame, resampled: pd.DataFrame, draws: list[np.ndarray], weights: np.ndarray
 ) -> None:
     efficiency = weight_efficiency(weights)
-    moments = dict(zip(("mean", "sd"), np.transpose([weighted_moments(x, weights) for x in draws]), strict=True))
+    moments = dict(
+        zip(
+            ("mean", "sd"), np.transpose([weighted_moments(x, weights) for x in draws]), strict=True
+        )
+    )
     for column in table:
         if column in moments:
             table[column] = moments[column]

@@ -42,14 +42,18 @@ def load_trace(path: str | os.PathLike[str]) -> Trace:
     try:
         trace = open_trace(path)
     except (OSError, ValueError):
-        raise ValueError(f"{os.fspath(path)!r} is not a netCDF trace. Save one with idata.to_netcdf.") from None
+        raise ValueError(
+            f"{os.fspath(path)!r} is not a netCDF trace. Save one with idata.to_netcdf."
+        ) from None
     return exact_trace(trace, reweight=False)
 
 
 def exact_trace(idata: Any, reweight: bool = True) -> Trace:
     """Check a trace, and resample it if its draws carry weights."""
     if not is_trace(idata) or not get_group(idata, "posterior"):
-        raise ValueError(f"Expected a trace with a posterior, such as sv.fit returns, not {type(idata).__name__}.")
+        raise ValueError(
+            f"Expected a trace with a posterior, such as sv.fit returns, not {type(idata).__name__}."
+        )
     check_format(int(get_group(idata, "posterior").attrs.get(FORMAT_NAME, 0)))
     return resample(idata, random_seed=0) if reweight and log_weights(idata) is not None else idata
 
@@ -88,10 +92,18 @@ def model_of(trace: Trace, model: pm.Model | None, need_priors: bool = False) ->
         )
     priors = {name: rebuild_prior(prior) for name, prior in spec.priors.items()}
     for name in (name for name, prior in priors.items() if prior is None and need_priors):
-        raise ValueError(f"The prior of '{name}' could not be stored in the trace. Pass model= too.")
-    options = {name: getattr(spec, name) for name in ("leverage", "errors", "mean", "ar", "in_mean", "zeros")}
+        raise ValueError(
+            f"The prior of '{name}' could not be stored in the trace. Pass model= too."
+        )
+    options = {
+        name: getattr(spec, name)
+        for name in ("leverage", "errors", "mean", "ar", "in_mean", "zeros")
+    }
     # A stand-in with the same name is enough where only the posterior draws are used.
-    known = {name: pm.Flat if name == "sigma2" and prior is None else prior for name, prior in priors.items()}
+    known = {
+        name: pm.Flat if name == "sigma2" and prior is None else prior
+        for name, prior in priors.items()
+    }
     with warnings.catch_warnings(action="ignore"):
         model = build_model(
             observed_series(trace, "y"),
@@ -110,7 +122,9 @@ def model_of(trace: Trace, model: pm.Model | None, need_priors: bool = False) ->
 def flat_draws(posterior: xr.Dataset, name: str) -> np.ndarray:
     """Return a variable with its chains laid end to end."""
     if name not in posterior:
-        raise ValueError(f"The posterior has no '{name}'. Sample again without leaving it out of var_names.")
+        raise ValueError(
+            f"The posterior has no '{name}'. Sample again without leaving it out of var_names."
+        )
     values = posterior[name].transpose("chain", "draw", ...).values
     return values.reshape(-1, *values.shape[2:])
 
@@ -122,11 +136,18 @@ def last_state(posterior: xr.Dataset, name: str, time_axis: int = 1) -> np.ndarr
     return flat_draws(posterior, name).take(-1, time_axis)
 
 
-def evaluate_draws(outputs: list[Any], values: Mapping[Any, np.ndarray], count: int) -> list[np.ndarray]:
+def evaluate_draws(
+    outputs: list[Any], values: Mapping[Any, np.ndarray], count: int
+) -> list[np.ndarray]:
     """Evaluate expressions at ``count`` draws of the variables in ``values``, without compiling."""
-    batched = {variable: pt.tensor(dtype=variable.dtype, shape=(None, *variable.type.shape)) for variable in values}
+    batched = {
+        variable: pt.tensor(dtype=variable.dtype, shape=(None, *variable.type.shape))
+        for variable in values
+    }
     graphs = vectorize_graph(outputs, batched) if batched else outputs
-    function = pytensor.function(list(batched.values()), graphs, mode=INTERPRETED, on_unused_input="ignore")
+    function = pytensor.function(
+        list(batched.values()), graphs, mode=INTERPRETED, on_unused_input="ignore"
+    )
     with np.errstate(all="ignore"):
         results = function(*(np.asarray(x, variable.dtype) for variable, x in values.items()))
     return [

@@ -31,6 +31,8 @@ def load(name: str) -> pd.Series:
     try:
         source = importlib.import_module(f"arch.data.{name}")
     except ImportError:
-        raise ImportError("The example data come with the package arch. Run: pip install arch") from None
+        raise ImportError(
+            "The example data come with the package arch. Run: pip install arch"
+        ) from None
     prices = source.load()[_PRICE_COLUMNS[name]].dropna()
     return (100 * np.log(prices).diff().iloc[1:]).rename(name).rename_axis("time")

@@ -46,7 +46,9 @@ class PathDistribution(Continuous):
         """Add the path to the model on the context stack."""
         dims, observed = kwargs.get("dims"), kwargs.get("observed")
         if dims is not None and not isinstance(dims, str) and len(dims) != 1:
-            raise ValueError(f"'{name}' has dims {dims}, but a path has one. Declare one per series.")
+            raise ValueError(
+                f"'{name}' has dims {dims}, but a path has one. Declare one per series."
+            )
         if kwargs.get("shape") is None:
             kwargs["length"] = get_support_shape_1d(None, dims=dims, observed=observed)
         return super().__new__(cls, name, *args, **kwargs)
@@ -56,7 +58,9 @@ class PathDistribution(Continuous):
         """Create the distribution without adding it to a model."""
         shape = kwargs.pop("shape", None)
         if isinstance(shape, tuple | list) and len(shape) != 1:
-            raise ValueError(f"A path has one dimension, not shape {shape}. Declare one per series.")
+            raise ValueError(
+                f"A path has one dimension, not shape {shape}. Declare one per series."
+            )
         if length is None:
             length = get_support_shape_1d(None, shape=shape)
         if length is None:

@@ -225,7 +225,9 @@ def _is_zero(rho: Any) -> bool:
 
 def _errors(rho: Any, nu: Any, tau: Any) -> Errors:
     if nu is not None and tau is not None:
-        raise ValueError("Pass nu for Student-t errors or tau for normal-log-normal ones, not both.")
+        raise ValueError(
+            "Pass nu for Student-t errors or tau for normal-log-normal ones, not both."
+        )
     if tau is not None:
         return Errors.LATENT_LOGNORMAL
     if nu is None:
@@ -289,7 +291,9 @@ def _censor_zeros(value: Any, density: TensorVariable, inputs: ReturnsInputs) ->
             for edge in (threshold, -threshold)
         )
         return pt.set_subtensor(density[where], pt.log(upper - lower))
-    return pt.set_subtensor(density[where], log_diff_normal_cdf(location, sd, threshold, -threshold))
+    return pt.set_subtensor(
+        density[where], log_diff_normal_cdf(location, sd, threshold, -threshold)
+    )
 
 
 def _student_cdf_above_half(z: TensorVariable, nu: TensorVariable) -> TensorVariable:

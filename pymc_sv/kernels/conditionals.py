@@ -85,7 +85,10 @@ def given_indicators(sites: Floats, observed: Floats, theta: Floats) -> float:
             squares += curvature[t] * kept * error * error
             mean = (drift + phi * point[t] + leverage * shock[t]) - (slope * kept) * error
             variance = in_gap - narrowing * observed[t]
-            spread, weight = variance * weight + (slope * slope + variance * curvature[t]) * spread, filtered
+            spread, weight = (
+                variance * weight + (slope * slope + variance * curvature[t]) * spread,
+                filtered,
+            )
         product *= weight
         spread, weight = spread / weight, 1.0
         if product > 1e100:

@@ -46,7 +46,11 @@ def _pick(stream: Stream, weights: Floats) -> int:
 
 @kernel
 def _truncated_normal(stream: Stream, lower: float, upper: float) -> float:
-    level, low, high = uniform(stream) * normal_mass(lower, upper), max(lower, -40.0), min(upper, 40.0)
+    level, low, high = (
+        uniform(stream) * normal_mass(lower, upper),
+        max(lower, -40.0),
+        min(upper, 40.0),
+    )
     for _ in range(30):
         middle = 0.5 * (low + high)
         low, high = (middle, high) if normal_mass(lower, middle) < level else (low, middle)
@@ -54,7 +58,9 @@ def _truncated_normal(stream: Stream, lower: float, upper: float) -> float:
 
 
 @kernel
-def _draw_shock(stream: Stream, y: float, h: float, z: float, model: Floats, law: Floats, odds: Floats) -> float:
+def _draw_shock(
+    stream: Stream, y: float, h: float, z: float, model: Floats, law: Floats, odds: Floats
+) -> float:
     """Draw the return's normal shock given h."""
     censored = is_censored(y, model)
     if law.shape[1] == 1 and not censored:
@@ -62,7 +68,11 @@ def _draw_shock(stream: Stream, y: float, h: float, z: float, model: Floats, law
     half = model[THRESHOLD] * exp(-0.5 * h)
     for k in range(odds.size):
         w = law[INVERSE_SD, k]
-        fit = normal_mass((z - half) * w, (z + half) * w) if censored else w * exp(-0.5 * (z * w) ** 2)
+        fit = (
+            normal_mass((z - half) * w, (z + half) * w)
+            if censored
+            else w * exp(-0.5 * (z * w) ** 2)
+        )
         odds[k] = law[PROBABILITY, k] * fit
     w = law[INVERSE_SD, _pick(stream, odds)]
     return _truncated_normal(stream, (z - half) * w, (z + half) * w) if censored else z * w
@@ -70,7 +80,14 @@ def _draw_shock(stream: Stream, y: float, h: float, z: float, model: Floats, law
 
 @kernel
 def _describe(
-    stream: Stream, value: float, centres: Floats, sd: float, weights: Floats, model: Floats, law: Floats, row: Floats
+    stream: Stream,
+    value: float,
+    centres: Floats,
+    sd: float,
+    weights: Floats,
+    model: Floats,
+    law: Floats,
+    row: Floats,
 ) -> None:
     pit = variance = 0.0
     for i in range(centres.size):
@@ -105,7 +122,9 @@ def particle_filter(
         fill_likelihoods(y[t], base[t], centres, model, law, z, fit)
         expected = np.sum(weights * fit)
         for i in range(count):
-            boost[i] = _BLIND_SHARE + (1.0 - _BLIND_SHARE) * (fit[i] / expected if expected > 1e-300 else 1.0)
+            boost[i] = _BLIND_SHARE + (1.0 - _BLIND_SHARE) * (
+                fit[i] / expected if expected > 1e-300 else 1.0
+            )
         fill_normal(stream, h)
         parent, passed, offset = 0, weights[0] * boost[0], uniform(stream)
         for i in range(count):

@@ -21,7 +21,9 @@ POSITION, ANCHOR, LENGTH, NOISE, PRIOR_PRECISION = range(5)
 
 
 @kernel
-def walk(stream: Stream, root: Floats, scale: float, index: Integers, noise: Floats, z: Floats) -> None:
+def walk(
+    stream: Stream, root: Floats, scale: float, index: Integers, noise: Floats, z: Floats
+) -> None:
     """Add to ``z[index]`` a symmetric step of covariance about scale^2 root root'.
 
     Steps have nearly fixed length, since very short ones waste an evaluation.
@@ -51,12 +53,16 @@ def level_scale(level: Floats, z: Floats) -> float:
             atanh_phi += level[ATANH_PHI, i] * z[i]
             log_sigma += level[LOG_SIGMA, i] * z[i]
     gap = 2.0 / (1.0 + math.exp(2.0 * atanh_phi))
-    variance = settings[NOISE] + math.exp(2.0 * log_sigma) / (gap * ((settings[LENGTH] - 2) * gap + 2))
+    variance = settings[NOISE] + math.exp(2.0 * log_sigma) / (
+        gap * ((settings[LENGTH] - 2) * gap + 2)
+    )
     return 1.0 / math.sqrt(1.0 / variance + settings[PRIOR_PRECISION])
 
 
 @kernel
-def _log_density(mixture: Floats, level: Floats, z: Floats, index: Integers, noise: Floats) -> float:
+def _log_density(
+    mixture: Floats, level: Floats, z: Floats, index: Integers, noise: Floats
+) -> float:
     total, scale = 0.0, level_scale(level, z)
     for k in range(mixture.shape[0]):
         distance = 0.0

@@ -37,7 +37,9 @@ MOST_NODES = 2_000_000
 
 
 @kernel
-def _deposit(mass: float, place: float, curvature: float, decay: float, cut: float, out: Floats) -> None:
+def _deposit(
+    mass: float, place: float, curvature: float, decay: float, cut: float, out: Floats
+) -> None:
     """Add ``mass * exp(-curvature (j - place)^2 / 2)`` to each ``out[j]`` where it exceeds the cut."""
     if not (mass > cut and 0.0 <= place <= out.size - 1):
         return
@@ -87,7 +89,14 @@ def _shocks(y: float, h: float, z: float, model: Floats, law: Floats, out: Float
 
 @kernel
 def _predict(
-    y: float, h: Floats, z: Floats, weights: Floats, model: Floats, law: Floats, spacing: float, cut: float
+    y: float,
+    h: Floats,
+    z: Floats,
+    weights: Floats,
+    model: Floats,
+    law: Floats,
+    spacing: float,
+    cut: float,
 ) -> tuple[float, Floats]:
     """Return the first node and the masses of the next predicted distribution."""
     leverage = 0.0 if math.isnan(y) else model[SIGMA] * model[RHO]
@@ -111,7 +120,14 @@ def _predict(
             count = _shocks(y, h[i], z[i], model, law, shocks) if leverage != 0.0 else 1
             for j in range(count):
                 centre = model[DRIFT] + model[PHI] * h[i] + leverage * shocks[0, j]
-                _deposit(height * weights[i] * shocks[1, j], (centre - first) / spacing, curvature, decay, cut, out)
+                _deposit(
+                    height * weights[i] * shocks[1, j],
+                    (centre - first) / spacing,
+                    curvature,
+                    decay,
+                    cut,
+                    out,
+                )
     start, end = 0, out.size
     while start < end and out[start] <= cut:
         start += 1
@@ -130,7 +146,9 @@ def _predictive_cdf(value: float, h: Floats, masses: Floats, model: Floats, law:
 
 
 @kernel
-def _quantile(level: float, scale: float, h: Floats, masses: Floats, model: Floats, law: Floats) -> float:
+def _quantile(
+    level: float, scale: float, h: Floats, masses: Floats, model: Floats, law: Floats
+) -> float:
     """Invert the predictive distribution function by the Illinois method."""
     a, b = -3.0 * scale, 3.0 * scale
     fa = fb = 0.0
@@ -152,12 +170,21 @@ def _quantile(level: float, scale: float, h: Floats, masses: Floats, model: Floa
 
 @kernel
 def _describe(
-    y: float, base: float, h: Floats, masses: Floats, model: Floats, law: Floats, levels: Floats, row: Floats
+    y: float,
+    base: float,
+    h: Floats,
+    masses: Floats,
+    model: Floats,
+    law: Floats,
+    levels: Floats,
+    row: Floats,
 ) -> None:
     row[PREDICTED_VARIANCE] = np.sum(masses * np.exp(h))
     row[PIT] = _predictive_cdf(y - base, h, masses, model, law)
     for j, level in enumerate(levels):
-        row[COLUMNS + j] = base + _quantile(level, math.sqrt(row[PREDICTED_VARIANCE]), h, masses, model, law)
+        row[COLUMNS + j] = base + _quantile(
+            level, math.sqrt(row[PREDICTED_VARIANCE]), h, masses, model, law
+        )
 
 
 @kernel
@@ -186,7 +213,11 @@ def quadrature_filter(
     first, spacing, masses = lattice
     edge = 0.0
     for t in range(y.size):
-        h, z, weights = first + spacing * np.arange(masses.size), np.empty(masses.size), np.empty(masses.size)
+        h, z, weights = (
+            first + spacing * np.arange(masses.size),
+            np.empty(masses.size),
+            np.empty(masses.size),
+        )
         fill_likelihoods(y[t], base[t], h, model, law, z, weights)
         weights *= masses
         density = weights.sum()

@@ -83,7 +83,12 @@ def relax(
     z: Floats,
 ) -> float:
     """Move ``z[index]`` in place; return the stand-in's log density before, less after."""
-    position, order, size, centres = scratch[POSITION], scratch[ORDER], index.size, tables[1][CENTRE]
+    position, order, size, centres = (
+        scratch[POSITION],
+        scratch[ORDER],
+        index.size,
+        tables[1][CENTRE],
+    )
     if frame == CENTRED:
         fill_moments(held[0], held[2], held[5], held[4])
     for j in range(size):

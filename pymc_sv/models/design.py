@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_sv.models.spec import Spec
-from pymc_sv.series import as_series, as_time_index
+from pymc_sv.series import as_frame, as_series
 
 
 def as_regressors(regressors: Any, index: pd.Index) -> pd.DataFrame:
@@ -16,19 +16,16 @@ def as_regressors(regressors: Any, index: pd.Index) -> pd.DataFrame:
     """
     if regressors is None:
         return pd.DataFrame(index=index)
-    if type(regressors).__module__.startswith("polars"):
-        regressors = pd.DataFrame(regressors.to_dict(as_series=False))
-    frame = pd.DataFrame(regressors)
+    frame = as_frame(regressors)
     frame.columns = [name if isinstance(name, str) else f"x{name}" for name in frame.columns]
-    frame.index = as_time_index(frame.index)
     dated = isinstance(frame.index, pd.DatetimeIndex) and isinstance(index, pd.DatetimeIndex)
     if dated and not frame.index.equals(index):
         frame = frame.reindex(index)
     if len(frame) != len(index):
         raise ValueError(f"regressors has {len(frame)} rows, but {len(index)} are needed.")
-    if frame.columns.has_duplicates:
-        raise ValueError("regressors has two columns of one name. Rename one.")
-    columns = {name: as_series(frame[name], f"The regressors '{name}'").to_numpy() for name in frame}
+    columns = {
+        name: as_series(frame[name], f"The regressors '{name}'").to_numpy() for name in frame
+    }
     frame = pd.DataFrame(columns, index=index)
     for name in frame.columns[frame.isna().any()]:
         raise ValueError(
@@ -41,7 +38,9 @@ def as_regressors(regressors: Any, index: pd.Index) -> pd.DataFrame:
 def lagged(y: np.ndarray, lags: int) -> np.ndarray:
     """Return a column per lag. A lag before the start, or in a gap, counts as zero."""
     padded = np.concatenate([np.zeros(lags), np.nan_to_num(y)])
-    return np.array([padded[lags - lag : -lag] for lag in range(1, lags + 1)]).reshape(lags, len(y)).T
+    return (
+        np.array([padded[lags - lag : -lag] for lag in range(1, lags + 1)]).reshape(lags, len(y)).T
+    )
 
 
 def design_matrix(spec: Spec, y: np.ndarray, regressors: np.ndarray) -> np.ndarray:

@@ -59,7 +59,11 @@ def declare(name: str, prior: Any, dims: str | None = None) -> Any:
         return model.register_rv(change_dist_size(prior, size), name, dims=dims)
     if callable(prior):
         value = prior(name)
-        return value if name in model.named_vars else pm.Deterministic(name, pt.as_tensor(value), dims=dims)
+        return (
+            value
+            if name in model.named_vars
+            else pm.Deterministic(name, pt.as_tensor(value), dims=dims)
+        )
     try:
         fixed = np.broadcast_to(np.asarray(prior, dtype=float), shape)
     except (TypeError, ValueError):
@@ -84,13 +88,19 @@ def describe_prior(prior: Any) -> dict[str, Any]:
     """Write a prior as JSON. One that cannot be rebuilt from numbers is marked as custom."""
     if not _is_distribution(prior):
         try:
-            return {"custom": True} if callable(prior) else {"value": np.asarray(prior, float).tolist()}
+            return (
+                {"custom": True}
+                if callable(prior)
+                else {"value": np.asarray(prior, float).tolist()}
+            )
         except (TypeError, ValueError):
             return {"custom": True}
     op = prior.owner.op
     family = next((name for name, cls in _families().items() if cls.rv_type is type(op)), None)
     parameters = op.dist_params(prior.owner) if family else []
-    if not family or any(v.owner and isinstance(v.owner.op, _RANDOM_OPS) for v in ancestors(parameters)):
+    if not family or any(
+        v.owner and isinstance(v.owner.op, _RANDOM_OPS) for v in ancestors(parameters)
+    ):
         return {"custom": True}
     return {"family": family, "parameters": [p.eval(mode=INTERPRETED).tolist() for p in parameters]}
 

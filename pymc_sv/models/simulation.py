@@ -69,9 +69,13 @@ def simulate(
         if value is not None:
             check_range(name, value)
     if nu is not None and tau is not None:
-        raise ValueError("Pass nu for Student-t errors or tau for normal-log-normal ones, not both.")
+        raise ValueError(
+            "Pass nu for Student-t errors or tau for normal-log-normal ones, not both."
+        )
     if np.shape(mean) not in ((), (len(index),)):
-        raise ValueError(f"mean must be a number or have {len(index)} values, not shape {np.shape(mean)}.")
+        raise ValueError(
+            f"mean must be a number or have {len(index)} values, not shape {np.shape(mean)}."
+        )
     if not 0 <= missing < 1:
         raise ValueError(f"missing must be a chance below 1, such as 0.05, not {missing}.")
     rng = np.random.default_rng(random_seed)
@@ -79,7 +83,11 @@ def simulate(
     innovations = rho * shocks[:-1] + np.sqrt(1 - rho**2) * others[1:]
     h = mu + lfilter([sigma], [1, -phi], np.append(others[0] / np.sqrt(1 - phi**2), innovations))
     errors = np.sqrt(draw_scales(rng, len(index), nu, tau)) * shocks
-    y = lfilter([1], np.append(1, -np.asarray(ar, float)), np.asarray(mean) + np.exp(h / 2) * (premium + errors))
+    y = lfilter(
+        [1],
+        np.append(1, -np.asarray(ar, float)),
+        np.asarray(mean) + np.exp(h / 2) * (premium + errors),
+    )
     y[np.abs(y) < (zero_threshold or 0)] = 0.0
     y[rng.random(len(index)) < missing] = np.nan
     return pd.DataFrame({"y": y, "h": h}, index=index)

@@ -14,6 +14,8 @@ import xarray as xr
 
 FORMAT_VERSION = 1
 FORMAT_NAME, SPEC_DIMENSION = "pymc_sv_format", "pymc_sv_model"
+# The posterior attribute in which batch fits and the command line name the series.
+SERIES_NAME = "pymc_sv_series"
 
 
 @dataclass(frozen=True)

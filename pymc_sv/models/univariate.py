@@ -11,7 +11,13 @@ import pytensor.tensor as pt
 from pymc_sv.distributions.log_volatility import LogVolatility
 from pymc_sv.distributions.returns import ZERO_POLICIES, Returns
 from pymc_sv.models.design import as_regressors, design_matrix
-from pymc_sv.models.priors import DEFAULTS, check_prior_names, declare, declare_sigma, describe_prior
+from pymc_sv.models.priors import (
+    DEFAULTS,
+    check_prior_names,
+    declare,
+    declare_sigma,
+    describe_prior,
+)
 from pymc_sv.models.spec import Spec, store_description
 from pymc_sv.options import choice, whole_number
 from pymc_sv.series import as_returns
@@ -81,7 +87,9 @@ def build_model(
         priors={name: describe_prior(prior) for name, prior in priors.items()},
     )
     if len(set(spec.coefficients)) < len(spec.coefficients):
-        raise ValueError(f"The coefficients {spec.coefficients} share a name. Rename the regressor.")
+        raise ValueError(
+            f"The coefficients {spec.coefficients} share a name. Rename the regressor."
+        )
     check_prior_names(priors, ["sigma2", *parameter_names(spec)])
     with pm.Model(coords={"time": y.index.to_numpy()}) as model:
         store_description("univariate", spec)
@@ -91,8 +99,12 @@ def build_model(
         def parameter(name: str) -> Any:
             return declare(name, given[name] if name in given else DEFAULTS[name]())
 
-        h = LogVolatility("h", parameter("mu"), parameter("phi"), declare_sigma(priors), dims="time")
-        options = {name: parameter(name) for name in ("rho", "nu", "tau") if name in parameter_names(spec)}
+        h = LogVolatility(
+            "h", parameter("mu"), parameter("phi"), declare_sigma(priors), dims="time"
+        )
+        options = {
+            name: parameter(name) for name in ("rho", "nu", "tau") if name in parameter_names(spec)
+        }
         location = linear_mean(data, priors) + (mean(h) if callable(mean) else 0.0)
         if spec.in_mean:
             location += parameter("premium") * pt.exp(h / 2)
@@ -152,5 +164,7 @@ def linear_mean(data: Mapping[str, Any], priors: Mapping[str, Any]) -> Any:
     """Declare ``beta`` and return the design times it; zero if there is no design."""
     if "design" not in data:
         return 0.0
-    beta = declare("beta", priors.get("beta", pm.Normal.dist(0.0, data["beta_scale"])), "coefficient")
+    beta = declare(
+        "beta", priors.get("beta", pm.Normal.dist(0.0, data["beta_scale"])), "coefficient"
+    )
     return data["design"] @ beta

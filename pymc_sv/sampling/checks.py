@@ -3,13 +3,12 @@
 PyMC checks every element, which for a long path takes far longer than the sampling.
 """
 
-import warnings
-
 import numpy as np
 import xarray as xr
 from pymc.stats.convergence import log_warnings, warn_divergences, warn_treedepth
 
 from pymc_sv._compat import Trace, effective_size, get_group, r_hat
+from pymc_sv.notices import warn
 from pymc_sv.sampling.mixing import parameter_names, scalar_draws
 
 _PATH_POINTS = 8
@@ -43,7 +42,9 @@ def convergence_problems(trace: Trace) -> list[str]:
         problems.append(f"R-hat is {worst:.3f} for {label}, above {_MAX_R_HAT}")
     least, label = min((effective_size(draws), label) for label, draws in watched.items())
     if least < _MIN_SIZE_PER_CHAIN * posterior.sizes["chain"]:
-        problems.append(f"the effective sample size is {least:.0f} for {label}, under {_MIN_SIZE_PER_CHAIN} per chain")
+        problems.append(
+            f"the effective sample size is {least:.0f} for {label}, under {_MIN_SIZE_PER_CHAIN} per chain"
+        )
     return problems
 
 
@@ -62,4 +63,4 @@ def check_convergence(trace: Trace) -> None:
                 f". Also, {share:.0%} of '{observed.name}' is exactly zero, and runs of zeros say "
                 "only that volatility was low, not how low: try zeros='missing', or weekly returns"
             )
-    warnings.warn(f"The chains may not have converged: {'; '.join(problems)}. {remedy}.", stacklevel=3)
+    warn(f"The chains may not have converged: {'; '.join(problems)}. {remedy}.")

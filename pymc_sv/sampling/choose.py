@@ -38,7 +38,9 @@ def choose_steps(model: pm.Model, step: Any) -> tuple[pm.Model, list[Any]]:
     if step == "nuts-noncentred":
         ours = [path for path in paths if isinstance(path.owner.op, LogVolatilityRV)]
         if not ours:
-            raise ValueError("step='nuts-noncentred' needs a sv.LogVolatility in the model. Use step='nuts'.")
+            raise ValueError(
+                "step='nuts-noncentred' needs a sv.LogVolatility in the model. Use step='nuts'."
+            )
         return change_value_transforms(model, dict.fromkeys(ours, NonCentred())), []
     if not paths:
         raise ValueError(

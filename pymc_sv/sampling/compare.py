@@ -52,7 +52,9 @@ def compare_samplers(
     tables = {label: sampler_table(trace, var_names) for label, trace in traces.items()}
     first = next(iter(tables.values())).copy()
     for table in tables.values():
-        table["distance"] = (table["mean"] - first["mean"]) / np.hypot(table.pop("mcse"), first["mcse"])
+        table["distance"] = (table["mean"] - first["mean"]) / np.hypot(
+            table.pop("mcse"), first["mcse"]
+        )
     result = pd.concat(tables, names=["sampler", "parameter"])
     return (result, traces) if return_traces else result
 

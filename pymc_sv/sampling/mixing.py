@@ -16,7 +16,10 @@ def autocovariance(draws: np.ndarray) -> np.ndarray:
     """Return the autocovariance at every lag, averaged over the chains."""
     length = draws.shape[1]
     spectrum = fft.rfft(draws - draws.mean(axis=1, keepdims=True), fft.next_fast_len(2 * length))
-    return fft.irfft(np.abs(spectrum) ** 2, fft.next_fast_len(2 * length))[:, :length].mean(axis=0) / length
+    return (
+        fft.irfft(np.abs(spectrum) ** 2, fft.next_fast_len(2 * length))[:, :length].mean(axis=0)
+        / length
+    )
 
 
 def default_bandwidth(draws: np.ndarray) -> int:
@@ -34,7 +37,9 @@ def inefficiency(draws: np.ndarray, bandwidth: int | None = None) -> float:
     x = np.arange(1, bandwidth + 1) / bandwidth
     window = np.where(x <= 0.5, 1 - 6 * x**2 + 6 * x**3, 2 * (1 - x) ** 3)
     covariance = autocovariance(draws)
-    return float(1 + 2 * length / (length - 1) * window @ covariance[1 : bandwidth + 1] / covariance[0])
+    return float(
+        1 + 2 * length / (length - 1) * window @ covariance[1 : bandwidth + 1] / covariance[0]
+    )
 
 
 def geweke_p_value(draws: np.ndarray, bandwidth: int | None = None) -> float:
@@ -68,5 +73,10 @@ def scalar_draws(posterior: xr.Dataset, names: Sequence[str]) -> Iterator[tuple[
     for name in names:
         values = posterior[name].transpose("chain", "draw", ...)
         for position in np.ndindex(values.shape[2:]):
-            labels = [str(values[dim].values[i]) for dim, i in zip(values.dims[2:], position, strict=True)]
-            yield name + f"[{', '.join(labels)}]" * bool(labels), values.values[:, :, *position].astype(float)
+            labels = [
+                str(values[dim].values[i]) for dim, i in zip(values.dims[2:], position, strict=True)
+            ]
+            yield (
+                name + f"[{', '.join(labels)}]" * bool(labels),
+                values.values[:, :, *position].astype(float),
+            )

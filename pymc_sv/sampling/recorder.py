@@ -60,16 +60,25 @@ class PathRecorder:
     """A callback that stores the named variables, and afterwards adds them to the trace."""
 
     def __init__(
-        self, model: pm.Model, shapes: dict[str, tuple[int, ...]], chains: int, draws: int, stride: int
+        self,
+        model: pm.Model,
+        shapes: dict[str, tuple[int, ...]],
+        chains: int,
+        draws: int,
+        stride: int,
     ) -> None:
         self._model, self._stride = model, stride
-        self._stores = {name: PathStore(shape, chains, draws, stride) for name, shape in shapes.items()}
+        self._stores = {
+            name: PathStore(shape, chains, draws, stride) for name, shape in shapes.items()
+        }
         self._counts = np.zeros(chains, dtype=int)
         self._traces: dict[int, Any] = {}
         self._derived = [name for name in shapes if name not in {v.name for v in model.value_vars}]
         if self._derived:
             outputs = model.replace_rvs_by_values([model[name] for name in self._derived])
-            self._derive = model.compile_fn(outputs, inputs=model.value_vars, on_unused_input="ignore")
+            self._derive = model.compile_fn(
+                outputs, inputs=model.value_vars, on_unused_input="ignore"
+            )
 
     def __call__(self, trace: Any, draw: Any) -> None:
         """Store one draw."""
@@ -88,17 +97,23 @@ class PathRecorder:
         chains, length = self._completed(trace)
         # With every parameter fixed, PyMC's own posterior is empty and has no coordinates.
         stats = get_group(trace, "sample_stats")
-        posterior = get_group(trace, "posterior").assign_coords(chain=stats["chain"], draw=stats["draw"])
+        posterior = get_group(trace, "posterior").assign_coords(
+            chain=stats["chain"], draw=stats["draw"]
+        )
         posterior.attrs = stats.attrs | posterior.attrs
         summary, thinned = {}, {}
         for name, store in self._stores.items():
             dims, coords = self._labels(name, store.shape)
             if self._stride == 1:
-                posterior[name] = xr.DataArray(store.kept[chains, :length], coords, ["chain", "draw", *dims])
+                posterior[name] = xr.DataArray(
+                    store.kept[chains, :length], coords, ["chain", "draw", *dims]
+                )
                 continue
             others = [dim for axis, dim in enumerate(dims) if axis != store.time_axis]
             posterior[f"{name}_last"] = xr.DataArray(
-                store.last[chains, :length], {d: coords[d] for d in others}, ["chain", "draw", *others]
+                store.last[chains, :length],
+                {d: coords[d] for d in others},
+                ["chain", "draw", *others],
             )
             counts = self._counts[chains].reshape(-1, *[1] * len(dims))
             sd = np.sqrt(store.squares[chains] / np.maximum(counts - 1, 1))
@@ -107,7 +122,9 @@ class PathRecorder:
             if self._stride:
                 kept = np.arange(0, length, self._stride)
                 thinned[name] = xr.DataArray(
-                    store.kept[chains, : kept.size], {"draw": kept, **coords}, ["chain", "draw", *dims]
+                    store.kept[chains, : kept.size],
+                    {"draw": kept, **coords},
+                    ["chain", "draw", *dims],
                 )
         set_group(trace, "posterior", posterior)
         for group, variables in (("path_summary", summary), ("path_draws", thinned)):
@@ -124,7 +141,11 @@ class PathRecorder:
         length = min(sizes["draw"], *self._counts[chains])
         if length < sizes["draw"]:
             for group in ("posterior", "sample_stats"):
-                set_group(trace, group, get_group(trace, group).isel(draw=slice(length), missing_dims="ignore"))
+                set_group(
+                    trace,
+                    group,
+                    get_group(trace, group).isel(draw=slice(length), missing_dims="ignore"),
+                )
         return (slice(None) if len(chains) == self._counts.size else chains), length
 
     def _labels(self, name: str, shape: tuple[int, ...]) -> tuple[list[str], dict[str, Any]]:

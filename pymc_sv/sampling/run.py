@@ -1,35 +1,16 @@
 """``sample`` and ``fit``."""
 
 import inspect
-import os
-from collections.abc import Callable
-from contextlib import suppress
 from difflib import get_close_matches
-from importlib.metadata import version
 from typing import Any
 
-import numpy as np
 import pymc as pm
-from pymc.exceptions import SamplingError
 
-from pymc_sv._compat import Trace, get_group, set_group
-from pymc_sv.models.spec import FORMAT_NAME, FORMAT_VERSION
+from pymc_sv._compat import Trace
 from pymc_sv.models.univariate import build_model
-from pymc_sv.options import whole_number
-from pymc_sv.sampling.checks import check_convergence
-from pymc_sv.sampling.choose import choose_steps
-from pymc_sv.sampling.memory import path_stride
-from pymc_sv.sampling.recorder import PathRecorder, time_long_shapes
-from pymc_sv.steps.base import SweepStep
+from pymc_sv.sampling.sampler import Sampler
 
 MODEL_OPTIONS = tuple(inspect.signature(build_model).parameters)[1:]
-# Beyond this many stored values a trial draw costs more than loading kernels in each process.
-_PRELOAD_LIMIT = 50_000
-
-
-def usable_cores() -> int:
-    """Return the number of processors that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def sample(
@@ -75,52 +56,10 @@ def sample(
             f"sv.sample takes a pm.Model, not {type(model).__name__}. For a series of returns use "
             "sv.fit(y), and pass the number of draws as draws=."
         )
-    model = pm.modelcontext(model)
-    draws, tune, chains = whole_number("draws", draws), whole_number("tune", tune, 0), whole_number("chains", chains)
-    cores = min(chains, usable_cores() if cores is None else whole_number("cores", cores))
-    check, names = kwargs.pop("compute_convergence_checks", True), kwargs.pop("var_names", None)
-    shapes = time_long_shapes(model)
-    shapes = {name: shape for name, shape in shapes.items() if names is None or name in names}
-    values_per_draw = sum(int(np.prod(shape)) for shape in shapes.values())
-    own_storage = _needs_own_storage(step, kwargs)
-    # PyMC's own storage also holds the warm-up, and a second copy of the draws.
-    stored = chains * (2 * draws + tune if own_storage and keep_path in ("all", 1) else draws)
-    stride = path_stride(keep_path, values_per_draw, stored, cores)
-    model, steps = choose_steps(model, step)
-    _preload(model, steps if values_per_draw < _PRELOAD_LIMIT else [])
-    callbacks, recorder = [kwargs.pop("callback", None)], None
-    if shapes and not (stride == 1 and own_storage):
-        _refuse_conflicts(kwargs)
-        recorder = PathRecorder(model, shapes, chains, draws, stride)
-        names = [name for name in names or [v.name for v in model.unobserved_RVs] if name not in shapes]
-    if cores == 1 and (steps or recorder):
-        callbacks.insert(0, _stop_after_interrupt(tune + draws))
-    try:
-        trace = pm.sample(
-            draws,
-            tune=tune,
-            chains=chains,
-            cores=cores,
-            step=steps or None,
-            model=model,
-            var_names=names,
-            callback=_in_turn([recorder, *callbacks]),
-            compute_convergence_checks=False,
-            **kwargs,
-        )
-    except ValueError as error:
-        if "Not enough samples" in str(error):
-            raise KeyboardInterrupt("Stopped in warm-up, so there are no draws to return.") from None
-        raise
-    if not kwargs.get("return_inferencedata", True):
-        return trace
-    if recorder:
-        recorder.attach(trace)
-    stamp = {FORMAT_NAME: FORMAT_VERSION, "pymc_sv_version": version("pymc_sv")}
-    set_group(trace, "posterior", get_group(trace, "posterior").assign_attrs(stamp))
-    if check:
-        check_convergence(trace)
-    return trace
+    sampler = Sampler(pm.modelcontext(model), step)
+    return sampler.run(
+        draws=draws, tune=tune, chains=chains, cores=cores, keep_path=keep_path, **kwargs
+    )
 
 
 def fit(y: Any, **kwargs: Any) -> Trace:
@@ -148,68 +87,22 @@ def fit(y: Any, **kwargs: Any) -> Trace:
 
 def split_options(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     """Separate the options of :func:`build_model` from those of sampling, and refuse unknown ones."""
-    known = {*MODEL_OPTIONS, "keep_path", "nuts", "target_accept", *inspect.signature(pm.sample).parameters}
+    known = {
+        *MODEL_OPTIONS,
+        "keep_path",
+        "nuts",
+        "target_accept",
+        *inspect.signature(pm.sample).parameters,
+    }
     for name in options.keys() - (known - {"model", "kwargs"}):
         close = get_close_matches(name, known, n=1)
-        hint = f"Did you mean {close[0]}=?" if close else f"The model's options are {', '.join(MODEL_OPTIONS)}."
+        hint = (
+            f"Did you mean {close[0]}=?"
+            if close
+            else f"The model's options are {', '.join(MODEL_OPTIONS)}."
+        )
         raise TypeError(f"Unknown option '{name}'. {hint}")
     return (
         {name: value for name, value in options.items() if name in MODEL_OPTIONS},
         {name: value for name, value in options.items() if name not in MODEL_OPTIONS},
     )
-
-
-def _conflicts(kwargs: dict[str, Any]) -> list[str]:
-    """List the options under which PyMC has to store the paths itself."""
-    found = {
-        "trace": kwargs.get("trace") is not None,
-        "return_inferencedata": not kwargs.get("return_inferencedata", True),
-        "nuts_sampler": kwargs.get("nuts_sampler") not in (None, "pymc"),
-        "idata_kwargs": bool(kwargs.get("idata_kwargs")),
-    }
-    return [name for name, present in found.items() if present]
-
-
-def _needs_own_storage(step: Any, kwargs: dict[str, Any]) -> bool:
-    is_nuts = isinstance(step, str) and step.startswith("nuts")
-    return is_nuts or bool(_conflicts(kwargs)) or not kwargs.get("discard_tuned_samples", True)
-
-
-def _refuse_conflicts(kwargs: dict[str, Any]) -> None:
-    for name in _conflicts(kwargs):
-        raise ValueError(f"With {name}= every path draw is stored. Pass keep_path='all', or drop {name}=.")
-
-
-def _preload(model: pm.Model, steps: list[Any]) -> None:
-    """Make a trial draw, so that kernels compile or load once, before the chains fork."""
-    ours = [step for step in steps if isinstance(step, SweepStep) and not step.has_run]
-    point = model.initial_point(random_seed=0) if ours else {}
-    for step in ours * 2:
-        # The user's initvals may be all that makes the model valid.
-        with suppress(SamplingError):
-            point, _ = step.step(point)
-    for step in ours:
-        step.begin_chain()
-
-
-def _stop_after_interrupt(length: int) -> Callable[..., None]:
-    """End all chains after Ctrl-C. In one process, PyMC would go on to the next chain."""
-    lengths = {-1: length}
-
-    def callback(trace: Any, draw: Any) -> None:
-        lengths[draw.chain] = draw.draw_idx + 1
-        if lengths.get(draw.chain - 1, 0) < length:
-            lengths[draw.chain] = 0
-            raise KeyboardInterrupt
-
-    return callback
-
-
-def _in_turn(callbacks: list[Any]) -> Callable[..., None] | None:
-    present = [callback for callback in callbacks if callback is not None]
-
-    def callback(trace: Any, draw: Any) -> None:
-        for one in present:
-            one(trace=trace, draw=draw)
-
-    return callback if present else None

@@ -55,18 +55,30 @@ def resample(idata: Trace, random_seed: Any = None) -> Trace:
     """
     weights = normalised_weights(idata)
     if weights is None:
-        raise ValueError("This trace has no log_weight: its draws are exact and need no resampling.")
+        raise ValueError(
+            "This trace has no log_weight: its draws are exact and need no resampling."
+        )
     rng, length = np.random.default_rng(random_seed), weights.shape[1]
     picks = [
-        np.searchsorted(np.cumsum(chain)[:-1] / chain.sum(), (np.arange(length) + rng.random()) / length)
+        np.searchsorted(
+            np.cumsum(chain)[:-1] / chain.sum(), (np.arange(length) + rng.random()) / length
+        )
         for chain in weights
     ]
     groups = {}
     for name in group_names(idata):
         group = get_group(idata, name)
-        if name in ("posterior", "sample_stats", "posterior_predictive", "log_likelihood", "predictions"):
+        if name in (
+            "posterior",
+            "sample_stats",
+            "posterior_predictive",
+            "log_likelihood",
+            "predictions",
+        ):
             chosen = group.drop_vars("draw").isel(draw=xr.DataArray(picks, dims=("chain", "draw")))
-            group = chosen.assign_coords(draw=group["draw"]).drop_vars("log_weight", errors="ignore")
+            group = chosen.assign_coords(draw=group["draw"]).drop_vars(
+                "log_weight", errors="ignore"
+            )
         if not name.startswith("path_"):
             groups[name] = group
     return new_trace(groups)

@@ -54,7 +54,9 @@ class ASIS(PathStep):
     ) -> None:
         self.baseline = choice("baseline", baseline, ("centred", "noncentred"))
         self.path = choice("path", path, ("mixture", "block"))
-        super().__init__(vars, choice("parameters", parameters, ("interwoven", None)), sweeps, model, rng)
+        super().__init__(
+            vars, choice("parameters", parameters, ("interwoven", None)), sweeps, model, rng
+        )
 
     def _check(self, structure: Structure) -> None:
         if self.path == "mixture":
@@ -65,7 +67,9 @@ class ASIS(PathStep):
 
     def _updates(self, laplace: Laplace) -> list[Update]:
         other = "noncentred" if self.baseline == "centred" else "centred"
-        interwoven = self._parameter_updates(laplace, self._frame(self.baseline), self._frame(other))
+        interwoven = self._parameter_updates(
+            laplace, self._frame(self.baseline), self._frame(other)
+        )
         reference = laplace.sites[POINT]
         if self.path == "block":
             return [BlockPath(reference, None), *interwoven]

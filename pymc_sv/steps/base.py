@@ -70,7 +70,9 @@ class SweepStep(ChainAwareStep):
         self._blank = dict.fromkeys(statistics, math.nan)
         kinds = {**dict.fromkeys(statistics, float), "sweeps": int, "warning": SamplerWarning}
         self.stats_dtypes = [kinds]
-        self.stats_dtypes_shapes = {name: (kind, None if name == "warning" else []) for name, kind in kinds.items()}
+        self.stats_dtypes_shapes = {
+            name: (kind, None if name == "warning" else []) for name, kind in kinds.items()
+        }
         self.begin_chain()
 
     def begin_chain(self) -> None:
@@ -90,7 +92,12 @@ class SweepStep(ChainAwareStep):
             values, sweeps = self._advance(point)
         assert self.chain is not None
         self.has_run = True
-        stats: dict[str, Any] = {**self._blank, **self.chain.collect(), "sweeps": sweeps, "warning": None}
+        stats: dict[str, Any] = {
+            **self._blank,
+            **self.chain.collect(),
+            "sweeps": sweeps,
+            "warning": None,
+        }
         if not self.tune and (low := self.watch.barely_moving(stats)):
             message = (
                 f"{type(self).__name__} on '{self.vars[0].name}' is barely moving: "

@@ -1,6 +1,5 @@
 """The block sampler, and its posterior-mode smoother."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -8,8 +7,9 @@ import pandas as pd
 
 from pymc_sv.distributions.arguments import check_range
 from pymc_sv.kernels.layout import OBSERVED, POINT, RESIDUAL
-from pymc_sv.series import as_returns
+from pymc_sv.notices import warn
 from pymc_sv.options import choice, whole_number
+from pymc_sv.series import as_returns
 from pymc_sv.steps.chain import Update
 from pymc_sv.steps.path_density import ModeFinder, PathDensity
 from pymc_sv.steps.path_step import PathStep
@@ -101,5 +101,5 @@ def posterior_mode(y: Any, *, mu: float, phi: float, sigma: float, rho: float = 
     start = smoothed_log_variance(density.data[RESIDUAL], density.data[OBSERVED])
     finder(density, np.empty(0), theta, start, 1e-8)
     if not finder.converged:
-        warnings.warn("The search for the mode did not converge. Check the units of y against mu.", stacklevel=2)
+        warn("The search for the mode did not converge. Check the units of y against mu.")
     return pd.Series(finder.mean, index=y.index, name="h")

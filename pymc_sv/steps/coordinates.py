@@ -34,7 +34,9 @@ class Coordinates:
         self.size = 0
         for variable in self.variables:
             value = point[variable.name]
-            self._places.append((variable.name, slice(self.size, self.size + value.size), value.shape))
+            self._places.append(
+                (variable.name, slice(self.size, self.size + value.size), value.shape)
+            )
             self.size += value.size
 
     def pack(self, point: PointType) -> Floats:
@@ -43,7 +45,9 @@ class Coordinates:
         for name, place, shape in self._places:
             value = np.asarray(point[name])
             if value.shape != shape:
-                raise ValueError(f"'{name}' has changed shape since this step was made. Make a new step.")
+                raise ValueError(
+                    f"'{name}' has changed shape since this step was made. Make a new step."
+                )
             z[place] = value.ravel()
         return z
 
@@ -54,7 +58,9 @@ class Coordinates:
     def index(self, variables: Sequence[TensorVariable]) -> Integers:
         """Return the positions in z of those of ``variables`` that it holds."""
         names = {variable.name for variable in variables}
-        places = [range(place.start, place.stop) for name, place, _ in self._places if name in names]
+        places = [
+            range(place.start, place.stop) for name, place, _ in self._places if name in names
+        ]
         return np.array([i for place in places for i in place], dtype=np.int64)
 
     def substitute(self, outputs: list[Any], z: TensorVariable) -> list[TensorVariable]:

@@ -7,7 +7,7 @@ from pymc_sv.steps.chain import Update
 from pymc_sv.steps.path_step import PathStep
 from pymc_sv.steps.start import Laplace
 from pymc_sv.steps.updates.hamiltonian import HamiltonianPath
-from pymc_sv.steps.updates.frames import Whitened
+from pymc_sv.steps.updates.learnt import Learnt
 from pymc_sv.steps.updates.parameters import IndependenceUpdate
 from pymc_sv.steps.updates.proposals import Independence
 
@@ -50,7 +50,9 @@ class JointSampler(PathStep):
         model: Any = None,
         rng: Any = None,
     ) -> None:
-        super().__init__(vars, choice("parameters", parameters, ("whitened", None)), sweeps, model, rng)
+        super().__init__(
+            vars, choice("parameters", parameters, ("whitened", None)), sweeps, model, rng
+        )
 
     def _moves_parameters(self) -> bool:
         return bool(self.target.marginal_index.size)
@@ -59,7 +61,7 @@ class JointSampler(PathStep):
         return ["n_leapfrog"]
 
     def _updates(self, laplace: Laplace) -> list[Update]:
-        frame = Whitened(laplace.sites)
+        frame = Learnt(self.target, laplace)
         if not laplace.index.size:
             return [HamiltonianPath(frame)]
         proposal = Independence(self.target, laplace)

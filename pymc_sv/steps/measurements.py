@@ -49,6 +49,8 @@ class Measurements:
             work[GRADIENT] += slope
             if depth >= WITH_SITES:
                 work[SCORE] += slope
-                work[CURVATURE] += (slope - self._value_and_slope(z, h + _DIFFERENCE)[1]) / _DIFFERENCE
+                work[CURVATURE] += (
+                    slope - self._value_and_slope(z, h + _DIFFERENCE)[1]
+                ) / _DIFFERENCE
         work[TERMS] += values if self._times is None else np.bincount(self._times, values, h.size)
         return float(values.sum())

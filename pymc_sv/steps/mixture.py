@@ -14,8 +14,8 @@ from pymc_sv.steps.start import Laplace
 from pymc_sv.steps.structure import Structure, UnsupportedModelError, depends_on
 from pymc_sv.steps.target import State, Target
 from pymc_sv.steps.updates.block import BlockPath
-from pymc_sv.steps.updates.mixture import Integrated, LogWeight, Mixture, MixturePath
 from pymc_sv.steps.updates.frames import Centred, exact_log_joint
+from pymc_sv.steps.updates.mixture import Integrated, LogWeight, Mixture, MixturePath
 from pymc_sv.steps.updates.parameters import WalkUpdate
 from pymc_sv.steps.updates.scales import GivenNormalErrors
 
@@ -34,7 +34,9 @@ def check_mixture_applies(structure: Structure) -> None:
             f"{names}, which also depends on '{path}'. {_INSTEAD}"
         )
     if returns is None:
-        raise UnsupportedModelError(f"No observed sv.Returns has '{path}' as its log variance. {_INSTEAD}")
+        raise UnsupportedModelError(
+            f"No observed sv.Returns has '{path}' as its log variance. {_INSTEAD}"
+        )
     parameters = [*structure.dynamics, structure.rho]
     for value in structure.model.value_vars:
         moves = value is structure.path_value or any(depends_on(p, [value]) for p in parameters)
@@ -145,10 +147,14 @@ class MixtureFFBS(PathStep):
         if self.parameters == "integrated":
             before_path = self._parameter_updates(laplace, Integrated(mixture))
         else:
-            frame = self._frame(self.parameters, exact_log_joint if self.exact else mixture.log_joint)
+            frame = self._frame(
+                self.parameters, exact_log_joint if self.exact else mixture.log_joint
+            )
             after_path = self._parameter_updates(laplace, frame)
         if self.exact:
-            spare = [WalkUpdate(Centred(), self.target.groups.dynamics, None)] if before_path else []
+            spare = (
+                [WalkUpdate(Centred(), self.target.groups.dynamics, None)] if before_path else []
+            )
             after_path.append(Rescue(laplace, self.target.errors is not Errors.NORMAL, [*spare]))
         else:
             after_path.append(LogWeight(mixture))

@@ -7,15 +7,13 @@ import pymc as pm
 from pymc.blocking import PointType
 
 from pymc_sv.distributions.returns import Errors
-from pymc_sv.kernels.jit import Integers
-from pymc_sv.kernels.layout import CURVATURE
 from pymc_sv.steps.base import SweepStep
 from pymc_sv.steps.chain import Chain, Update
 from pymc_sv.steps.start import Laplace, is_unstarted, start_chain
-from pymc_sv.steps.structure import Structure, depends_on, read_structure
+from pymc_sv.steps.structure import Structure, read_structure
 from pymc_sv.steps.target import Target
-from pymc_sv.steps.updates.mean import LinearMean
 from pymc_sv.steps.updates.frames import Centred, LogJoint, NonCentred, exact_log_joint
+from pymc_sv.steps.updates.mean import LinearMean
 from pymc_sv.steps.updates.parameters import RelaxedUpdate, WalkUpdate
 from pymc_sv.steps.updates.relaxation import Relaxation, can_relax
 from pymc_sv.steps.updates.scales import ScaleUpdate, WhitenedScales
@@ -32,7 +30,9 @@ class PathStep(SweepStep):
     # Whether the subclass's parameter update covers the likelihood's parameters too.
     moves_likelihood: ClassVar[bool] = False
 
-    def __init__(self, path: Any, parameters: str | None, sweeps: int, model: Any, rng: Any) -> None:
+    def __init__(
+        self, path: Any, parameters: str | None, sweeps: int, model: Any, rng: Any
+    ) -> None:
         structure = read_structure(pm.modelcontext(model), path)
         self.parameters = parameters
         self._check(structure)

@@ -41,7 +41,11 @@ class TimeLabels:
     """The time point behind each element of an expression in the path."""
 
     def __init__(
-        self, name: str, expression: TensorVariable, path: TensorVariable, free: list[TensorVariable]
+        self,
+        name: str,
+        expression: TensorVariable,
+        path: TensorVariable,
+        free: list[TensorVariable],
     ) -> None:
         self._message = (
             f"'{name}' depends on '{path}' but not point by point: an element of it involves "

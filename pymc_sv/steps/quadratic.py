@@ -26,7 +26,9 @@ class Quadratic(NamedTuple):
     steps: Floats
 
 
-def fit_quadratic(f: LogDensity, z: Floats, index: Integers, steps: Floats | None = None) -> Quadratic:
+def fit_quadratic(
+    f: LogDensity, z: Floats, index: Integers, steps: Floats | None = None
+) -> Quadratic:
     """Fit around ``z`` in the coordinates ``index``. With many of them, fit the diagonal only."""
     size, centre = index.size, f(z)
     steps = np.full(size, 0.05) if steps is None else steps.copy()

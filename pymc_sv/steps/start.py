@@ -16,6 +16,7 @@ from pymc_sv.kernels.density import WITH_SITES
 from pymc_sv.kernels.jit import Floats, Integers
 from pymc_sv.kernels.layout import DRIFT, LOG_PRIOR_ALONE, OBSERVED, PHI, SITE_ROWS, START_MEAN
 from pymc_sv.kernels.tridiagonal import colour
+from pymc_sv.series import COMMON_ZEROS
 from pymc_sv.steps.chain import Chain
 from pymc_sv.steps.path_density import ModeFinder
 from pymc_sv.steps.quadratic import maximise
@@ -72,12 +73,22 @@ def start_chain(target: Target, state: State, chain: Chain) -> Laplace:
         colour(finder.factor, chain.generator.standard_normal(target.n), state.h)
     target.set_mean(state.z, state.h)
     if not np.isfinite(target.log_joint(state.h, state.z, state.theta)):
+        _blame_zeros(target)
         raise SamplingError(
             f"The log density is not finite where '{target.path_name}' starts. Check that the "
             "priors keep |phi| < 1, sigma > 0, |rho| < 1 and nu > 2 at their centres, and any "
             "initvals; model.debug() shows the term at fault."
         )
     return laplace
+
+
+def _blame_zeros(target: Target) -> None:
+    observed = target.data[OBSERVED] != 0
+    if (zeros := int((target.y[observed] == 0).sum())) > COMMON_ZEROS * observed.sum():
+        raise SamplingError(
+            f"The posterior is improper: {zeros} returns are exactly zero, and with zeros='keep' "
+            "their density grows without bound as the volatility falls. Use zeros='censor' or 'missing'."
+        )
 
 
 def _left_at_default(target: Target, state: State) -> np.ndarray:
@@ -121,7 +132,9 @@ def _fit_laplace(target: Target, trial: State, finder: ModeFinder) -> Laplace:
     return Laplace(z, index, covariance, theta, target.work[:SITE_ROWS].copy())
 
 
-def _disperse(target: Target, laplace: Laplace, z: Floats, free: np.ndarray, chain: Chain) -> Floats:
+def _disperse(
+    target: Target, laplace: Laplace, z: Floats, free: np.ndarray, chain: Chain
+) -> Floats:
     index, root = laplace.index, np.linalg.cholesky(laplace.covariance)
     for shrinkage in 0.5 ** np.arange(8):
         offset = shrinkage * _DISPERSION * root @ chain.generator.standard_normal(index.size)

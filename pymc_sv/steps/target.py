@@ -115,7 +115,13 @@ class Target(PathDensity):
         terms = [term for term in structure.others.values() if depends_on(term, owned)]
         alone = [term for term in terms if not depends_on(term, structure.other_paths)]
         self.shares_parameters = len(alone) < len(terms)
-        parts = [*structure.dynamics, structure.rho, structure.tail, total_of(terms), total_of(alone)]
+        parts = [
+            *structure.dynamics,
+            structure.rho,
+            structure.tail,
+            total_of(terms),
+            total_of(alone),
+        ]
         theta = pt.stack([part.astype("float64") for part in parts])
         return ModelFunction(structure.model, self.coordinates, [theta])
 
@@ -135,10 +141,14 @@ class Target(PathDensity):
     def _group(self, state: State) -> Groups:
         dynamics, tail, measurement = map(self.coordinates.index, self._roles)
         felt = [
-            not np.array_equal(self.parameters(state.z + nudge)[:LOG_PRIOR], state.theta[:LOG_PRIOR])
+            not np.array_equal(
+                self.parameters(state.z + nudge)[:LOG_PRIOR], state.theta[:LOG_PRIOR]
+            )
             for nudge in 0.01 * np.eye(state.z.size)
         ]
-        idle = np.setdiff1d(np.union1d(dynamics, tail), np.union1d(np.flatnonzero(felt), measurement))
+        idle = np.setdiff1d(
+            np.union1d(dynamics, tail), np.union1d(np.flatnonzero(felt), measurement)
+        )
         return Groups(
             dynamics=np.setdiff1d(dynamics, idle),
             tail=np.setdiff1d(tail, np.union1d(dynamics, idle)),
@@ -171,7 +181,9 @@ class Target(PathDensity):
         log_scales = np.array(point[self.scales_name], np.float64) if self.scales_name else None
         h = np.array(point[self.path_name], dtype=np.float64)
         if h.shape != (self.n,):
-            raise ValueError(f"'{self.path_name}' has shape {h.shape}, but the data have {self.n} values.")
+            raise ValueError(
+                f"'{self.path_name}' has shape {h.shape}, but the data have {self.n} values."
+            )
         known, theta = self._last_parameters
         if reloaded or self.parameters.context or z.tobytes() != known.tobytes():
             theta = self.parameters(z)
@@ -212,7 +224,9 @@ class Target(PathDensity):
     def _read_returns(self, n: int) -> Floats:
         structure = self.structure
         assert structure.inputs is not None
-        y = as_returns(structure.observations(), f"The data of '{structure.returns}'").to_numpy(copy=True)
+        y = as_returns(structure.observations(), f"The data of '{structure.returns}'").to_numpy(
+            copy=True
+        )
         if y.size != n:
             raise ValueError(
                 f"'{structure.path}' has {n} time points but '{structure.returns}' has {y.size} "
@@ -243,7 +257,11 @@ class Target(PathDensity):
             np.multiply(self.deviation, data[OBSERVED], out=data[RESIDUAL])
         else:
             self._scale_sums = divide_by_scales(
-                self.deviation, data[OBSERVED], log_scales, self.inverse_gamma_scales, data[RESIDUAL]
+                self.deviation,
+                data[OBSERVED],
+                log_scales,
+                self.inverse_gamma_scales,
+                data[RESIDUAL],
             )
         if self.mean_has_path:
             np.multiply(self._mean_slope, -data[OBSERVED], out=data[RESIDUAL_SLOPE])

@@ -125,7 +125,9 @@ class Gallery(World):
 
 @cases({"joint": JOINT, "block": BLOCK})
 @pytest.mark.parametrize(
-    "world", [Counts(("intercept", "phi", "sigma")), Gallery(("sigma", "nu"))], ids=["counts", "gallery"]
+    "world",
+    [Counts(("intercept", "phi", "sigma")), Gallery(("sigma", "nu"))],
+    ids=["counts", "gallery"],
 )
 def test_stock_distributions(step, world):
     assert_invariant(world, on_path(step), length=20)
@@ -148,13 +150,17 @@ class TwoPaths(World):
     def draw_state(self, rng):
         state = {name: law.rvs(random_state=rng) for name, (_, law) in self.laws().items()}
         state |= {"offsets": rng.normal(0, 0.5, 2), "h": None, "g": None}
-        return state | {name: self.draw_path(self.part(state, i), rng) for i, name in enumerate("hg")}
+        return state | {
+            name: self.draw_path(self.part(state, i), rng) for i, name in enumerate("hg")
+        }
 
     def draw_data(self, state, rng):
         return np.array([World.draw_data(self, self.part(state, i), rng) for i in range(2)])
 
     def scores(self, states):
-        scores = {name: stats.norm.ppf(law.cdf(states[name])) for name, (_, law) in self.laws().items()}
+        scores = {
+            name: stats.norm.ppf(law.cdf(states[name])) for name, (_, law) in self.laws().items()
+        }
         paths = {n: self.path_noise(self.part(states, i), states[n]) for i, n in enumerate("hg")}
         return scores | paths | {"offsets": states["offsets"] / 0.5}
 
@@ -162,7 +168,9 @@ class TwoPaths(World):
         return World.fit_measures(self, self.part(states, 1), y[1])
 
 
-@pytest.mark.parametrize("pair", [(JOINT, MIXTURE), (BLOCK, ASIS)], ids=["joint+mixture", "block+asis"])
+@pytest.mark.parametrize(
+    "pair", [(JOINT, MIXTURE), (BLOCK, ASIS)], ids=["joint+mixture", "block+asis"]
+)
 def test_two_paths_with_shared_parameters(pair):
     def steps(model):
         return [pair[0](model["h"]), pair[1](model["g"])]
@@ -194,8 +202,12 @@ def test_power_a_dropped_jacobian_fails(monkeypatch):
     assert failures(geweke_statistics(World(), on_path(ASIS)))
 
 
-@pytest.mark.parametrize("module, step", [(block, BLOCK), (hamiltonian, JOINT)], ids=["block", "joint"])
+@pytest.mark.parametrize(
+    "module, step", [(block, BLOCK), (hamiltonian, JOINT)], ids=["block", "joint"]
+)
 def test_power_a_wrong_path_test_fails(monkeypatch, module, step):
     totals = module.block_totals
-    monkeypatch.setattr(module, "block_totals", lambda a, b, weight, *rest: totals(a, b, 0.8 * weight, *rest))
+    monkeypatch.setattr(
+        module, "block_totals", lambda a, b, weight, *rest: totals(a, b, 0.8 * weight, *rest)
+    )
     assert failures(geweke_statistics(World(), on_path(step)))

@@ -16,11 +16,17 @@ from pymc_sv.sampling.mixing import autocovariance
 
 def _pit(data: Any, model: pm.Model | None) -> np.ndarray:
     """Return the PIT values of a filter, a backtest, or the filter of a fit."""
-    table = data.table if isinstance(data, Filtered) or hasattr(data, "coverage") else filter_volatility(data, model=model).table
+    table = (
+        data.table
+        if isinstance(data, Filtered) or hasattr(data, "coverage")
+        else filter_volatility(data, model=model).table
+    )
     return table["pit"].dropna().to_numpy()
 
 
-def plot_pit(data: Any, *, bins: int = 20, model: pm.Model | None = None, ax: Axes | None = None) -> Axes:
+def plot_pit(
+    data: Any, *, bins: int = 20, model: pm.Model | None = None, ax: Axes | None = None
+) -> Axes:
     """Plot a histogram of the one-step-ahead PIT values, which is flat if the model is right.
 
     Parameters
@@ -33,15 +39,24 @@ def plot_pit(data: Any, *, bins: int = 20, model: pm.Model | None = None, ax: Ax
     """
     pit, bins = _pit(data, model), whole_number("bins", bins, 2)
     ax = axes(ax)
-    ax.hist(pit, np.linspace(0, 1, bins + 1), density=True, color=MAIN, alpha=0.7, edgecolor="white")
+    ax.hist(
+        pit, np.linspace(0, 1, bins + 1), density=True, color=MAIN, alpha=0.7, edgecolor="white"
+    )
     low, high = np.array(stats.binom.interval(0.95, pit.size, 1 / bins)) * bins / pit.size
     ax.axhspan(low, high, color=ACCENT, alpha=0.2, lw=0, label="95% range if uniform")
-    ax.set(xlabel="probability integral transform", ylabel="density", xlim=(0, 1), ylim=(0, 1.2 * ax.get_ylim()[1]))
+    ax.set(
+        xlabel="probability integral transform",
+        ylabel="density",
+        xlim=(0, 1),
+        ylim=(0, 1.2 * ax.get_ylim()[1]),
+    )
     ax.legend(frameon=False)
     return ax
 
 
-def plot_residuals(data: Any, *, kind: str = "qq", model: pm.Model | None = None, ax: Axes | None = None) -> Axes:
+def plot_residuals(
+    data: Any, *, kind: str = "qq", model: pm.Model | None = None, ax: Axes | None = None
+) -> Axes:
     """Check the normal scores of the PIT values, which are independent standard normals if the model is right.
 
     Parameters
@@ -62,7 +77,10 @@ def plot_residuals(data: Any, *, kind: str = "qq", model: pm.Model | None = None
         ax.set(xlabel="normal quantile", ylabel="residual quantile")
         return ax
     lags = np.arange(1, min(30, scores.size - 1) + 1)
-    for values, label, colour, offset in ((scores, "residuals", MUTED, -0.2), (scores**2, "their squares", MAIN, 0.2)):
+    for values, label, colour, offset in (
+        (scores, "residuals", MUTED, -0.2),
+        (scores**2, "their squares", MAIN, 0.2),
+    ):
         covariance = autocovariance(values[None])
         ax.bar(lags + offset, covariance[lags] / covariance[0], 0.4, color=colour, label=label)
     limit = 1.96 / np.sqrt(scores.size)
@@ -89,11 +107,23 @@ def plot_prior_posterior(
     draws = flat_draws(get_group(trace, "posterior"), var_name).squeeze()
     if draws.ndim != 1:
         raise ValueError(f"'{var_name}' is not a scalar. Name one such as 'phi'.")
-    prior = pm.draw(model_of(trace, model, need_priors=True)[var_name], 50_000, random_seed=0).ravel()
+    prior = pm.draw(
+        model_of(trace, model, need_priors=True)[var_name], 50_000, random_seed=0
+    ).ravel()
     low, high = np.quantile(draws, [0.001, 0.999])
-    edges = np.linspace(max(2 * low - high, min(prior.min(), low)), min(2 * high - low, max(prior.max(), high)), 25)
+    edges = np.linspace(
+        max(2 * low - high, min(prior.min(), low)), min(2 * high - low, max(prior.max(), high)), 25
+    )
     ax = axes(ax)
-    ax.stairs(np.histogram(prior, edges)[0] / (prior.size * np.diff(edges)), edges, baseline=None, color=ACCENT, lw=2, label="prior", zorder=3)
+    ax.stairs(
+        np.histogram(prior, edges)[0] / (prior.size * np.diff(edges)),
+        edges,
+        baseline=None,
+        color=ACCENT,
+        lw=2,
+        label="prior",
+        zorder=3,
+    )
     ax.hist(draws, 40, (low, high), density=True, color=MAIN, alpha=0.7, label="posterior")
     ax.set(xlabel=var_name, ylabel="density")
     ax.legend(frameon=False)

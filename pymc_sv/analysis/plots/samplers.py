@@ -15,7 +15,11 @@ from pymc_sv.sampling.weights import normalised_weights
 
 
 def plot_autocorrelation(
-    traces: Mapping[str, Trace], var_name: str = "sigma", *, max_lag: int = 100, ax: Axes | None = None
+    traces: Mapping[str, Trace],
+    var_name: str = "sigma",
+    *,
+    max_lag: int = 100,
+    ax: Axes | None = None,
 ) -> Axes:
     """Plot a scalar parameter's autocorrelation under several samplers.
 
@@ -57,7 +61,9 @@ def plot_efficiency(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     least = table["ess_per_second"].groupby(level=0).min().sort_values()
     ax = axes(ax)
     bars = ax.barh([plain(label) for label in least.index], least, color=MAIN, log=True)
-    ax.bar_label(bars, [f"{value:,.0f}" if value >= 10 else f"{value:.2g}" for value in least], padding=3)
+    ax.bar_label(
+        bars, [f"{value:,.0f}" if value >= 10 else f"{value:.2g}" for value in least], padding=3
+    )
     ax.set(xlabel="least effective draws per second", xlim=(least.min() / 3, least.max() * 3))
     return ax
 
@@ -73,11 +79,18 @@ def plot_log_weights(idata: Trace, *, ax: Axes | None = None) -> Axes:
     """
     weights = normalised_weights(exact_trace(idata, reweight=False))
     if weights is None:
-        raise ValueError("This trace has no log weights. Sample with sv.MixtureFFBS(h, correction='reweight').")
+        raise ValueError(
+            "This trace has no log weights. Sample with sv.MixtureFFBS(h, correction='reweight')."
+        )
     values, ax = np.log(np.maximum(weights.size * weights.ravel(), 1e-300)), axes(ax)
     _, edges, _ = ax.hist(values, 50, density=True, color=MAIN, alpha=0.7)
     grid = np.linspace(edges[0], edges[-1], 200)
-    ax.plot(grid, stats.norm.pdf(grid, values.mean(), values.std()), color=ACCENT, label=f"normal, sd {values.std():.2f}")
+    ax.plot(
+        grid,
+        stats.norm.pdf(grid, values.mean(), values.std()),
+        color=ACCENT,
+        label=f"normal, sd {values.std():.2f}",
+    )
     ax.set(xlabel="log weight", ylabel="density")
     ax.legend(frameon=False)
     return ax

@@ -19,22 +19,31 @@ def path_quantiles(trace: Trace, name: str, levels: Sequence[float]) -> pd.DataF
     for group in (get_group(trace, "posterior"), get_group(trace, "path_draws")):
         if name in group:
             time = group[name].dims[-1]
-            return pd.DataFrame(np.quantile(flat_draws(group, name), levels, axis=0).T, group.get_index(time))
+            return pd.DataFrame(
+                np.quantile(flat_draws(group, name), levels, axis=0).T, group.get_index(time)
+            )
     summary = get_group(trace, "path_summary")
     if f"{name}_mean" not in summary:
-        raise ValueError(f"The trace has no path '{name}'. Name yours with var_name=, or pass model=.")
+        raise ValueError(
+            f"The trace has no path '{name}'. Name yours with var_name=, or pass model=."
+        )
     means, sds = summary[f"{name}_mean"], summary[f"{name}_sd"]
     sd = np.sqrt((sds**2).mean("chain") + means.var("chain")).values
     values = means.mean("chain").values[:, None] + sd[:, None] * norm.ppf(levels)
     return pd.DataFrame(values, summary.get_index(means.dims[-1]))
 
 
-def volatility_quantiles(trace: Trace, name: str, levels: Sequence[float], model: pm.Model | None) -> pd.DataFrame:
+def volatility_quantiles(
+    trace: Trace, name: str, levels: Sequence[float], model: pm.Model | None
+) -> pd.DataFrame:
     """Return quantiles of exp(h / 2). With a model, h is the log variance that its one path implies."""
     shift, slope = np.zeros(1), np.ones(1)
     if model is not None and name not in model.named_vars:
         equations, posterior = Equations(model), get_group(trace, "posterior")
-        medians = {v.name: np.median(flat_draws(posterior, v.name), 0, keepdims=True) for v in equations.parameters}
+        medians = {
+            v.name: np.median(flat_draws(posterior, v.name), 0, keepdims=True)
+            for v in equations.parameters
+        }
         name, (shift, slope) = equations.path.name, equations.log_variance_map(medians)
     return np.exp((shift[0] + slope[0] * path_quantiles(trace, name, levels)) / 2)
 
@@ -72,16 +81,36 @@ def plot_volatility(
     """
     tail, trace = (1 - probability("prob", prob, 0.9)) / 2, exact_trace(idata)
     if not annualise >= 0:
-        raise ValueError(f"annualise must be the periods in a year, such as 252, not {annualise!r}.")
+        raise ValueError(
+            f"annualise must be the periods in a year, such as 252, not {annualise!r}."
+        )
     scale = np.sqrt(252 if annualise is True else annualise or 1)
     bands = scale * volatility_quantiles(trace, var_name, [tail, 0.5, 1 - tail], model)
     ax = axes(ax, wide=True)
     time, y = positions(ax, bands.index), _returns(trace, len(bands))
     if y is not None:
-        ax.plot(time, scale * y.abs().to_numpy(), color=MUTED, lw=0.4, alpha=0.6, label="absolute return")
-    ax.fill_between(time, bands[0], bands[2], color=MAIN, alpha=0.35, lw=0, zorder=3, label=f"{prob:.0%} interval")
+        ax.plot(
+            time,
+            scale * y.abs().to_numpy(),
+            color=MUTED,
+            lw=0.4,
+            alpha=0.6,
+            label="absolute return",
+        )
+    ax.fill_between(
+        time,
+        bands[0],
+        bands[2],
+        color=MAIN,
+        alpha=0.35,
+        lw=0,
+        zorder=3,
+        label=f"{prob:.0%} interval",
+    )
     ax.plot(time, bands[1].to_numpy(), color=MAIN, lw=1, zorder=4, label="median volatility")
-    ax.set(ylabel="annualised volatility" if annualise else "volatility", ylim=(0, None), xmargin=0.01)
+    ax.set(
+        ylabel="annualised volatility" if annualise else "volatility", ylim=(0, None), xmargin=0.01
+    )
     ax.legend(frameon=False)
     return ax
 
@@ -110,23 +139,48 @@ def plot_forecast(
     trace, kind = exact_trace(idata), choice("kind", kind, ("volatility", "returns"))
     predictions = get_group(trace, "predictions")
     if "h" not in predictions or predictions["h"].ndim != 3:
-        raise ValueError("The trace has no univariate forecast. Pass it the result of sv.forecast(idata, horizon).")
+        raise ValueError(
+            "The trace has no univariate forecast. Pass it the result of sv.forecast(idata, horizon)."
+        )
     if kind == "returns":
         future, past = flat_draws(predictions, "y"), _returns(trace)
     else:
-        future, past = np.exp(flat_draws(predictions, "h") / 2), volatility_quantiles(trace, "h", [0.5], model)[0]
+        future, past = (
+            np.exp(flat_draws(predictions, "h") / 2),
+            volatility_quantiles(trace, "h", [0.5], model)[0],
+        )
     ax, index = axes(ax, wide=True), predictions.get_index("time")
     if past is not None and history > 0:
         past = past.iloc[-history:]
         if past.index.dtype.kind != index.dtype.kind or index[0] <= past.index[-1]:
             past.index = pd.RangeIndex(1 - len(past), 1)
-        ax.plot(positions(ax, past.index), past.to_numpy(), color=MAIN, lw=1, label="observed" if kind == "returns" else "fitted median")
+        ax.plot(
+            positions(ax, past.index),
+            past.to_numpy(),
+            color=MAIN,
+            lw=1,
+            label="observed" if kind == "returns" else "fitted median",
+        )
     time = positions(ax, index)
     for prob, alpha in ((0.95, 0.15), (0.8, 0.25), (0.5, 0.4)):
         low, high = np.quantile(future, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
         draw = ax.fill_between if len(time) > 1 else ax.vlines
-        draw(time, low, high, color=ACCENT, alpha=alpha, lw=0 if len(time) > 1 else 8, label=f"{prob:.0%} interval")
-    ax.plot(time, np.median(future, axis=0), color=ACCENT, marker="." if len(time) == 1 else "", label="forecast median")
+        draw(
+            time,
+            low,
+            high,
+            color=ACCENT,
+            alpha=alpha,
+            lw=0 if len(time) > 1 else 8,
+            label=f"{prob:.0%} interval",
+        )
+    ax.plot(
+        time,
+        np.median(future, axis=0),
+        color=ACCENT,
+        marker="." if len(time) == 1 else "",
+        label="forecast median",
+    )
     ax.set(ylabel="return" if kind == "returns" else "volatility", xmargin=0.01)
     ax.legend(frameon=False, loc="upper left")
     return ax

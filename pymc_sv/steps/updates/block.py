@@ -31,7 +31,9 @@ class BlockPath(Update):
     block, which would make the proposal depend on it.
     """
 
-    def __init__(self, reference: Floats, blocks: int | None, finder: ModeFinder | None = None) -> None:
+    def __init__(
+        self, reference: Floats, blocks: int | None, finder: ModeFinder | None = None
+    ) -> None:
         n = reference.size
         self.knots = Knots(n, blocks or n / 40, None if blocks else _WANTED_ACCEPTANCE)
         self.reports = True

@@ -94,16 +94,20 @@ class Whitened(Centred):
         self._u, self._trial = np.zeros(n), np.zeros(n)
         self.forget()
 
+    def sites_at(self, z: Floats) -> Floats:
+        """Return the sites to use at ``z``."""
+        return self.sites
+
     def forget(self) -> None:
         """Mark the factor as out of date."""
-        self._key: tuple[int, bytes] | None = None
+        self._key: tuple[int, bytes, bytes] | None = None
 
     def refactor(self, target: Target, state: State) -> None:
         """Bring the factor up to the present parameters, unless it is there."""
-        key = (target.data_version, state.theta.tobytes())
+        key = (target.data_version, state.z.tobytes(), state.theta.tobytes())
         if key != self._key:
             self._log_jacobian = target.factorise(
-                self.sites, state.theta, self.knots, state.h, self.factor
+                self.sites_at(state.z), state.theta, self.knots, state.h, self.factor
             )
             self._key = key
 
@@ -116,9 +120,11 @@ class Whitened(Centred):
     def evaluate(self, target: Target, state: State, z: Floats, theta: Floats) -> float:
         """Colour u under the surrogate of other parameters."""
         factor = self._trial_factor
-        self._trial_jacobian = target.factorise(self.sites, theta, self.knots, state.h, factor)
+        self._trial_jacobian = target.factorise(
+            self.sites_at(z), theta, self.knots, state.h, factor
+        )
         colour(factor, self._u, self._trial)
-        self._trial_key = (target.data_version, theta.tobytes())
+        self._trial_key = (target.data_version, z.tobytes(), theta.tobytes())
         return self.log_joint(target, self._trial, z, theta) + self._trial_jacobian
 
     def keep(self, state: State) -> None:

@@ -5,16 +5,15 @@ import math
 import numpy as np
 
 from pymc_sv.kernels.blocks import accept_blocks, block_totals, fill_noise
-from pymc_sv.kernels.density import WITH_GRADIENT, WITH_SITES
+from pymc_sv.kernels.density import WITH_GRADIENT
 from pymc_sv.kernels.hamiltonian import MOMENTUM, PHASE_ROWS, POSITION, kick_and_rotate
 from pymc_sv.kernels.layout import FACTOR_ROWS, TERMS
-from pymc_sv.kernels.surrogate import blend_sites
 from pymc_sv.kernels.tridiagonal import whiten
 from pymc_sv.kernels.variates import uniform
 from pymc_sv.steps.chain import Chain, Update
 from pymc_sv.steps.target import State, Target
 from pymc_sv.steps.updates.knots import Knots
-from pymc_sv.steps.updates.frames import Whitened
+from pymc_sv.steps.updates.learnt import Learnt
 
 # A quarter turn takes a standard normal to an independent one.
 _QUARTER_TURN = math.pi / 2
@@ -25,9 +24,9 @@ _BLOCK_LENGTH = 6000
 
 
 class HamiltonianPath(Update):
-    """Draws the path given the parameters, and while tuning averages the frame's sites."""
+    """Draws the path given the parameters, and while tuning teaches the frame."""
 
-    def __init__(self, frame: Whitened) -> None:
+    def __init__(self, frame: Learnt) -> None:
         n = frame.sites.shape[1]
         self.frame, self.knots = frame, Knots(n, math.ceil(n / _BLOCK_LENGTH))
         # The rejection rate is about this number over the square of the steps per turn.
@@ -39,14 +38,14 @@ class HamiltonianPath(Update):
         """Run one trajectory."""
         frame, stream, work, phase = self.frame, chain.stream, target.work, self._phase
         z, theta, trial = state.z, state.theta, self._trial
-        target.log_density(state.h, z, theta, WITH_SITES if chain.tuning else WITH_GRADIENT)
         if chain.tuning:
-            blend_sites(frame.sites, work, 3 / (chain.tuned_sweeps + 20))
-            frame.forget()
+            frame.learn(target, state, chain.tuned_sweeps)
+        else:
+            target.log_density(state.h, z, theta, WITH_GRADIENT)
         knots = self.knots.draw(chain)
         if knots.size:
             factor = self._block_factor
-            target.factorise(frame.sites, theta, knots, state.h, factor)
+            target.factorise(frame.sites_at(z), theta, knots, state.h, factor)
         else:
             frame.refactor(target, state)
             factor = frame.factor

@@ -22,7 +22,9 @@ def _corners(z: Floats, index: Integers) -> Floats:
     return corners
 
 
-def exact_quadratic(f: Callable[[Floats], float], z: Floats, index: Integers) -> tuple[Floats, Floats]:
+def exact_quadratic(
+    f: Callable[[Floats], float], z: Floats, index: Integers
+) -> tuple[Floats, Floats]:
     """Return P and b such that f = b'x - x'Px / 2 + constant in x = z[index], if f is quadratic.
 
     If it is not, the result only shapes a proposal; if it is unusable, both are zero.
@@ -65,7 +67,9 @@ class LinearMean(Update):
                 row[:] = mean[0] if target.mean_has_path else mean
             self._offset, self._design = means[0], means[1:] - means[0]
         if stale or self._prior_moves:
-            self._prior = exact_quadratic(lambda z: target.parameters(z)[LOG_PRIOR], state.z, self.index)
+            self._prior = exact_quadratic(
+                lambda z: target.parameters(z)[LOG_PRIOR], state.z, self.index
+            )
 
     def _conditional(self, target: Target, shift: Floats, sd: Floats) -> tuple[Floats, Floats]:
         """Return the conditional mean and the Cholesky factor of the precision."""
@@ -97,7 +101,9 @@ class LinearMean(Update):
             centre, root = self._conditional(target, *location_and_sd(state))
             noise = chain.generator.standard_normal(centre.size)
             present_noise = (state.z[self.index] - centre) @ root
-            old = target.log_joint(state.h, state.z, state.theta) + present_noise @ present_noise / 2
+            old = (
+                target.log_joint(state.h, state.z, state.theta) + present_noise @ present_noise / 2
+            )
             z = self._propose(state, centre, root, noise)
             theta = target.parameters(z)
             target.set_mean(z, state.h)

@@ -17,8 +17,8 @@ from pymc_sv.kernels.surrogate import surrogate_log_density
 from pymc_sv.kernels.tridiagonal import colour
 from pymc_sv.steps.chain import Chain, Update
 from pymc_sv.steps.target import State, Target
-from pymc_sv.steps.updates.knots import Knots
 from pymc_sv.steps.updates.frames import Whitened
+from pymc_sv.steps.updates.knots import Knots
 from pymc_sv.steps.updates.zeros import censoring_correction
 
 # log y^2 is raised to this far below the reference path, where the mixture still fits.
@@ -65,7 +65,9 @@ class Mixture(Update):
             self.sites,
         )
 
-    def weigh(self, target: Target, h: Floats, z: Floats, theta: Floats, stream: Stream | None = None) -> float:
+    def weigh(
+        self, target: Target, h: Floats, z: Floats, theta: Floats, stream: Stream | None = None
+    ) -> float:
         """Return log f / g, and leave its terms in ``trial_weights``. With a stream, draw indicators."""
         total = -self._evaluate(target, h, theta, stream) + target.log_density(h, z, theta)
         np.subtract(target.work[TERMS], self.trial_weights, out=self.trial_weights)
@@ -131,12 +133,16 @@ class Integrated(Whitened):
     def hold(self, target: Target, state: State) -> float:
         """Whiten the path under the new indicators."""
         self.forget()
-        return super().hold(target, state) + (self.mixture.log_weight if self.mixture.exact else 0.0)
+        return super().hold(target, state) + (
+            self.mixture.log_weight if self.mixture.exact else 0.0
+        )
 
     def evaluate(self, target: Target, state: State, z: Floats, theta: Floats) -> float:
         """Return the linear model's density, times the weight if the step is exact."""
         value = super().evaluate(target, state, z, theta)
-        self._log_weight = self.mixture.weigh(target, self._trial, z, theta) if self.mixture.exact else 0.0
+        self._log_weight = (
+            self.mixture.weigh(target, self._trial, z, theta) if self.mixture.exact else 0.0
+        )
         return value + self._log_weight
 
     def keep(self, state: State) -> None:

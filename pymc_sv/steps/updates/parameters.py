@@ -46,7 +46,11 @@ class WalkUpdate(Update):
     def _fit_shape(self, target: Target, state: State) -> None:
         def log_density(z: Floats) -> float:
             theta = target.parameters(z)
-            return self.frame.evaluate(target, state, z, theta) if theta[LOG_PRIOR] > -math.inf else -math.inf
+            return (
+                self.frame.evaluate(target, state, z, theta)
+                if theta[LOG_PRIOR] > -math.inf
+                else -math.inf
+            )
 
         self.walk.fit_shape(log_density, state.z)
         self.frame.release(target, state)
@@ -62,7 +66,9 @@ class WalkUpdate(Update):
             self.walk.adapt(accepted, chain)
         return accepted
 
-    def _test(self, target: Target, state: State, chain: Chain, z: Floats, correction: float) -> bool:
+    def _test(
+        self, target: Target, state: State, chain: Chain, z: Floats, correction: float
+    ) -> bool:
         """Accept or reject ``z``, given the proposal's share of the log ratio."""
         theta = target.parameters(z)
         if not theta[LOG_PRIOR] + correction > -math.inf:

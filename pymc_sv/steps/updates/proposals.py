@@ -41,7 +41,9 @@ class RandomWalk:
 
     def adapt(self, accepted: bool, chain: Chain) -> None:
         """Widen after a success and narrow after a failure."""
-        self.scale = min(self.scale * math.exp(0.3 * chain.gain() * (accepted - self._wanted)), 30.0)
+        self.scale = min(
+            self.scale * math.exp(0.3 * chain.gain() * (accepted - self._wanted)), 30.0
+        )
 
     def __call__(self, stream: Stream, z: Floats) -> float:
         """Take a step."""
@@ -66,13 +68,19 @@ def describe_level(target: Target, laplace: Laplace) -> Floats:
     if not target.structure.is_stationary or positions.size != 1:
         return level
     nudge, position = 1e-3, positions[0]
-    ups, downs = (np.array([target.parameters(x) for x in z + step * np.eye(z.size)]) for step in (nudge, -nudge))
+    ups, downs = (
+        np.array([target.parameters(x) for x in z + step * np.eye(z.size)])
+        for step in (nudge, -nudge)
+    )
     up, down = ups[position], downs[position]
     bend = (2 * laplace.theta - up - down)[LOG_PRIOR_ALONE] / ((up - down)[START_MEAN] / 2) ** 2
     fitted = level.copy()
     noise = 1 / np.maximum(laplace.sites[CURVATURE], 0).sum()
     fitted[proposals.SETTINGS, :5] = position, z[position], target.n, noise, max(bend, 0.0)
-    for row, column, link in ((proposals.ATANH_PHI, PHI, np.arctanh), (proposals.LOG_SIGMA, SIGMA, np.log)):
+    for row, column, link in (
+        (proposals.ATANH_PHI, PHI, np.arctanh),
+        (proposals.LOG_SIGMA, SIGMA, np.log),
+    ):
         slopes = (link(ups[:, column]) - link(downs[:, column])) / (2 * nudge)
         fitted[row, : z.size + 1] = *slopes, link(laplace.theta[column]) - slopes @ z
     return fitted if np.isfinite(fitted).all() else level
@@ -95,7 +103,9 @@ class Independence:
 
     def __call__(self, stream: Stream, z: Floats) -> float:
         """Draw afresh."""
-        return proposals.draw_independent(stream, self.mixture, self.level, self.index, self._noise, z)
+        return proposals.draw_independent(
+            stream, self.mixture, self.level, self.index, self._noise, z
+        )
 
     def observe(self, z: Floats) -> None:
         """Note a warm-up draw, and refit each time their number has tripled."""
@@ -113,6 +123,8 @@ class Independence:
         if self._is_level.any():
             scales = np.array([proposals.level_scale(self.level, z) for z in history])
             levels = draws[:, self._is_level.argmax()]
-            anchor = self.level[proposals.SETTINGS, proposals.ANCHOR] = np.average(levels, weights=scales**-2)
+            anchor = self.level[proposals.SETTINGS, proposals.ANCHOR] = np.average(
+                levels, weights=scales**-2
+            )
             levels[:] = (levels - anchor) / scales
         self.mixture = fit_student_mixture(draws, self._guess)

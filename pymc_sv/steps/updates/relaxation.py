@@ -31,8 +31,14 @@ class Relaxation:
         spacing = np.sqrt(np.diag(self._covariance)) * 2 * _WIDTH_IN_SDS / (_NODES - 1)
         offsets = np.arange(_NODES) - _NODES // 2
         lines = np.eye(laplace.z.size)[index] * spacing[:, None]
-        values = np.array([[target.parameters(laplace.z + k * line) for k in offsets] for line in lines])
-        self._tables = (values - laplace.theta, np.array([laplace.z[index], spacing]), laplace.theta)
+        values = np.array(
+            [[target.parameters(laplace.z + k * line) for k in offsets] for line in lines]
+        )
+        self._tables = (
+            values - laplace.theta,
+            np.array([laplace.z[index], spacing]),
+            laplace.theta,
+        )
         self._stationary = target.structure.is_stationary
         self._axes = np.zeros((4, index.size, index.size))
         self._scratch = np.zeros((3, max(index.size, laplace.theta.size)))
@@ -50,7 +56,9 @@ class Relaxation:
         self._axes[relaxation.REFLECTION] = np.minimum(1 - ratios, 0.98)
         self._axes[relaxation.REACH] = ratios**-0.5
 
-    def __call__(self, stream: Stream, z: Floats, target: Target, state: State, frame: Centred) -> float:
+    def __call__(
+        self, stream: Stream, z: Floats, target: Target, state: State, frame: Centred
+    ) -> float:
         """Run one sweep. It must directly follow ``frame.hold``, whose shocks it reads."""
         kind = frame.kind
         if kind == conditionals.NONCENTRED and target.student:
@@ -58,5 +66,13 @@ class Relaxation:
         sites = getattr(frame, "sites", target.work)
         held = (state.h, state.theta, target.data, sites, self._moments, target.work, self._trial)
         return relaxation.relax(
-            stream, kind, held, self._tables, self._stationary, self._axes, self._scratch, self.index, z
+            stream,
+            kind,
+            held,
+            self._tables,
+            self._stationary,
+            self._axes,
+            self._scratch,
+            self.index,
+            z,
         )

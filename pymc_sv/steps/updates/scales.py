@@ -7,7 +7,13 @@ import numpy as np
 
 from pymc_sv.kernels.jit import Floats
 from pymc_sv.kernels.layout import OBSERVED, TAIL
-from pymc_sv.kernels.scales import FRAME_ROWS, accept_scales, colour_scales, fit_frame, whiten_scales
+from pymc_sv.kernels.scales import (
+    FRAME_ROWS,
+    accept_scales,
+    colour_scales,
+    fit_frame,
+    whiten_scales,
+)
 from pymc_sv.kernels.variates import fill_normal
 from pymc_sv.steps.chain import Chain, Update
 from pymc_sv.steps.target import State, Target
@@ -84,7 +90,9 @@ class WhitenedScales(Centred):
         return self._colour(target, state.h, z, theta)
 
     def _colour(self, target: Target, h: Floats, z: Floats, theta: Floats) -> float:
-        log_jacobian = colour_scales(self.frame, target.inverse_gamma_scales, self.noise, self.trial)
+        log_jacobian = colour_scales(
+            self.frame, target.inverse_gamma_scales, self.noise, self.trial
+        )
         target.set_scales(self.trial)
         return target.log_joint(h, z, theta) + log_jacobian
 

@@ -47,7 +47,9 @@ def component_log_densities(mixture: Floats, draws: Floats) -> tuple[Floats, Flo
 def mixture_log_density(mixture: Floats, draws: Floats) -> Floats:
     """Return the normalised log density of each draw."""
     half, size = DEGREES_OF_FREEDOM / 2, draws.shape[1]
-    constant = math.lgamma(half + size / 2) - math.lgamma(half) - size / 2 * math.log(2 * half * math.pi)
+    constant = (
+        math.lgamma(half + size / 2) - math.lgamma(half) - size / 2 * math.log(2 * half * math.pi)
+    )
     return np.logaddexp.reduce(component_log_densities(mixture, draws)[0]) + constant
 
 
@@ -69,7 +71,9 @@ def fit_student_mixture(draws: Floats, guess: Floats) -> Floats:
         penalty = 1.5 * len(mixture) * (size + 1) * (size + 2) / 2
         return mixture_log_density(mixture, draws).sum() - penalty
 
-    return max((_fit_by_em(draws, guess, components) for components in sorted({1, most})), key=score)
+    return max(
+        (_fit_by_em(draws, guess, components) for components in sorted({1, most})), key=score
+    )
 
 
 def _fit_by_em(draws: Floats, guess: Floats, components: int) -> Floats:

@@ -1,0 +1,1 @@
+"""Many fits on an executor: a frame of series, or the windows of a backtest."""

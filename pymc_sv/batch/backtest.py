@@ -1,0 +1,134 @@
+"""Out-of-sample one-step forecasts, with periodic refits."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_sv.analysis.filtering import predict_out_of_sample
+from pymc_sv.analysis.risk import tail_probability
+from pymc_sv.batch.coverage import coverage_tests
+from pymc_sv.batch.executors import run_tasks
+from pymc_sv.batch.worker import Recipe, fit_series, root_seed, seed_for
+from pymc_sv.models.design import as_regressors
+from pymc_sv.notices import warn
+from pymc_sv.options import choice, whole_number
+from pymc_sv.series import MIN_LENGTH, as_returns
+
+
+@dataclass(frozen=True)
+class Backtest:
+    """The result of :func:`backtest`.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        By day: ``y``, ``predicted_volatility``, ``log_density``, ``pit``, ``fitted_through``
+        (the last day of the fit in use), and for each level ``var_<level>``, a positive loss.
+    coverage : pandas.DataFrame
+        By level: the expected and actual exceedances, and the p-values of Kupiec's test,
+        and of Christoffersen's tests of independence and of conditional coverage.
+    log_score : float
+        The mean one-step log density.
+    """
+
+    table: pd.DataFrame
+    coverage: pd.DataFrame
+    log_score: float
+
+
+def backtest(
+    y: Any,
+    *,
+    window: int = 1000,
+    scheme: str = "expanding",
+    refit_every: int = 250,
+    levels: Sequence[float] = (0.01, 0.05),
+    executor: Any = None,
+    regressors: Any = None,
+    random_seed: Any = None,
+    progressbar: bool = True,
+    **kwargs: Any,
+) -> Backtest:
+    """Forecast each return from earlier ones only, and score the forecasts.
+
+    Between refits the volatility is filtered at the last fit's posterior medians.
+
+    Parameters
+    ----------
+    y : array_like
+    window : int, default 1000
+        The returns in the first fit. Forecasts start after them.
+    scheme : {"expanding", "rolling"}, default "expanding"
+        Refit on all earlier returns, or on the last ``window``.
+    refit_every : int, default 250
+    levels : sequence of float, default (0.01, 0.05)
+        The tail probabilities of the value at risk.
+    executor, regressors, random_seed, progressbar
+        As in :func:`fit_many`.
+    **kwargs
+        The options of :func:`fit`.
+
+    Returns
+    -------
+    Backtest
+        With ``table``, ``coverage`` and ``log_score``.
+    """
+    y, recipe, root = as_returns(y), Recipe.of(kwargs), root_seed(random_seed)
+    rolling = choice("scheme", scheme, ("expanding", "rolling")) == "rolling"
+    tails = np.unique([tail_probability(level) for level in np.atleast_1d(levels)])
+    if whole_number("window", window, MIN_LENGTH) >= len(y):
+        raise ValueError(
+            f"window is {window}, which leaves none of the {len(y)} returns to forecast. Make it smaller."
+        )
+    if callable(kwargs.get("mean")):
+        raise ValueError(
+            "A mean that is a function cannot be carried forward. Use mean='constant', ar or regressors."
+        )
+    frame = None if regressors is None else as_regressors(regressors, y.index)
+    recipe.check_model(None if frame is None else frame.columns)
+
+    def rows(span: slice) -> pd.DataFrame | None:
+        return None if frame is None else frame.iloc[span]
+
+    tasks = {}
+    for origin in range(window, len(y), whole_number("refit_every", refit_every)):
+        past, future = (
+            slice(origin - window if rolling else 0, origin),
+            slice(origin, origin + refit_every),
+        )
+        predict = partial(
+            predict_out_of_sample, y=y.iloc[future], regressors=rows(future), levels=tails
+        )
+        tasks[origin] = partial(
+            fit_series, recipe, y.iloc[past], rows(past), seed_for(root, origin), predict
+        )
+    parts, notes = {}, {}
+    for origin, finished in run_tasks(tasks, executor, progressbar):
+        if failure := finished.exception():
+            raise ValueError(
+                f"The fit through {y.index[origin - 1]} failed: {failure}"
+            ) from failure
+        part, found = finished.result()
+        parts[origin] = part.assign(fitted_through=y.index[origin - 1])
+        notes |= {origin: found[0]} if found else {}
+    if notes:
+        first = min(notes)
+        warn(
+            f"{len(notes)} of {len(tasks)} fits had warnings. The one through {y.index[first - 1]}: {notes[first]}"
+        )
+    return _score(pd.concat([parts[origin] for origin in tasks]).set_axis(y.index[window:]), tails)
+
+
+def _score(forecasts: pd.DataFrame, levels: np.ndarray) -> Backtest:
+    table = forecasts[["y", "predicted_volatility", "log_density", "pit", "fitted_through"]]
+    table = table.assign(**{f"var_{level:g}": -forecasts[level] for level in levels})
+    seen = forecasts[forecasts["y"].notna()]
+    coverage = pd.DataFrame(
+        [coverage_tests(seen["y"] < seen[level], level) for level in levels],
+        pd.Index(levels, name="level"),
+    )
+    return Backtest(table, coverage, float(table["log_density"].mean()))

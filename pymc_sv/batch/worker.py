@@ -1,0 +1,128 @@
+"""Fit one series in a worker, which keeps its compiled model and only swaps the data."""
+
+import hashlib
+import json
+import os
+import threading
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_sv._compat import Trace
+from pymc_sv.models.priors import describe_prior
+from pymc_sv.models.spec import read_description
+from pymc_sv.models.univariate import build_model
+from pymc_sv.options import choice, whole_number
+from pymc_sv.sampling.choose import STEP_NAMES
+from pymc_sv.sampling.run import split_options
+from pymc_sv.sampling.sampler import Sampler
+
+
+class _Workspace:
+    """One process's sampler. Threads take turns, since PyTensor's compiler is not thread-safe."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.key: Any = None
+        self.sampler: Any = None
+
+
+_workspace = _Workspace()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=lambda: _workspace.__init__())  # type: ignore[misc]
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The options of a batch of fits, all but the regressors, which go with each series."""
+
+    model: dict[str, Any]
+    sampling: dict[str, Any]
+
+    @classmethod
+    def of(cls, options: dict[str, Any]) -> "Recipe":
+        """Check the options of :func:`fit` before any work starts."""
+        model, sampling = split_options(options)
+        if sampling.get("cores", 1) != 1:
+            raise ValueError(
+                "Each fit runs on one core. To set the number of workers, pass an executor."
+            )
+        if isinstance(step := sampling.get("step", "auto"), str):
+            choice("step", step, STEP_NAMES)
+        for name in sampling.keys() & {"draws", "tune", "chains"}:
+            whole_number(name, sampling[name], least=name != "tune")
+        return cls(
+            model,
+            {"keep_path": "summary", **sampling, "cores": 1, "progressbar": False, "quiet": True},
+        )
+
+    def check_model(self, columns: Any) -> None:
+        """Build the model on made-up data, so that a bad option is one error, not one per series."""
+        rng = np.random.default_rng(0)
+        regressors = (
+            None
+            if columns is None
+            else pd.DataFrame(rng.normal(size=(50, len(columns))), columns=columns)
+        )
+        if not callable(self.model.get("mean")):
+            build_model(rng.normal(size=50), regressors=regressors, **self.model)
+
+    @cached_property
+    def description(self) -> str | None:
+        """The options as stable text; None if they hold a function, which may change unseen."""
+        priors = {
+            name: describe_prior(prior) for name, prior in (self.model.get("priors") or {}).items()
+        }
+        if any("custom" in prior for prior in priors.values()):
+            return None
+        try:
+            return json.dumps(
+                [self.model | {"priors": priors}, self.sampling], sort_keys=True, default=_as_list
+            )
+        except TypeError:
+            return None
+
+
+def _as_list(value: Any) -> Any:
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    raise TypeError
+
+
+def seed_for(root: int, label: Any) -> int:
+    """Derive a seed from a label alone, so that neither order nor executor matters."""
+    return int.from_bytes(hashlib.sha256(f"{root}/{label}".encode()).digest()[:8])
+
+
+def root_seed(random_seed: Any) -> int:
+    """Return the integer that all of a batch's seeds derive from."""
+    return int(np.random.default_rng(random_seed).integers(2**63))
+
+
+def fit_series(
+    recipe: Recipe,
+    y: pd.Series,
+    regressors: Any,
+    seed: int,
+    then: Callable[[Trace], Any] = lambda trace: trace,
+) -> tuple[Any, list[str]]:
+    """Fit ``y``; return ``then`` of its trace, and the warnings."""
+    with _workspace.lock, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        fresh = build_model(y, regressors=regressors, **recipe.model)
+        options = dict(recipe.sampling)
+        step = options.pop("step", "auto")
+        # A function may read the data when it declares its part, so its model is not reused.
+        key = (recipe.description, read_description(fresh), step) if recipe.description else None
+        if key is None or key != _workspace.key:
+            _workspace.key, _workspace.sampler = None, Sampler(fresh, step)
+        else:
+            _workspace.sampler.take_data(fresh)
+        _workspace.key = key
+        result = then(_workspace.sampler.run(random_seed=seed, **options))
+    return result, list(dict.fromkeys(str(w.message) for w in caught if w.category is UserWarning))

@@ -1,0 +1,164 @@
+"""The command line's options."""
+
+import argparse
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, NoReturn
+
+from pymc_sv.data import datasets
+from pymc_sv.data.reader import KINDS
+from pymc_sv.distributions.returns import ZERO_POLICIES
+from pymc_sv.models.univariate import TAIL_PARAMETERS
+from pymc_sv.sampling.choose import STEP_NAMES
+
+READER_OPTIONS = (
+    "column",
+    "kind",
+    "dayfirst",
+    "date_format",
+    "decimal",
+    "duplicates",
+    "nonpositive",
+    "encoding",
+    "sheet",
+)
+MODEL_OPTIONS = ("leverage", "errors", "mean", "ar", "in_mean", "zeros", "zero_threshold")
+SAMPLER_OPTIONS = ("draws", "tune", "chains", "cores")
+MODELS: dict[str, dict[str, Any]] = {
+    f"sv{lever}{tail}": {"leverage": bool(lever), "errors": errors}
+    for tail, errors in (("", "normal"), ("t", "t"), ("g", "lognormal"))
+    for lever in ("", "l")
+}
+
+
+class Parser(argparse.ArgumentParser):
+    """A parser whose errors take one line."""
+
+    def error(self, message: str) -> NoReturn:
+        """Exit with the message and a pointer to the help."""
+        self.exit(2, f"pymc-sv: error: {message}. See {self.prog} --help.\n")
+
+
+def _seed(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"must be a whole number, not {text!r}")
+    return int(text)
+
+
+def _keep_path(text: str) -> str | int:
+    return int(text) if text.isdecimal() else text
+
+
+def _add_common(parser: argparse.ArgumentParser, output: str | None, output_help: str) -> None:
+    group = parser.add_argument_group("output")
+    group.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        default=output and Path(output),
+        metavar="FOLDER",
+        help=output_help,
+    )
+    group.add_argument("--force", action="store_true", help="replace files that exist")
+    group.add_argument("--json", action="store_true", help="print the result as JSON")
+    group.add_argument("--quiet", action="store_true", help="show no progress")
+    group.add_argument("--seed", type=_seed, help="make the result repeatable")
+
+
+def _add_fitting(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "source", help=f"a file of prices or returns, or an example: {', '.join(datasets.NAMES)}"
+    )
+    file = parser.add_argument_group("file (needed only where it is ambiguous)")
+    file.add_argument("--column", help="the column to read")
+    file.add_argument("--kind", choices=KINDS, help="what the column holds")
+    file.add_argument(
+        "--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02 is 1 February"
+    )
+    file.add_argument("--date-format", help="a strptime format")
+    file.add_argument(
+        "--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,"
+    )
+    file.add_argument(
+        "--duplicates", choices=("first", "last"), help="the row to keep of a repeated date"
+    )
+    file.add_argument("--nonpositive", choices=("drop",), help="skip prices of zero or less")
+    file.add_argument("--encoding", help="the text encoding")
+    file.add_argument("--sheet", help="the sheet of a workbook")
+    model = parser.add_argument_group("model")
+    model.add_argument(
+        "--leverage", action="store_true", help="correlate returns with the next volatility"
+    )
+    model.add_argument(
+        "--errors", choices=TAIL_PARAMETERS, help="the errors' law (default: normal)"
+    )
+    model.add_argument(
+        "--mean", choices=("zero", "constant"), help="default: zero, or constant with --ar"
+    )
+    model.add_argument("--ar", type=int, metavar="P", help="lags of the return in the mean")
+    model.add_argument("--in-mean", action="store_true", help="add a risk premium to the mean")
+    model.add_argument(
+        "--zeros", choices=ZERO_POLICIES, help="what an exact zero means (default: censor)"
+    )
+    model.add_argument(
+        "--zero-threshold", type=float, metavar="SIZE", help="the smallest return that registers"
+    )
+    sampler = parser.add_argument_group("sampler")
+    sampler.add_argument("--draws", type=int, help="draws per chain (default: 1000)")
+    sampler.add_argument("--tune", type=int, help="warm-up draws per chain (default: 1000)")
+    sampler.add_argument("--chains", type=int, help="default: 4, or 2 when comparing samplers")
+    sampler.add_argument("--cores", type=int, help="default: all, or 1 when comparing samplers")
+
+
+def build_parser() -> Parser:
+    """Return the parser of the three commands."""
+    parser = Parser(
+        prog="pymc-sv", description="Fit Bayesian stochastic volatility models.", allow_abbrev=False
+    )
+    parser.add_argument("--version", action="version", version=version("pymc_sv"))
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+
+    fit = command("fit", "Fit a series; print the summary, and write the trace and a plot.")
+    _add_fitting(fit)
+    fit.add_argument(
+        "--step", choices=STEP_NAMES, default="auto", help="the sampler (default: auto)"
+    )
+    fit.add_argument(
+        "--keep-path",
+        type=_keep_path,
+        default="summary",
+        metavar="HOW",
+        help="all, summary (the default), or k for every k-th draw",
+    )
+    _add_common(fit, ".", "where to write (default: here)")
+
+    forecast = command("forecast", "Forecast volatility and risk from a saved trace.")
+    forecast.add_argument("trace", type=Path, help="a netCDF file written by fit")
+    forecast.add_argument("--horizon", type=int, default=10, help="steps ahead (default: 10)")
+    forecast.add_argument(
+        "--level", type=float, default=0.01, help="the tail probability (default: 0.01)"
+    )
+    _add_common(forecast, None, "also write the table and a plot here")
+
+    compare = command("compare", "Compare samplers on one model, or models on one series.")
+    _add_fitting(compare)
+    what = compare.add_mutually_exclusive_group()
+    what.add_argument(
+        "--samplers",
+        nargs="+",
+        choices=STEP_NAMES,
+        metavar="STEP",
+        help=f"of {', '.join(STEP_NAMES[1:])} (default: the first four)",
+    )
+    what.add_argument(
+        "--models",
+        nargs="+",
+        choices=MODELS,
+        metavar="MODEL",
+        help=f"of {', '.join(MODELS)} (l: leverage, t: Student-t, g: log-normal)",
+    )
+    _add_common(compare, None, "also write the table here")
+    return parser

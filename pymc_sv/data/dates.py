@@ -1,0 +1,144 @@
+"""Dates as people spell them. One reading must fit the whole column, or the reader asks."""
+
+import datetime
+import re
+import unicodedata
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+_MONTHS = [
+    "january januar janvier enero gennaio janeiro januari",
+    "february februar fevrier febrero febbraio fevereiro februari",
+    "march marz mrz mars marzo marco maart mrt",
+    "april avril abril aprile",
+    "may mai mayo maggio maio mei",
+    "june juni juin junio giugno junho",
+    "july juli juillet julio luglio julho",
+    "august aout agosto augustus",
+    "september septembre septiembre settembre setembro",
+    "october oktober octobre octubre ottobre outubro",
+    "november novembre noviembre novembro",
+    "december dezember decembre diciembre dicembre dezembro",
+]
+_MONTH_OF = {
+    name[:length]: month
+    for month, names in enumerate(_MONTHS, 1)
+    for name in names.split()
+    for length in range(3, len(name) + 1)
+    if name[:length] != "jui"
+}
+_FILLER = re.compile(r"st|nd|rd|th|of|de|(mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(day)?")
+_TIME = re.compile(
+    r"(?:t|\b)(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([ap]\.?m\.?)? ?[a-z]{0,4} ?(?:[+-]\d\d:?(?:\d\d)?)?$"
+)
+_SHAPE = re.compile(
+    r"(?:[a-z]+|\d{1,4})(?:(?:[-/., ]+|(?<=\d)(?=[a-z])|(?<=[a-z])(?=\d))(?:[a-z]+|\d{1,4}))+[., ]*"
+)
+
+# A date's parts: its numbers as written, its month if that is named, and the time of day.
+Parts = tuple[list[str], int | None, datetime.timedelta]
+
+
+def _split(cell: Any) -> Parts | None:
+    text = f"{cell:.0f}" if isinstance(cell, float) and cell.is_integer() else cell
+    if not isinstance(text, str) or len(text) > 50:
+        return None
+    text = re.sub("[年月日년월일]", "-", text.lower()).rstrip("- ")
+    text = "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
+    time = datetime.timedelta()
+    if clock := _TIME.search(text):
+        hours = int(clock[1]) % 12 + 12 * (clock[4][0] == "p") if clock[4] else int(clock[1])
+        time = datetime.timedelta(
+            hours=hours, minutes=int(clock[2]), seconds=float((clock[3] or "0").replace(",", "."))
+        )
+        text = text[: clock.start()].strip()
+    if re.fullmatch(r"(1[89]|20)\d\d(0[1-9]|1[0-2])[0-3]\d", text):
+        return [text[:4], text[4:6], text[6:]], None, time
+    if not _SHAPE.fullmatch(text):
+        return None
+    numbers = re.findall(r"\d+", text)
+    words = [word for word in re.findall("[a-z]+", text) if not _FILLER.fullmatch(word)]
+    if len(words) > 1 or (words and words[0] not in _MONTH_OF):
+        return None
+    if words:
+        return (numbers, _MONTH_OF[words[0]], time) if len(numbers) in (1, 2) else None
+    # One separator throughout tells 1.2.2020 from the number 1.234,56.
+    whole = re.fullmatch(
+        r"\d{1,4} ?([-/.]| ) ?\d\d? ?\1 ?(\d{4}|\d\d?)\.?,?",
+        re.sub("[a-z]+[., ]*", "", text).strip(),
+    )
+    monthly = re.fullmatch(r"\d{4}[-/]\d\d?|\d\d?[-/]\d{4}", text)
+    return (numbers, None, time) if (whole and len(numbers[0]) != 3) or monthly else None
+
+
+def looks_like_date(cell: Any) -> bool:
+    """Tell whether a cell is spelt as a date."""
+    return _split(cell) is not None
+
+
+def _build(parts: Parts, order: str) -> datetime.datetime | None:
+    """Read the parts; ``order`` settles only what their spelling leaves open."""
+    numbers, month, time = parts
+    if len(numbers[0]) == 4:
+        order = "ymd"
+    elif order == "ymd" and len(numbers[-1]) == 4:
+        return None
+    if month:
+        order = "y" if len(numbers) == 1 else order.replace("m", "")
+    elif len(numbers) == 2:
+        order = "ym" if len(numbers[0]) == 4 else "my"
+    fields = dict(zip(order, numbers, strict=True))
+    year = int(fields["y"])
+    if len(fields["y"]) == 2:
+        year += 2000 if 2000 + year <= datetime.date.today().year else 1900
+    try:
+        return (
+            datetime.datetime(year, month or int(fields["m"]), int(fields.get("d", 1))) + time
+            if year > 999
+            else None
+        )
+    except ValueError:
+        return None
+
+
+def parse_dates(
+    cells: Sequence[Any], lines: Sequence[int], dayfirst: bool | None
+) -> pd.DatetimeIndex:
+    """Parse a column in which every cell looks like a date. Time zones are dropped."""
+    parts = [split for split in map(_split, cells) if split]
+    orders = {None: ("dmy", "mdy", "ymd"), True: ("dmy",), False: ("mdy",)}[dayfirst]
+    readings = [[_build(part, order) for part in parts] for order in orders]
+    if all(None in reading for reading in readings):
+        at = min(readings, key=lambda reading: reading.count(None)).index(None)
+        raise ValueError(
+            f"line {lines[at]} has {cells[at]!r}, which is no date in the order that the other "
+            "rows use. Correct it, or check dayfirst=."
+        )
+    valid = [pd.DatetimeIndex(reading) for reading in readings if None not in reading]
+    ordered = [
+        dates for dates in valid if dates.is_monotonic_increasing or dates.is_monotonic_decreasing
+    ]
+    first, *others = ordered or valid
+    for other in others:
+        if not other.equals(first):
+            at = int((other != first).argmax())
+            raise ValueError(
+                f"{cells[at]!r} on line {lines[at]} could be {first[at]:%d %B %Y} or {other[at]:%d %B %Y}. "
+                "Pass dayfirst=True or dayfirst=False, or date_format=."
+            )
+    return first
+
+
+def parse_serial_dates(values: Sequence[float]) -> pd.DatetimeIndex | None:
+    """Read numbers as spreadsheet days, or Unix seconds or milliseconds; None if they are none of these."""
+    numbers = pd.Series(values, dtype=float)
+    for low, high, unit, origin in (
+        (3e3, 8e4, "D", "1899-12-30"),
+        (1e8, 5e9, "s", "unix"),
+        (1e11, 5e12, "ms", "unix"),
+    ):
+        if numbers.between(low, high).all():
+            return pd.DatetimeIndex(pd.to_datetime(numbers, unit=unit, origin=origin)).round("s")
+    return None
