@@ -8,11 +8,12 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.distributions.shape_utils import change_dist_size
+from pymc.pytensorf import normalize_rng_param
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_sv._compat import INTERPRETED
+from pymc_sv._compat import INTERPRETED, draw_with_rng
 from pymc_sv.distributions.signed_beta import SignedBeta
 
 DEFAULTS: dict[str, Callable[[], TensorVariable]] = {
@@ -110,7 +111,10 @@ def rebuild_prior(description: Mapping[str, Any]) -> Any:
     if "family" not in description:
         return description.get("value")
     parameters = [np.asarray(value, dtype=float) for value in description["parameters"]]
-    return _families()[description["family"]].rv_op(*parameters)
+    op = _families()[description["family"]].rv_op
+    if isinstance(op, RandomVariable):
+        return draw_with_rng(op, *parameters, size=None, rng=normalize_rng_param(None))[1]
+    return op(*parameters)
 
 
 def _families() -> dict[str, Any]:

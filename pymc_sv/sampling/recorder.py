@@ -8,11 +8,15 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import xarray as xr
+from pymc.backends.ndarray import NDArray
 from pymc.blocking import PointType
 
 from pymc_sv._compat import INTERPRETED, Trace, get_group, set_group
 from pymc_sv.distributions.dynamics import is_path
+
+_PLACEHOLDER = "pymc_sv_placeholder"
 
 
 def time_long_shapes(model: pm.Model) -> dict[str, tuple[int, ...]]:
@@ -29,6 +33,20 @@ def time_long_shapes(model: pm.Model) -> dict[str, tuple[int, ...]]:
     lengths = {max(shape) for variable, shape in shapes.items() if is_path(variable)}
     lengths |= {len(model.coords.get("time") or ())}
     return {v.name: shape for v, shape in shapes.items() if not lengths.isdisjoint(shape)}
+
+
+class NoParameters(NDArray):
+    """Stands in for PyMC's trace when every parameter is fixed: an empty one has no length."""
+
+    @classmethod
+    def of(cls, model: pm.Model) -> "NoParameters":
+        """Return a trace of one placeholder."""
+        return cls(model=model, vars=[pt.zeros(()).copy(name=_PLACEHOLDER)])
+
+    def setup(self, *args: Any, **kwargs: Any) -> None:
+        """Give each chain's shallow copy its own storage."""
+        self.samples: dict[str, np.ndarray] = {}
+        super().setup(*args, **kwargs)
 
 
 class PathStore:
@@ -95,12 +113,7 @@ class PathRecorder:
     def attach(self, trace: Trace) -> None:
         """Add the paths to the posterior, or the groups ``path_summary`` and ``path_draws``."""
         chains, length = self._completed(trace)
-        # With every parameter fixed, PyMC's own posterior is empty and has no coordinates.
-        stats = get_group(trace, "sample_stats")
-        posterior = get_group(trace, "posterior").assign_coords(
-            chain=stats["chain"], draw=stats["draw"]
-        )
-        posterior.attrs = stats.attrs | posterior.attrs
+        posterior = get_group(trace, "posterior").drop_vars(_PLACEHOLDER, errors="ignore")
         summary, thinned = {}, {}
         for name, store in self._stores.items():
             dims, coords = self._labels(name, store.shape)

@@ -17,7 +17,7 @@ from pymc_sv.options import whole_number
 from pymc_sv.sampling.checks import check_convergence
 from pymc_sv.sampling.choose import choose_steps
 from pymc_sv.sampling.memory import path_stride
-from pymc_sv.sampling.recorder import PathRecorder, time_long_shapes
+from pymc_sv.sampling.recorder import NoParameters, PathRecorder, time_long_shapes
 from pymc_sv.steps.base import SweepStep
 
 # Beyond this many stored values a trial draw costs more than loading kernels in each process.
@@ -78,6 +78,8 @@ class Sampler:
                 for name in names or [v.name for v in model.unobserved_RVs]
                 if name not in shapes
             ]
+            if not names:
+                kwargs["trace"] = NoParameters.of(model)
         if cores == 1 and (steps or recorder):
             callbacks.insert(0, _stop_after_interrupt(tune + draws))
         trace = _call_pymc(

@@ -34,7 +34,7 @@ def last_shock(fit, y):
 
 def test_forecast_has_the_closed_form_moments(fit, crash):
     future = sv.forecast(fit, 200, random_seed=1).predictions
-    assert future.get_index("time")[:3].equals(
+    assert future["time"].to_index()[:3].equals(
         pd.DatetimeIndex(["2008-10-16", "2008-10-17", "2008-10-20"])
     )
     assert not hasattr(fit, "predictions")

@@ -51,7 +51,7 @@ def test_results_depend_on_neither_executor_nor_order(frame, threads):
         for name in fits:
             np.testing.assert_array_equal(draws(fits[name], "sigma"), draws(local[name], "sigma"))
     for name, trace in local.items():
-        assert trace.observed_data.get_index("time").equals(frame[name].dropna().index)
+        assert trace.observed_data["time"].to_index().equals(frame[name].dropna().index)
     assert list(local.summary().index.unique("series")) == list(frame)
 
 

@@ -74,6 +74,8 @@ def test_mixture_is_close_to_the_log_chi_squared_density(components, error):
 def test_mixture_terms_follow_the_exact_ones_across_chunks_and_gaps():
     h, data, theta, work = problem(2, -0.3, n=2 * mixture.CHUNK + 1)
     h *= 0.3
+    # Stay within the range that the mixture was fitted to.
+    data[layout.RESIDUAL] += 0.01 * np.sign(data[layout.RESIDUAL])
     table, (squares, terms) = mixture.component_table(10), np.zeros((2, h.size))
     mixture.fill_log_squares(data, h - 30, squares)
     stream, scratch = np.zeros(1, np.uint64), mixture.new_scratch(table)

@@ -32,7 +32,7 @@ def test_sample_returns_what_pm_sample_returns(model, short):
     assert (
         ours.posterior.attrs["pymc_sv_format"] == plain.constant_data["pymc_sv_format"].item() == 1
     )
-    assert ours.posterior.get_index("time").equals(short.index)
+    assert ours.posterior["time"].to_index().equals(short.index)
 
 
 def test_every_way_of_keeping_the_path_sees_the_same_draws(short):
