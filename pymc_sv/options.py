@@ -10,7 +10,12 @@ def choice(name: str, value: Any, options: Collection[Any]) -> Any:
     """Return the option that ``value`` spells, in British or American English."""
     spelt = value
     if isinstance(value, str):
-        spelt = value.lower().replace("centered", "centred").replace("non-", "non")
+        spelt = (
+            value.lower()
+            .replace("centered", "centred")
+            .replace("non-", "non")
+            .replace("ized", "ised")
+        )
     if not isinstance(spelt, str | int | None) or spelt not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}.")
     return spelt

@@ -70,8 +70,11 @@ class World:
     def data_container(self):
         return pm.Data("data", np.linspace(-1, 1.3, self.n))
 
+    def declare_path(self, p):
+        return sv.LogVolatility("h", p["mu"], p["phi"], p["sigma"], shape=self.n)
+
     def declare_series(self, p):
-        h = sv.LogVolatility("h", p["mu"], p["phi"], p["sigma"], shape=self.n)
+        h = self.declare_path(p)
         options = {name: p[name] for name in ("rho", "nu", "tau") if name in p}
         mean = self.mean(p, h, pt)
         data = self.data_container()
@@ -141,6 +144,10 @@ class World:
         if family:
             scores["lambda"] = special.ndtri(family.cdf(p["y_lambda"], *shapes))
         return scores
+
+    def centred(self, states):
+        """Return quantities with prior mean zero, for discrete variables."""
+        return {}
 
     def fit_measures(self, states, y):
         """Return bounded functions that tie the data to the state."""
@@ -216,7 +223,7 @@ def geweke_statistics(world, make_step, chains=60, length=40, tune=150):
     for _ in range(chains):
         states, data = run(length)
         moves.append({name: np.mean(np.diff(values) != 0) for name, values in states.items()})
-        row = {}
+        row = {name: values.mean() for name, values in world.centred(states).items()}
         for name, score in world.scores(states).items():
             # A squared score is too skewed for a t-test of short chains; this is uniform.
             size = special.erf(np.abs(score) / np.sqrt(2)) - 0.5

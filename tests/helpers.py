@@ -33,3 +33,9 @@ def assert_same_means(first, second, names):
         a, b = (x.reshape(*x.shape[:2], -1) for x in (draws(first, name), draws(second, name)))
         for i in range(a.shape[2]):
             assert_mean(a[..., i], b[..., i].mean(), standard_error(b[..., i]))
+
+
+def assert_standard(values):
+    """Require independent values to have mean 0 and variance 1."""
+    for x, expected in ((values, 0), (values**2, 1)):
+        assert abs(x.mean() - expected) < 4 * x.std() / np.sqrt(x.size), (x.mean(), expected)

@@ -16,10 +16,15 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.basic import NormalRV, StudentTRV
 
 from pymc_sv._compat import INTERPRETED
-from pymc_sv.analysis.process import Process
 from pymc_sv.analysis.traces import evaluate_draws
-from pymc_sv.distributions.dynamics import is_path, read_dynamics
+from pymc_sv.distributions.dynamics import (
+    has_log_variance,
+    is_path,
+    is_state_dependent,
+    read_recursion,
+)
 from pymc_sv.distributions.returns import Errors, read_returns_node
+from pymc_sv.models.process import Process
 
 _PROBES = np.array([-2.0, -1.0, 0.0, 1.0, 0.4])
 Values = Mapping[str, np.ndarray]
@@ -50,13 +55,17 @@ class Equations:
         self.n = len(model.rvs_to_values[self.observed].eval(mode=INTERPRETED))
         self.errors = Errors.NORMAL
         log_variance, self._mean, rho, tail = self._observation()
-        self._scalars = [*read_dynamics(self.path), rho, tail]
+        recursion = read_recursion(self.path)
+        self._scalars = [*recursion, rho + pt.zeros_like(recursion.sd[0]), tail]
         self._log_variance = log_variance
         free = model.free_RVs
         found = set(ancestors([*self._scalars, log_variance, self._mean], blockers=free))
         self.parameters = [
             variable for variable in free if variable in found and variable is not self.path
         ]
+        for variable in self.parameters:
+            if variable.dtype != "float64":
+                raise self._refusal(f"depends on the discrete variable '{variable}'")
         self._in_mean = self.path in set(ancestors([self._mean], blockers=free))
 
     def _observation(self) -> tuple[Any, Any, Any, Any]:
@@ -80,6 +89,10 @@ class Equations:
         )
 
     def _at_flat_path(self, expression: Any, level: Any) -> Any:
+        if self.path not in set(ancestors([expression])):
+            return pt.broadcast_to(expression, (self.n,))
+        if self.path.ndim > 1:
+            raise self._refusal("involves a superposition other than as its log variance")
         flat = self.path.type.filter_variable(
             pt.full((self.n,), level, dtype="float64"), allow_convert=True
         )
@@ -95,7 +108,7 @@ class Equations:
 
     def log_variance_map(self, values: Values) -> tuple[np.ndarray, np.ndarray]:
         """Return a and b, for each draw, such that the log variance is a + b times the path."""
-        if self._log_variance is self.path:
+        if has_log_variance(self.path, self._log_variance):
             return np.zeros(1), np.ones(1)
         lines = [self._at_flat_path(self._log_variance, level) for level in _PROBES[2:]]
         at_zero, at_one, check = self._evaluate(
@@ -111,18 +124,17 @@ class Equations:
 
     def process(self, values: Values) -> Process:
         """Return the process of each draw, in terms of the log variance."""
-        drift, phi, sigma, start, start_sd, rho, tail = self._evaluate(self._scalars, values)
-        shift, slope = self.log_variance_map(values)
+        drift, sd, coefficients, rho, tail = self._evaluate(self._scalars, values)
+        shift, slope = (x[:, None, None] for x in self.log_variance_map(values))
         return Process(
-            slope * drift + shift * (1 - phi),
-            phi,
-            abs(slope) * sigma,
-            shift + slope * start,
-            abs(slope) * start_sd,
+            slope * drift + shift * (1 - coefficients.sum(axis=-1)),
+            abs(slope) * sd,
+            coefficients,
             rho,
             *self._loadings(values),
             nu=tail if self.errors in (Errors.STUDENT, Errors.LATENT_STUDENT) else None,
             tau=tail if self.errors is Errors.LATENT_LOGNORMAL else None,
+            state_dependent=is_state_dependent(self.path),
         )
 
     def _loadings(self, values: Values) -> Any:

@@ -10,6 +10,7 @@ import pymc as pm
 from scipy.special import logsumexp
 
 from pymc_sv._compat import Trace
+from pymc_sv.analysis import filtering
 from pymc_sv.analysis.fitted import Fitted
 from pymc_sv.analysis.marginal_posterior import MarginalPosterior
 from pymc_sv.kernels.jit import Floats
@@ -18,6 +19,7 @@ from pymc_sv.options import choice, whole_number
 from pymc_sv.steps.updates.student_fit import draw_mixture, fit_student_mixture, mixture_log_density
 
 _BATCH, _MOST_DRAWS, _WANTED_ERROR = 200, 4000, 0.025
+_WANTED_NOISY_ERROR = 0.08
 _FEWEST_POSTERIOR_DRAWS = 100
 
 
@@ -59,7 +61,8 @@ def marginal_likelihood(
         Importance sampling from a Student-t mixture fitted to the posterior draws; or
         Chib's identity, with the posterior ordinate of Chib and Jeliazkov (2001).
     draws : int, optional
-        Parameter values to try. By default enough for a standard error of 0.025, up to 4,000.
+        Parameter values to try. By default enough for a standard error of 0.025, up to 4,000;
+        or of 0.08 where the likelihood needs a particle filter.
     model : pm.Model, optional
         Needed only if the trace is not from a ready-made model, or has a prior that
         could not be stored.
@@ -76,11 +79,22 @@ def marginal_likelihood(
 
 
 def _estimate(fitted: Fitted, method: str, draws: int | None, rng: np.random.Generator) -> Evidence:
-    method, posterior = choice("method", method, ("importance", "chib")), MarginalPosterior(fitted)
+    method, posterior = (
+        choice("method", method, ("importance", "chib")),
+        MarginalPosterior(fitted, rng),
+    )
     centre = np.median(posterior.draws, axis=0, keepdims=True)
     log_likelihood, log_prior = (float(x[0]) for x in posterior.parts(centre))
+    noisy, likelihood_error = not fitted.process.is_linear_first_order, 0.0
+    if noisy:
+        if method == "chib":
+            raise ValueError(
+                "Chib's method needs an exact likelihood, so a first-order path. Use method='importance'."
+            )
+        estimate = filtering.log_likelihood(fitted.trace, model=fitted.model, random_seed=rng)
+        log_likelihood, likelihood_error = float(estimate), estimate.se
     if not centre.size:
-        return Evidence(log_likelihood, 0.0, log_likelihood, method)
+        return Evidence(log_likelihood, likelihood_error, log_likelihood, method)
     if len(np.unique(posterior.draws, axis=0)) < _FEWEST_POSTERIOR_DRAWS / 2:
         raise ValueError(
             f"The trace has too few distinct draws. Sample at least {_FEWEST_POSTERIOR_DRAWS}."
@@ -95,7 +109,9 @@ def _estimate(fitted: Fitted, method: str, draws: int | None, rng: np.random.Gen
         return log_weights(draw_mixture(mixture, rng, count))
 
     if method == "importance":
-        value, se = _log_mean(from_proposal, draws, _WANTED_ERROR, _MOST_DRAWS)
+        value, se = _log_mean(
+            from_proposal, draws, _WANTED_NOISY_ERROR if noisy else _WANTED_ERROR, _MOST_DRAWS
+        )
     else:
         # The ordinate is q(centre) E_posterior[accept a move to it] / E_q[accept a move from it].
         at_centre = log_likelihood + log_prior - mixture_log_density(mixture, centre)[0]
@@ -118,7 +134,7 @@ def _estimate(fitted: Fitted, method: str, draws: int | None, rng: np.random.Gen
         warn(
             f"The evidence has a standard error of {se:.2f}. Take more posterior draws, or raise draws=."
         )
-    return Evidence(float(value - posterior.log_valid_mass(rng)), se, log_likelihood, method)
+    return Evidence(float(value - posterior.log_valid_mass()), se, log_likelihood, method)
 
 
 def _log_mean(

@@ -10,13 +10,13 @@ import pymc as pm
 from pymc_sv.analysis.dates import future_index
 from pymc_sv.analysis.filters import Particles, Quadrature, log_densities
 from pymc_sv.analysis.fitted import Fitted, FutureMean
-from pymc_sv.analysis.process import Process
 from pymc_sv.analysis.traces import is_trace
 from pymc_sv.distributions.arguments import check_range
 from pymc_sv.distributions.returns import ZERO_POLICIES
 from pymc_sv.kernels import observation
 from pymc_sv.kernels.jit import Floats
 from pymc_sv.models.design import lagged
+from pymc_sv.models.process import Process
 from pymc_sv.options import choice, whole_number
 from pymc_sv.series import as_returns, as_series, default_zero_threshold
 
@@ -150,7 +150,7 @@ def _from_numbers(
         raise ValueError(
             f"With a series of returns, pass {', '.join(missing)} too; or pass a trace in its place."
         )
-    y, process, threshold = as_returns(y), Process.stationary(**parameters), 0.0
+    y, process, threshold = as_returns(y), Process.from_numbers(**parameters), 0.0
     if np.shape(mean) not in ((), y.shape) or not np.isfinite(mean).all():
         raise ValueError(f"mean must be a finite number or have {len(y)} finite values.")
     if choice("zeros", zeros, ZERO_POLICIES) == "missing":
@@ -165,7 +165,19 @@ def _from_numbers(
 
 
 def _problem(data: Any, model: pm.Model | None, parameters: dict[str, Any]) -> _Problem:
-    known = ("mu", "phi", "sigma", "rho", "nu", "tau", "premium", "mean", "zeros", "zero_threshold")
+    known = (
+        "mu",
+        "phi",
+        "sigma",
+        "rho",
+        "nu",
+        "tau",
+        "premium",
+        "state_dependent",
+        "mean",
+        "zeros",
+        "zero_threshold",
+    )
     for name in parameters.keys() - known:
         raise TypeError(f"Unknown parameter '{name}'. The parameters are {', '.join(known)}.")
     given = {name: value for name, value in parameters.items() if value is not None}
@@ -178,10 +190,15 @@ def _problem(data: Any, model: pm.Model | None, parameters: dict[str, Any]) -> _
     return _from_trace(Fitted(data, model))
 
 
+def _by_quadrature(problem: _Problem, method: str | None) -> bool:
+    default = "quadrature" if problem.process.is_linear_first_order else "particle"
+    return choice("method", method or default, METHODS) == "quadrature"
+
+
 def _start(
-    problem: _Problem, method: str, particles: int, random_seed: Any
+    problem: _Problem, method: str | None, particles: int, random_seed: Any
 ) -> Quadrature | Particles:
-    if choice("method", method, METHODS) == "quadrature":
+    if _by_quadrature(problem, method):
         return Quadrature.start(problem.process, problem.threshold)
     return Particles.start(
         problem.process, problem.threshold, whole_number("particles", particles, 10), random_seed
@@ -191,7 +208,7 @@ def _start(
 def filter_volatility(
     data: Any,
     *,
-    method: str = "quadrature",
+    method: str | None = None,
     particles: int = 2000,
     model: pm.Model | None = None,
     random_seed: Any = None,
@@ -203,8 +220,9 @@ def filter_volatility(
     ----------
     data : trace or array_like
         A fit, to filter its returns at the posterior medians; or a series of returns.
-    method : {"quadrature", "particle"}, default "quadrature"
+    method : {"quadrature", "particle"}, optional
         A deterministic filter, or the auxiliary particle filter of Omori et al. (2007).
+        By default the first, wherever the path is linear and of first order.
     particles : int, default 2000
         The particles in each of ten independent replicates.
     model : pm.Model, optional
@@ -212,7 +230,7 @@ def filter_volatility(
     random_seed : int or Generator, optional
     **parameters
         With a series: ``mu``, ``phi`` and ``sigma``, and optionally ``rho``, ``nu`` or
-        ``tau``, ``mean``, ``premium``, ``zeros`` and ``zero_threshold``.
+        ``tau``, ``mean``, ``premium``, ``state_dependent``, ``zeros`` and ``zero_threshold``.
 
     Returns
     -------
@@ -229,7 +247,7 @@ def filter_volatility(
 def log_likelihood(
     y: Any,
     *,
-    method: str = "quadrature",
+    method: str | None = None,
     particles: int = 2000,
     model: pm.Model | None = None,
     random_seed: Any = None,
@@ -254,7 +272,7 @@ def log_likelihood(
     """
     problem = _problem(y, model, parameters)
     values = problem.y.to_numpy()
-    if choice("method", method, METHODS) == "quadrature":
+    if _by_quadrature(problem, method):
         return LogLikelihood(
             log_densities(problem.process, problem.threshold, values, problem.base).sum()
         )

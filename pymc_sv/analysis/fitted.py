@@ -10,10 +10,11 @@ import pymc as pm
 
 from pymc_sv._compat import INTERPRETED, Trace, get_group
 from pymc_sv.analysis.equations import Equations
-from pymc_sv.analysis.process import Process
-from pymc_sv.analysis.traces import exact_trace, flat_draws, model_of, observed_series, read_spec
-from pymc_sv.models.design import as_regressors
+from pymc_sv.analysis.traces import exact_trace, model_of, observed_series, read_spec
+from pymc_sv.models.design import future_regressors
 from pymc_sv.models.priors import rebuild_prior
+from pymc_sv.models.process import Process
+from pymc_sv.models.stored import flat_draws
 from pymc_sv.series import default_zero_threshold
 
 
@@ -31,12 +32,7 @@ class FutureMean:
 
     def known_part(self, index: pd.Index, regressors: Any, mean: Any) -> np.ndarray:
         """Return all but the lagged returns' part, by draw and future time."""
-        if bool(self.regressors) != (regressors is not None):
-            raise ValueError(
-                f"The model has the regressors {self.regressors}. Pass their {len(index)} new rows as regressors=."
-                if self.regressors
-                else "The model has no regressors of its own. Drop regressors=, or pass the future mean as mean=."
-            )
+        rows = future_regressors(self.regressors, regressors, index)
         if (self.level is None) != (mean is not None):
             raise ValueError(
                 "The model's mean varies in time. Pass its future values as mean=."
@@ -49,10 +45,7 @@ class FutureMean:
                     f"mean must be a finite number or have {len(index)} finite values."
                 )
             return np.zeros((len(self.lags), len(index))) + np.asarray(mean, dtype=float)
-        frame = as_regressors(regressors, index)
-        if missing := [name for name in self.regressors if name not in frame]:
-            raise ValueError(f"regressors lacks the column(s) {missing}.")
-        return self.level[:, None] + self.slopes @ frame[self.regressors].to_numpy().T
+        return self.level[:, None] + self.slopes @ rows.T
 
 
 class Fitted:

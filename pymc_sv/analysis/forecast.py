@@ -1,6 +1,6 @@
 """Draws of future log variances and returns (Tsay, 2010, section 12.10)."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,19 +10,22 @@ import xarray as xr
 from pymc_sv._compat import Trace, get_group, group_names, new_trace
 from pymc_sv.analysis.dates import future_index
 from pymc_sv.analysis.fitted import Fitted
-from pymc_sv.analysis.traces import last_state
+from pymc_sv.analysis.traces import exact_trace
 from pymc_sv.distributions.returns import Errors
-from pymc_sv.models.simulation import draw_scales
-from pymc_sv.models.spec import FORMAT_NAME, FORMAT_VERSION
+from pymc_sv.models.autoregression import continue_autoregression
+from pymc_sv.models.cholesky import continue_cholesky
+from pymc_sv.models.simulation import add_lags, continue_process
+from pymc_sv.models.spec import FORMAT_NAME, FORMAT_VERSION, read_description
+from pymc_sv.models.stored import StoredFit, recent_states
+from pymc_sv.models.switching import continue_switching
 from pymc_sv.options import whole_number
 from pymc_sv.steps.updates.zeros import truncated_draws
 
-
-class Paths(NamedTuple):
-    """Simulated futures: arrays by name with the axes (path, time, ...), and the time labels."""
-
-    values: dict[str, np.ndarray]
-    index: pd.Index
+_OTHER_MODELS = {
+    "autoregression": continue_autoregression,
+    "cholesky": continue_cholesky,
+    "switching": continue_switching,
+}
 
 
 def forecast_index(index: pd.Index, horizon: int, regressors: Any) -> pd.Index:
@@ -36,35 +39,62 @@ def forecast_index(index: pd.Index, horizon: int, regressors: Any) -> pd.Index:
 
 
 def simulate_future(
-    fitted: Fitted, horizon: int, repeats: int, rng: np.random.Generator, regressors: Any, mean: Any
-) -> Paths:
-    """Continue each posterior draw ``repeats`` times."""
+    idata: Trace,
+    horizon: int,
+    paths: int,
+    regressors: Any,
+    mean: Any,
+    model: pm.Model | None,
+    random_seed: Any,
+) -> tuple[Trace, xr.Dataset]:
+    """Continue each draw as often as it takes to give ``paths`` futures; return the trace used, and them."""
+    trace, rng = exact_trace(idata), np.random.default_rng(random_seed)
+    posterior = get_group(trace, "posterior")
+    count = posterior.sizes["chain"] * posterior.sizes["draw"]
+    draws = np.tile(np.arange(count), -(-paths // count))
+    description = read_description(get_group(trace, "constant_data")) or {}
+    if description.get("kind") not in _OTHER_MODELS:
+        return trace, _continue_univariate(
+            Fitted(trace, model), draws, horizon, rng, regressors, mean
+        )
+    if mean is not None or (regressors is not None and not description.get("regressors")):
+        raise ValueError(
+            "The model already determines the future mean. Drop mean= and regressors=."
+        )
+    index = forecast_index(posterior_time(trace), horizon, regressors)
+    future = _OTHER_MODELS[description["kind"]](
+        StoredFit(trace, description, draws), index, regressors, rng
+    )
+    return trace, future.assign_coords(time=index.to_numpy())
+
+
+def posterior_time(trace: Trace) -> pd.Index:
+    """Return the time labels of a ready-made model's data."""
+    return get_group(trace, "observed_data").get_index("time")
+
+
+def _continue_univariate(
+    fitted: Fitted,
+    draws: np.ndarray,
+    horizon: int,
+    rng: np.random.Generator,
+    regressors: Any,
+    mean: Any,
+) -> xr.Dataset:
     index = forecast_index(fitted.y.index, horizon, regressors)
-    draws = np.tile(np.arange(fitted.count), repeats)
     process, rule = fitted.process[draws], fitted.future_mean(fitted.values)
     rows = draws % len(rule.lags)
     known, lags = rule.known_part(index, regressors, mean)[rows], rule.lags[rows]
-    recent = np.tile(fitted.y.fillna(0.0).to_numpy()[::-1][: lags.shape[1]], (draws.size, 1))
-    shift, slope = fitted.equations.log_variance_map(fitted.values)
-    h = (shift + slope * last_state(fitted.posterior, fitted.equations.path.name))[draws]
-    shock = _last_shock(fitted, draws, h, rng)
-    future_h, future_y = np.empty((2, draws.size, horizon))
-    for step in range(horizon):
-        innovation = process.rho * shock + np.sqrt(1 - process.rho**2) * rng.standard_normal(
-            draws.size
-        )
-        h = process.drift + process.phi * h + process.sigma * innovation
-        shock = rng.standard_normal(draws.size)
-        error = np.sqrt(draw_scales(rng, draws.size, process.nu, process.tau)) * shock
-        y = (
-            known[:, step]
-            + (lags * recent).sum(axis=1)
-            + process.premium(h)
-            + np.exp(h / 2) * error
-        )
-        future_h[:, step], future_y[:, step] = h, y
-        recent = np.column_stack([y, recent])[:, : lags.shape[1]]
-    return Paths({"h": future_h, "y": future_y}, index)
+    components, order = process.coefficients.shape[-2:]
+    shift, slope = (x[:, None, None] for x in fitted.equations.log_variance_map(fitted.values))
+    states = recent_states(fitted.posterior, fitted.equations.path.name)[:, :order]
+    states = (shift + slope * states.reshape(-1, order, components))[draws]
+    shock = _last_shock(fitted, draws, states[:, 0].sum(axis=1), rng)
+    h, deviations = continue_process(process, states, shock, horizon, rng)
+    y = add_lags(known + deviations, lags, fitted.y.fillna(0.0).to_numpy()[None, ::-1])
+    return xr.Dataset(
+        {"h": (("path", "time"), h), "y": (("path", "time"), y)}, {"time": index.to_numpy()}
+    )
 
 
 def _last_shock(
@@ -77,7 +107,10 @@ def _last_shock(
     base = equations.base_mean(fitted.values, fitted.process, slice(-1, None))[:, 0]
     location, sd = base[draws % len(base)] + fitted.process[draws].premium(h), np.exp(h / 2)
     if equations.errors >= Errors.LATENT_STUDENT:
-        sd = sd * np.sqrt(last_state(fitted.posterior, equations.returns.scales.name))[draws]
+        sd = (
+            sd
+            * np.sqrt(recent_states(fitted.posterior, equations.returns.scales.name)[:, 0])[draws]
+        )
     if last == 0 and fitted.threshold:
         bounds = ((edge - location) / sd for edge in (-fitted.threshold, fitted.threshold))
         return truncated_draws(next(bounds), next(bounds), rng.random(draws.size), None)
@@ -116,17 +149,14 @@ def forecast(
         A new trace with the groups of ``idata``, and ``h`` and ``y`` in ``predictions``.
         Their ``time`` continues the dates where they are regular enough.
     """
-    fitted, rng = Fitted(idata, model), np.random.default_rng(random_seed)
-    paths = simulate_future(fitted, whole_number("horizon", horizon), 1, rng, regressors, mean)
-    coords = {
-        "chain": fitted.posterior["chain"],
-        "draw": fitted.posterior["draw"],
-        "time": paths.index.to_numpy(),
-    }
-    variables = {
-        name: (list(coords), x.reshape(*fitted.shape, -1)) for name, x in paths.values.items()
-    }
-    groups = {name: get_group(fitted.trace, name) for name in group_names(fitted.trace)}
-    return new_trace(
-        groups | {"predictions": xr.Dataset(variables, coords, {FORMAT_NAME: FORMAT_VERSION})}
+    trace, future = simulate_future(
+        idata, whole_number("horizon", horizon), 1, regressors, mean, model, random_seed
     )
+    groups = {name: get_group(trace, name) for name in group_names(trace)}
+    coords = {name: groups["posterior"][name] for name in ("chain", "draw")}
+    variables = {
+        name: ((*coords, *x.dims[1:]), x.values.reshape(len(coords["chain"]), -1, *x.shape[1:]))
+        for name, x in future.data_vars.items()
+    }
+    predictions = xr.Dataset(variables, {**coords, **future.coords}, {FORMAT_NAME: FORMAT_VERSION})
+    return new_trace(groups | {"predictions": predictions})

@@ -6,8 +6,9 @@ from pymc.pytensorf import compile as compile_graph
 
 from pymc_sv.analysis.filters import log_densities
 from pymc_sv.analysis.fitted import Fitted
-from pymc_sv.analysis.traces import evaluate_draws, flat_draws
+from pymc_sv.analysis.traces import evaluate_draws
 from pymc_sv.kernels.jit import Floats
+from pymc_sv.models.stored import flat_draws
 from pymc_sv.steps.coordinates import Coordinates
 from pymc_sv.steps.functions import total_of
 from pymc_sv.steps.structure import named_terms
@@ -25,7 +26,8 @@ class MarginalPosterior:
         The posterior draws of z, one per row.
     """
 
-    def __init__(self, fitted: Fitted) -> None:
+    def __init__(self, fitted: Fitted, rng: np.random.Generator) -> None:
+        self._rng = rng
         self.fitted, model, equations = fitted, fitted.model, fitted.equations
         integrated = [equations.path, equations.returns and equations.returns.scales]
         self.free = [rv for rv in model.free_RVs if not any(rv is other for other in integrated)]
@@ -80,7 +82,9 @@ class MarginalPosterior:
         base = fitted.equations.base_mean(values, process)
         log_likelihood = np.full(len(z), -np.inf)
         for i in np.flatnonzero(np.isfinite(log_prior)):
-            log_likelihood[i] = log_densities(process[i], fitted.threshold, y, base[i]).sum()
+            log_likelihood[i] = log_densities(
+                process[i], fitted.threshold, y, base[i], self._rng
+            ).sum()
         return log_likelihood, np.nan_to_num(log_prior, nan=-np.inf, neginf=-np.inf)
 
     def __call__(self, z: Floats) -> Floats:
@@ -89,7 +93,7 @@ class MarginalPosterior:
             [np.add(*self.parts(rows)) for rows in np.array_split(z, len(z) // 100 + 1)]
         )
 
-    def log_valid_mass(self, rng: np.random.Generator) -> float:
+    def log_valid_mass(self) -> float:
         """Return the log prior probability of valid parameters, such as |phi| < 1.
 
         The model cuts a prior off there, so the evidence must be renormalised.
@@ -99,6 +103,6 @@ class MarginalPosterior:
         process = equations.process(self._natural(extremes)[1])
         if all(process[i].is_valid() for i in range(len(extremes))):
             return 0.0
-        draws = pm.draw(self.free, _PRIOR_DRAWS, random_seed=rng)
+        draws = pm.draw(self.free, _PRIOR_DRAWS, random_seed=self._rng)
         process = equations.process({rv.name: x for rv, x in zip(self.free, draws, strict=True)})
         return float(np.log(np.mean([process[i].is_valid() for i in range(_PRIOR_DRAWS)])))

@@ -1,13 +1,11 @@
 """Value at risk and expected shortfall from the posterior predictive distribution."""
 
-import math
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymc_sv._compat import Trace, get_group
-from pymc_sv.analysis.fitted import Fitted
 from pymc_sv.analysis.forecast import simulate_future
 from pymc_sv.options import probability, whole_number
 
@@ -90,14 +88,15 @@ def _losses(
     model: Any = None,
     random_seed: Any = None,
 ) -> np.ndarray:
-    fitted = Fitted(idata, model)
     if horizon is None:
         horizon = get_group(idata, "predictions").sizes.get("time", 1)
     paths = min(whole_number("paths", paths), _MOST_VALUES // whole_number("horizon", horizon))
-    repeats, rng = max(math.ceil(paths / fitted.count), 1), np.random.default_rng(random_seed)
-    return (
-        -simulate_future(fitted, horizon, repeats, rng, regressors, mean).values["y"].cumsum(axis=1)
-    )
+    returns = simulate_future(idata, horizon, paths, regressors, mean, model, random_seed)[1]["y"]
+    if returns.ndim > 2:
+        raise ValueError(
+            "The fit has several series. Weight the returns of sv.forecast, and take their quantile."
+        )
+    return -returns.values.cumsum(axis=1)
 
 
 def _by_period(values: np.ndarray, name: str) -> pd.Series:

@@ -29,16 +29,17 @@ def log_scores(idata: Trace, *, draws: int = 400, model: pm.Model | None = None)
     -------
     InferenceData or DataTree
         A new trace: those draws of the parameters, and their scores in ``log_likelihood``.
-        Gaps are left out.
+        Gaps are left out. A path that is not of first order is scored by a particle filter.
     """
     fitted = Fitted(idata, model)
     stride = max(fitted.count // whole_number("draws", draws), 1)
     kept = np.arange(fitted.count).reshape(fitted.shape)[:, ::stride]
     values = {name: x[kept.ravel()] for name, x in fitted.values.items()}
     process, y = fitted.process[kept.ravel()], fitted.y.to_numpy()
+    rng = np.random.default_rng(0)
     base = np.broadcast_to(fitted.equations.base_mean(values, process), (kept.size, y.size))
     scores = np.array(
-        [log_densities(process[i], fitted.threshold, y, base[i]) for i in range(kept.size)]
+        [log_densities(process[i], fitted.threshold, y, base[i], rng) for i in range(kept.size)]
     )
     posterior = fitted.posterior[parameter_names(fitted.posterior)].isel(
         draw=slice(None, None, stride), missing_dims="ignore"

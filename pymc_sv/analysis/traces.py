@@ -97,7 +97,17 @@ def model_of(trace: Trace, model: pm.Model | None, need_priors: bool = False) ->
         )
     options = {
         name: getattr(spec, name)
-        for name in ("leverage", "errors", "mean", "ar", "in_mean", "zeros")
+        for name in (
+            "leverage",
+            "errors",
+            "mean",
+            "ar",
+            "in_mean",
+            "order",
+            "components",
+            "state_dependent",
+            "zeros",
+        )
     }
     # A stand-in with the same name is enough where only the posterior draws are used.
     known = {
@@ -117,23 +127,6 @@ def model_of(trace: Trace, model: pm.Model | None, need_priors: bool = False) ->
         if variable.name in constants and variable.name != FORMAT_NAME:
             variable.set_value(constants[variable.name].values.reshape(variable.get_value().shape))
     return model
-
-
-def flat_draws(posterior: xr.Dataset, name: str) -> np.ndarray:
-    """Return a variable with its chains laid end to end."""
-    if name not in posterior:
-        raise ValueError(
-            f"The posterior has no '{name}'. Sample again without leaving it out of var_names."
-        )
-    values = posterior[name].transpose("chain", "draw", ...).values
-    return values.reshape(-1, *values.shape[2:])
-
-
-def last_state(posterior: xr.Dataset, name: str, time_axis: int = 1) -> np.ndarray:
-    """Return the draws of a path's last value, however the path was kept."""
-    if f"{name}_last" in posterior:
-        return flat_draws(posterior, f"{name}_last")
-    return flat_draws(posterior, name).take(-1, time_axis)
 
 
 def evaluate_draws(

@@ -105,7 +105,7 @@ def run_compare(arguments: Namespace) -> Result:
     )
     if not arguments.models:
         table = compare_samplers(
-            build_model(y, **model), arguments.samplers or list(STEPS), **sampling
+            build_model(y, **model), arguments.samplers or list(STEPS)[:4], **sampling
         )
     elif len(set(arguments.models)) < 2 or arguments.leverage or arguments.errors:
         raise ValueError(

@@ -14,6 +14,8 @@ RANGES = {
     "rho": (-1.0, 1.0, "strictly between -1 and 1"),
     "nu": (2.0, math.inf, "finite and above 2, so that the errors have a variance"),
     "tau": (0.0, math.inf, "positive"),
+    "start_sd": (0.0, math.inf, "positive"),
+    "first_variance": (0.0, math.inf, "positive"),
     "zero_threshold": (0.0, math.inf, "positive"),
 }
 

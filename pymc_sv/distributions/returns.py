@@ -25,8 +25,9 @@ from pytensor.tensor.variable import TensorVariable
 
 from pymc_sv._compat import INTERPRETED, draw_with_rng
 from pymc_sv.distributions.arguments import as_float_tensor, scalar_parameter
-from pymc_sv.distributions.dynamics import read_dynamics
-from pymc_sv.distributions.log_volatility import LOG_2PI, PathRV
+from pymc_sv.distributions.dynamics import innovations, log_variance
+from pymc_sv.distributions.path import LOG_2PI, PathRV
+from pymc_sv.distributions.recursion import vector_parameters
 from pymc_sv.series import as_returns, warn_if_many_zeros, warn_if_prices
 
 ZERO_POLICIES = ("censor", "missing", "keep")
@@ -121,6 +122,7 @@ class Returns(Continuous):
         The log variances. With ``rho`` this must be the path variable itself.
     rho : float or scalar tensor, optional
         Leverage: the correlation of today's return with tomorrow's log variance.
+        For a :class:`Superposition`, one per component.
     mean : float or tensor, default 0
         Any scalar or time-long expression. It may involve ``h`` point by point.
     nu : float or scalar tensor, optional
@@ -181,7 +183,7 @@ class Returns(Continuous):
         if mean.ndim > h.ndim:
             raise ValueError("mean must be a scalar or have one value per time point.")
         inputs = ReturnsInputs(
-            h,
+            log_variance(h),
             mean,
             *_leverage(h, rho),
             scales=kwargs.pop("_scales", as_float_tensor(1.0)),
@@ -254,9 +256,15 @@ def _leverage(h: TensorVariable, rho: Any) -> tuple[TensorVariable, TensorVariab
     """Return rho, and the mean and variance of the returns' shocks given the path."""
     if _is_zero(rho):
         return as_float_tensor(0.0), as_float_tensor(0.0), as_float_tensor(1.0)
-    rho, eta = scalar_parameter("rho", rho), read_dynamics(h).innovations(h)
-    shock_mean = pt.concatenate([rho * eta, pt.zeros(1)])
-    return rho, shock_mean, pt.concatenate([pt.full_like(eta, 1 - rho**2), pt.ones(1)])
+    eta = innovations(h)
+    if eta.ndim == 1:
+        rho = scalar_parameter("rho", rho)
+        explained, share = rho * eta, rho**2
+    else:
+        rho, _ = vector_parameters(rho=rho, phi=h.owner.inputs[3])
+        explained, share = (eta * rho).sum(axis=1), pt.sum(rho**2)
+    shock_mean = pt.concatenate([explained, pt.zeros(1)])
+    return rho, shock_mean, pt.concatenate([pt.full_like(explained, 1 - share), pt.ones(1)])
 
 
 def _checked_observations(name: str, observed: Any, h: Any, zeros: str) -> Any:

@@ -121,21 +121,29 @@ def _fill_sites(h: Floats, nu: float, student: bool, work: Floats) -> None:
 
 
 @kernel
-def log_density(
+def fill_returns(
     h: Floats, data: Floats, theta: Floats, student: bool, depth: int, work: Floats
-) -> float:
-    """Return log p(h, y | theta), and fill ``work`` to the given ``depth``.
+) -> None:
+    """Fill the terms with log p(y[t] | h[t]), the shocks, and the sites to the given ``depth``.
 
     Errors are Student-t if ``student``, which needs rho = 0, and otherwise normal.
     """
     _normal_returns(h, data, depth >= WITH_GRADIENT, work)
     if student:
         _make_student(h, data[OBSERVED], theta[TAIL], depth >= WITH_GRADIENT, work)
+    if depth >= WITH_SITES:
+        _fill_sites(h, theta[TAIL], student, work)
+
+
+@kernel
+def log_density(
+    h: Floats, data: Floats, theta: Floats, student: bool, depth: int, work: Floats
+) -> float:
+    """Return log p(h, y | theta), and fill ``work`` to the given ``depth``."""
+    fill_returns(h, data, theta, student, depth, work)
     total = add_transitions(h, data[OBSERVED], theta, work)
     if depth >= WITH_GRADIENT:
         _fill_gradient(h, theta, work)
-    if depth >= WITH_SITES:
-        _fill_sites(h, theta[TAIL], student, work)
     return total
 
 

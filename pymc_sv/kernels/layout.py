@@ -4,6 +4,8 @@
 # TAIL is nu or tau. LOG_PRIOR sums every other term of the model that the step's
 # variables enter; LOG_PRIOR_ALONE leaves out those that involve other paths.
 DRIFT, PHI, SIGMA, START_MEAN, START_SD, RHO, TAIL, LOG_PRIOR, LOG_PRIOR_ALONE = range(9)
+# A model with more parameters appends them from here on.
+EXTRAS = 9
 
 # data: (y - mean) / sqrt(lambda), zero in a gap; 1 where y is observed, else 0;
 # and the derivative of the first row in h.

@@ -26,6 +26,8 @@ from pymc_sv.kernels.layout import (
     SHOCK,
     SHOCK_SLOPE,
     SIGMA,
+    START_MEAN,
+    START_SD,
 )
 from pymc_sv.kernels.variates import reserve, uniform_at
 
@@ -166,3 +168,24 @@ def mixture_terms(
     terms[0] += first
     terms[-1] += no_transition
     return total + first + no_transition
+
+
+@kernel
+def linearise_at_filtered_means(data: Floats, theta: Floats, sites: Floats) -> None:
+    """Rewrite the sites' shocks as the extended Kalman filter of Artigas and Tsay (2004) does."""
+    mean, variance = theta[START_MEAN], theta[START_SD] ** 2
+    for t in range(sites.shape[1]):
+        variance /= 1.0 + sites[CURVATURE, t] * variance
+        mean += variance * sites[CURVATURE, t] * (sites[POINT, t] - mean)
+        shock, leverage = (
+            data[RESIDUAL, t] * exp(-0.5 * mean),
+            theta[SIGMA] * theta[RHO] * data[OBSERVED, t],
+        )
+        sites[SHOCK, t], sites[SHOCK_SLOPE, t] = (
+            shock * (1.0 - 0.5 * (sites[POINT, t] - mean)),
+            -0.5 * shock,
+        )
+        mean = theta[DRIFT] + theta[PHI] * mean + leverage * shock
+        variance = (
+            (theta[PHI] - 0.5 * leverage * shock) ** 2 * variance + theta[SIGMA] ** 2 - leverage**2
+        )

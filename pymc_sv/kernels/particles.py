@@ -3,7 +3,8 @@
 Before each return, h is a mixture of normals with one centre per particle. The
 particles are resampled by how well their centres explain the return, then moved,
 and reweighted for the difference. A tenth are resampled without looking, which
-bounds the weights when the return is an outlier.
+bounds the weights when the return is an outlier. The state may be any of
+:mod:`pymc_sv.kernels.recursion`.
 """
 
 import math
@@ -11,17 +12,13 @@ import math
 import numpy as np
 
 from pymc_sv.kernels.elementary import exp
-from pymc_sv.kernels.jit import Floats, Stream, kernel
+from pymc_sv.kernels.jit import Floats, Integers, Stream, inlined, kernel
 from pymc_sv.kernels.observation import (
-    DRIFT,
     INVERSE_SD,
     LOG_DENSITY,
-    PHI,
     PIT,
     PREDICTED_VARIANCE,
     PROBABILITY,
-    RHO,
-    SIGMA,
     THRESHOLD,
     fill_likelihoods,
     is_censored,
@@ -30,8 +27,11 @@ from pymc_sv.kernels.observation import (
     record_filtered,
     standardise,
 )
-from pymc_sv.kernels.variates import fill_normal, normal, uniform
+from pymc_sv.kernels.recursion import Tables, state_scale
+from pymc_sv.kernels.variates import fill_normal, uniform
 
+# cloud: a column per particle, with its weight, the last return's shock, and its last states.
+WEIGHT, SHOCK, PAST = range(3)
 _BLIND_SHARE = 0.1
 
 
@@ -57,7 +57,7 @@ def _truncated_normal(stream: Stream, lower: float, upper: float) -> float:
     return 0.5 * (low + high)
 
 
-@kernel
+@inlined
 def _draw_shock(
     stream: Stream, y: float, h: float, z: float, model: Floats, law: Floats, odds: Floats
 ) -> float:
@@ -79,23 +79,78 @@ def _draw_shock(
 
 
 @kernel
+def _predict(
+    tables: Tables, state_dependent: bool, k: int, cloud: Floats, centres: Floats, sds: Floats
+) -> None:
+    """Write each component's conditional mean, and the sd of its innovation."""
+    drift, sd, coefficients, rho = tables
+    for i in range(rho.size):
+        for m in range(cloud.shape[1]):
+            scale = state_scale(cloud[PAST, m] - drift[0, 0]) if state_dependent and k else 1.0
+            sds[i, m] = sd[k, i] * scale
+            centres[i, m] = drift[k, i] + sds[i, m] * rho[i] * cloud[SHOCK, m]
+        for j in range(k):
+            past = cloud[PAST + j * rho.size + i]
+            for m in range(past.size):
+                centres[i, m] += coefficients[k, i, j] * past[m]
+
+
+@kernel
+def _propagate(
+    stream: Stream,
+    rho: Floats,
+    parents: Integers,
+    centres: Floats,
+    sds: Floats,
+    states: Floats,
+    h: Floats,
+) -> None:
+    """Draw a child of each parent: innovations with covariance I - rho rho'."""
+    shrinkage = 1.0 / (1.0 + math.sqrt(1.0 - np.sum(rho * rho)))
+    fill_normal(stream, states.reshape(states.size))
+    for m, parent in enumerate(parents):
+        along, h[m] = 0.0, 0.0
+        for i in range(rho.size):
+            along += shrinkage * rho[i] * states[i, m]
+        for i in range(rho.size):
+            states[i, m] = centres[i, parent] + sds[i, parent] * (states[i, m] - rho[i] * along)
+            h[m] += states[i, m]
+
+
+@kernel
 def _describe(
     stream: Stream,
     value: float,
-    centres: Floats,
-    sd: float,
+    h: Floats,
     weights: Floats,
     model: Floats,
     law: Floats,
     row: Floats,
 ) -> None:
     pit = variance = 0.0
-    for i in range(centres.size):
-        z = standardise(value, centres[i] + sd * normal(stream), model)
+    for m in range(h.size):
         w = law[INVERSE_SD, _pick(stream, law[PROBABILITY])] if law.shape[1] > 1 else 1.0
-        pit += weights[i] * normal_cdf(z * w)
-        variance += weights[i] * exp(centres[i] + 0.5 * sd**2)
+        pit += weights[m] * normal_cdf(standardise(value, h[m], model) * w)
+        variance += weights[m] * exp(h[m])
     row[PIT], row[PREDICTED_VARIANCE] = pit, variance
+
+
+@kernel
+def _resample(
+    stream: Stream, weights: Floats, fit: Floats, parents: Integers, inverse_boost: Floats
+) -> None:
+    """Pick parents systematically, by their weights boosted by ``fit``."""
+    count, expected = weights.size, np.sum(weights * fit)
+    for m in range(count):
+        fit[m] = _BLIND_SHARE + (1.0 - _BLIND_SHARE) * (
+            fit[m] / expected if expected > 1e-300 else 1.0
+        )
+    parent, passed, offset = 0, weights[0] * fit[0], uniform(stream)
+    for m in range(count):
+        while passed < (m + offset) / count and parent < count - 1:
+            parent += 1
+            passed += weights[parent] * fit[parent]
+        parents[m], inverse_boost[m] = parent, 1.0 / fit[parent]
 
 
 @kernel
@@ -105,47 +160,53 @@ def particle_filter(
     base: Floats,
     model: Floats,
     law: Floats,
-    centres: Floats,
-    weights: Floats,
-    sd: float,
+    tables: Tables,
+    state_dependent: bool,
+    history: tuple[int, bool],
+    cloud: Floats,
     out: Floats,
-) -> float:
-    """Filter from the mixture ``centres``, ``weights``, ``sd``; update the arrays and return the new sd.
+) -> None:
+    """Filter ``y``, and update ``cloud``. If ``out`` has one column, only log densities are computed.
 
-    If ``out`` has one column only the log densities are computed.
+    ``history`` is the number of earlier times, and whether the last had a return.
     """
-    count, odds = centres.size, np.empty(law.shape[1])
-    h, z, fit, boost, inverse_boost = np.empty((5, count))
+    (elapsed, leans), rho, order = history, tables[3], tables[2].shape[2]
+    weights, count, r = cloud[WEIGHT], cloud.shape[1], rho.size
+    h, z, fit, inverse_boost = np.empty(count), np.empty(count), np.empty(count), np.empty(count)
+    centres, sds, states = np.empty((r, count)), np.empty((r, count)), np.empty((r, count))
+    parents, everyone, odds = np.arange(count), np.arange(count), np.empty(law.shape[1])
     for t in range(y.size):
+        _predict(tables, state_dependent, min(elapsed + t, order), cloud, centres, sds)
         if out.shape[1] > 1:
-            _describe(stream, y[t] - base[t], centres, sd, weights, model, law, out[t])
-        fill_likelihoods(y[t], base[t], centres, model, law, z, fit)
-        expected = np.sum(weights * fit)
-        for i in range(count):
-            boost[i] = _BLIND_SHARE + (1.0 - _BLIND_SHARE) * (
-                fit[i] / expected if expected > 1e-300 else 1.0
-            )
-        fill_normal(stream, h)
-        parent, passed, offset = 0, weights[0] * boost[0], uniform(stream)
-        for i in range(count):
-            while passed < (i + offset) / count and parent < count - 1:
-                parent += 1
-                passed += weights[parent] * boost[parent]
-            h[i], inverse_boost[i] = centres[parent] + sd * h[i], 1.0 / boost[parent]
+            _propagate(stream, rho * leans, everyone, centres, sds, states, h)
+            _describe(stream, y[t] - base[t], h, weights, model, law, out[t])
+        for m in range(count):
+            h[m] = 0.0
+            for i in range(r):
+                h[m] += centres[i, m]
+        fill_likelihoods(y[t], base[t], h, model, law, z, fit)
+        _resample(stream, weights, fit, parents, inverse_boost)
+        _propagate(stream, rho * leans, parents, centres, sds, states, h)
         fill_likelihoods(y[t], base[t], h, model, law, z, weights)
-        weights *= inverse_boost
-        total = weights.sum()
+        total = 0.0
+        for m in range(count):
+            weights[m] *= inverse_boost[m]
+            total += weights[m]
         if not 0.0 < total < math.inf:
             out[t:, LOG_DENSITY] = -math.inf
-            return math.nan
-        weights /= total
-        out[t, LOG_DENSITY] = 0.0 if math.isnan(y[t]) else math.log(total / count)
+            return
+        leans = not math.isnan(y[t])
+        out[t, LOG_DENSITY] = math.log(total / count) if leans else 0.0
+        for row in range(order * r - 1, -1, -1):
+            for m in range(count):
+                cloud[PAST + row, m] = (
+                    states[row, m] if row < r else cloud[PAST + row - r, parents[m]]
+                )
+        draws_shocks = leans and rho.any()
+        for m in range(count):
+            weights[m] /= total
+            cloud[SHOCK, m] = (
+                _draw_shock(stream, y[t], h[m], z[m], model, law, odds) if draws_shocks else 0.0
+            )
         if out.shape[1] > 1:
             record_filtered(h, weights, out[t])
-        leverage = 0.0 if math.isnan(y[t]) else model[SIGMA] * model[RHO]
-        sd = math.sqrt(model[SIGMA] ** 2 - leverage**2)
-        for i in range(count):
-            centres[i] = model[DRIFT] + model[PHI] * h[i]
-            if leverage != 0.0:
-                centres[i] += leverage * _draw_shock(stream, y[t], h[i], z[i], model, law, odds)
-    return sd

@@ -10,15 +10,18 @@ division and no subtraction lies on its critical path.
 
 Knots are sorted time points held at their present values. Given them the
 stretches in between are independent, and one pass serves them all.
+
+A factor with more rows is banded, and is passed on to :mod:`pymc_sv.kernels.banded`.
 """
 
 import math
 
 import numpy as np
 
+from pymc_sv.kernels.banded import colour_band, pull_back_band, whiten_band
 from pymc_sv.kernels.elementary import log
 from pymc_sv.kernels.jit import Floats, Integers, kernel, ordered_kernel
-from pymc_sv.kernels.layout import LINEAR, LOW, PRECISION, ROOT, SHIFT, SLOPE, VARIANCE
+from pymc_sv.kernels.layout import FACTOR_ROWS, LINEAR, LOW, PRECISION, ROOT, SHIFT, SLOPE, VARIANCE
 
 # Steps between rescalings of the ratio; each may multiply it by up to 1e19.
 RESCALE_EVERY = 16
@@ -96,6 +99,8 @@ def factorise(system: Floats, knots: Integers, h: Floats, factor: Floats) -> flo
 @ordered_kernel
 def colour(factor: Floats, u: Floats, h: Floats) -> None:
     """Turn standard normals ``u`` into the path ``h``. Zeros give the mean."""
+    if factor.shape[0] > FACTOR_ROWS:
+        return colour_band(factor, u, h)
     shift, root, low = factor[SHIFT], factor[ROOT], factor[LOW]
     value = 0.0
     # Two points per step, so that the chain of dependent operations is half as long.
@@ -113,6 +118,8 @@ def colour(factor: Floats, u: Floats, h: Floats) -> None:
 @kernel
 def whiten(factor: Floats, h: Floats, u: Floats) -> None:
     """Invert :func:`colour`. Knots get zero."""
+    if factor.shape[0] > FACTOR_ROWS:
+        return whiten_band(factor, h, u)
     shift, root, low = factor[SHIFT], factor[ROOT], factor[LOW]
     last = h.size - 1
     for t in range(last):
@@ -123,6 +130,8 @@ def whiten(factor: Floats, h: Floats, u: Floats) -> None:
 @ordered_kernel
 def pull_back(factor: Floats, gradient: Floats, out: Floats) -> None:
     """Turn a gradient in ``h`` into the gradient in ``u``, short of a factor ROOT."""
+    if factor.shape[0] > FACTOR_ROWS:
+        return pull_back_band(factor, gradient, out)
     low = factor[LOW]
     value = out[0] = gradient[0]
     for pair in range((gradient.size - 1) // 2):

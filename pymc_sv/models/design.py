@@ -35,6 +35,20 @@ def as_regressors(regressors: Any, index: pd.Index) -> pd.DataFrame:
     return frame
 
 
+def future_regressors(names: list[str], regressors: Any, index: pd.Index) -> np.ndarray:
+    """Return the named regressors' rows for new times."""
+    if bool(names) != (regressors is not None):
+        raise ValueError(
+            f"The model has the regressors {names}. Pass their {len(index)} new rows as regressors=."
+            if names
+            else "The model has no regressors of its own. Drop regressors=, or pass the future mean as mean=."
+        )
+    frame = as_regressors(regressors, index)
+    if missing := [name for name in names if name not in frame]:
+        raise ValueError(f"regressors lacks the column(s) {missing}.")
+    return frame[names].to_numpy()
+
+
 def lagged(y: np.ndarray, lags: int) -> np.ndarray:
     """Return a column per lag. A lag before the start, or in a gap, counts as zero."""
     padded = np.concatenate([np.zeros(lags), np.nan_to_num(y)])

@@ -41,8 +41,8 @@ def check_prior_names(priors: Mapping[str, Any], known: Collection[str]) -> None
         if name not in known:
             hint = f"Pass {needs[name]} too." if name in needs else f"Its names are {list(known)}."
             raise ValueError(f"priors has '{name}', which is no parameter of this model. {hint}")
-    if "sigma" in priors and "sigma2" in priors:
-        raise ValueError("priors has both 'sigma' and 'sigma2'. Keep one.")
+        if f"{name}2" in priors:
+            raise ValueError(f"priors has both '{name}' and '{name}2'. Keep one.")
 
 
 def declare(name: str, prior: Any, dims: str | None = None) -> Any:
@@ -75,14 +75,31 @@ def declare(name: str, prior: Any, dims: str | None = None) -> Any:
     return fixed if shape else float(fixed)
 
 
-def declare_sigma(priors: Mapping[str, Any], suffix: str = "") -> Any:
-    """Declare sigma, whose prior may be given for its square."""
-    if "sigma2" not in priors:
-        return declare(f"sigma{suffix}", priors.get("sigma", DEFAULTS["sigma"]()))
-    variance = declare(f"sigma2{suffix}", priors["sigma2"])
-    if isinstance(variance, float):
+def declare_or_default(
+    key: str, priors: Mapping[str, Any], suffix: str = "", dims: str | None = None
+) -> Any:
+    """Declare the parameter ``key + suffix`` with its given or default prior.
+
+    The prior of a standard deviation may be given for its square, under ``key + "2"``.
+    """
+    if f"{key}2" not in priors:
+        return declare(key + suffix, priors[key] if key in priors else DEFAULTS[key](), dims)
+    variance = declare(f"{key}2{suffix}", priors[f"{key}2"], dims)
+    if not isinstance(variance, TensorVariable):
         return np.sqrt(variance)
-    return pm.Deterministic(f"sigma{suffix}", pt.sqrt(variance))
+    return pm.Deterministic(key + suffix, pt.sqrt(variance), dims=dims)
+
+
+def declare_stored(
+    key: str, priors: Mapping[str, Any], suffix: str = "", dims: str | None = None
+) -> Any:
+    """Declare as :func:`declare_or_default` does, but keep a fixed value as data, so that traces have it."""
+    value = declare_or_default(key, priors, suffix, dims)
+    return (
+        value
+        if isinstance(value, TensorVariable)
+        else pm.Data(key + suffix, np.array(value), dims=dims)
+    )
 
 
 def describe_prior(prior: Any) -> dict[str, Any]:

@@ -8,6 +8,8 @@ import pandas as pd
 from scipy.signal import lfilter
 
 from pymc_sv.distributions.arguments import check_range
+from pymc_sv.kernels.recursion import run_recursion
+from pymc_sv.models.process import Process
 from pymc_sv.options import whole_number
 
 
@@ -20,18 +22,48 @@ def draw_scales(rng: np.random.Generator, size: Any, nu: Any = None, tau: Any = 
     return np.ones(size)
 
 
+def continue_process(
+    process: Process, recent: np.ndarray, shock: np.ndarray, horizon: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each draw's future h, and its returns less their base mean, from its last states and shock."""
+    h, deviations = np.empty((2, shock.size, horizon))
+    for step in range(horizon):
+        recent = process.advance(recent, process.innovations(shock, rng))
+        h[:, step], shock = recent[:, 0].sum(axis=1), rng.standard_normal(shock.size)
+        error = np.sqrt(draw_scales(rng, shock.size, process.nu, process.tau)) * shock
+        deviations[:, step] = process.premium(h[:, step]) + np.exp(h[:, step] / 2) * error
+    return h, deviations
+
+
+def add_lags(inputs: np.ndarray, coefficients: np.ndarray, recent: np.ndarray) -> np.ndarray:
+    """Run each draw's autoregression forward on its ``inputs``, from values that come latest first."""
+    order = coefficients.shape[1]
+    values = np.hstack([np.broadcast_to(recent[:, :order][:, ::-1], coefficients.shape), inputs])
+    for step in range(inputs.shape[1]):
+        values[:, order + step] += (coefficients[:, ::-1] * values[:, step : order + step]).sum(
+            axis=1
+        )
+    return values[:, order:]
+
+
+def time_index(n: int | pd.Index) -> pd.Index:
+    """Return the labels of a simulated series, given them or their number."""
+    return n if isinstance(n, pd.Index) else pd.RangeIndex(whole_number("n", n), name="time")
+
+
 def simulate(
     n: int | pd.Index,
     *,
     mu: float = 0.0,
-    phi: float = 0.97,
-    sigma: float = 0.2,
-    rho: float = 0.0,
+    phi: Any = 0.97,
+    sigma: Any = 0.2,
+    rho: Any = 0.0,
     nu: float | None = None,
     tau: float | None = None,
     mean: Any = 0.0,
     ar: Sequence[float] = (),
     premium: float = 0.0,
+    state_dependent: bool = False,
     zero_threshold: float | None = None,
     missing: float = 0.0,
     random_seed: Any = None,
@@ -43,7 +75,8 @@ def simulate(
     n : int or pandas.Index
         The length, or the dates.
     mu, phi, sigma, rho : float
-        As in :class:`LogVolatility` and :class:`Returns`.
+        As in :class:`LogVolatility` and :class:`Returns`. A vector phi gives an AR(p)
+        path, or with a vector sigma a :class:`Superposition`.
     nu, tau : float, optional
         One of them, for Student-t or normal-log-normal errors.
     mean : float or array_like, default 0
@@ -52,6 +85,8 @@ def simulate(
         Coefficients of the lagged returns in the mean.
     premium : float, default 0
         The coefficient of ``exp(h / 2)`` in the mean.
+    state_dependent : bool, default False
+        Use a :class:`StateDependentVolatility` path.
     zero_threshold : float, optional
         Returns smaller than this are recorded as zero.
     missing : float, default 0
@@ -63,15 +98,10 @@ def simulate(
     pandas.DataFrame
         The columns ``y`` and ``h``.
     """
-    index = n if isinstance(n, pd.Index) else pd.RangeIndex(whole_number("n", n), name="time")
-    given = {"mu": mu, "phi": phi, "sigma": sigma, "rho": rho, "nu": nu, "tau": tau}
-    for name, value in {**given, "zero_threshold": zero_threshold}.items():
-        if value is not None:
-            check_range(name, value)
-    if nu is not None and tau is not None:
-        raise ValueError(
-            "Pass nu for Student-t errors or tau for normal-log-normal ones, not both."
-        )
+    index = time_index(n)
+    process = Process.from_numbers(mu, phi, sigma, rho, nu, tau, premium, state_dependent)
+    if zero_threshold is not None:
+        check_range("zero_threshold", zero_threshold)
     if np.shape(mean) not in ((), (len(index),)):
         raise ValueError(
             f"mean must be a number or have {len(index)} values, not shape {np.shape(mean)}."
@@ -79,9 +109,11 @@ def simulate(
     if not 0 <= missing < 1:
         raise ValueError(f"missing must be a chance below 1, such as 0.05, not {missing}.")
     rng = np.random.default_rng(random_seed)
-    shocks, others = rng.standard_normal((2, len(index)))
-    innovations = rho * shocks[:-1] + np.sqrt(1 - rho**2) * others[1:]
-    h = mu + lfilter([sigma], [1, -phi], np.append(others[0] / np.sqrt(1 - phi**2), innovations))
+    shocks = rng.standard_normal(len(index))
+    # Nothing precedes the first innovation, so it gets a shock of its own.
+    path = process.innovations(np.append(rng.standard_normal(), shocks[:-1]), rng)
+    run_recursion(process.tables, state_dependent, path)
+    h = path.sum(axis=1)
     errors = np.sqrt(draw_scales(rng, len(index), nu, tau)) * shocks
     y = lfilter(
         [1],

@@ -6,7 +6,7 @@ its one coordinate label holds this description as JSON.
 """
 
 import json
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any
 
 import pymc as pm
@@ -32,6 +32,9 @@ class Spec:
     ar: int = 0
     regressors: list[str] = field(default_factory=list)
     in_mean: bool = False
+    order: int = 1
+    components: int = 1
+    state_dependent: bool = False
     zeros: str = "censor"
     zero_threshold: float | None = None
     priors: dict[str, dict[str, Any]] = field(default_factory=dict)
@@ -43,9 +46,9 @@ class Spec:
         return ["const"] * (self.mean == "constant") + lags + self.regressors
 
 
-def store_description(kind: str, description: Any) -> None:
-    """Add a description, a dataclass, to the model on the context stack."""
-    label = json.dumps({"kind": kind, **asdict(description)}, sort_keys=True)
+def store_description(kind: str, **description: Any) -> None:
+    """Add a description to the model on the context stack."""
+    label = json.dumps({"kind": kind, **description}, sort_keys=True)
     pm.modelcontext(None).add_coord(SPEC_DIMENSION, [label])
     pm.Data(FORMAT_NAME, [FORMAT_VERSION], dims=SPEC_DIMENSION)
 

@@ -1,6 +1,7 @@
 """The ready-made univariate model."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -8,17 +9,16 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_sv.distributions.log_volatility import LogVolatility
 from pymc_sv.distributions.returns import ZERO_POLICIES, Returns
 from pymc_sv.models.design import as_regressors, design_matrix
 from pymc_sv.models.priors import (
-    DEFAULTS,
     check_prior_names,
     declare,
-    declare_sigma,
+    declare_or_default,
     describe_prior,
 )
 from pymc_sv.models.spec import Spec, store_description
+from pymc_sv.models.volatility import declare_volatility
 from pymc_sv.options import choice, whole_number
 from pymc_sv.series import as_returns
 
@@ -34,6 +34,9 @@ def build_model(
     ar: int = 0,
     regressors: Any = None,
     in_mean: bool = False,
+    order: int = 1,
+    components: int = 1,
+    state_dependent: bool = False,
     zeros: str = "censor",
     zero_threshold: float | None = None,
     priors: Mapping[str, Any] | None = None,
@@ -58,6 +61,14 @@ def build_model(
         Further columns of the mean. Their names label ``beta``.
     in_mean : bool, default False
         Add the risk premium ``premium * exp(h / 2)`` to the mean.
+    order : int, default 1
+        Make ``h`` an AR(p) of this order. ``phi`` is then a vector, and by default
+        follows from priors on the partial autocorrelations ``pacf``.
+    components : int, default 1
+        Make ``h`` the sum of so many AR(1) ``components``, each with its own ``phi``,
+        ``sigma`` and ``rho``.
+    state_dependent : bool, default False
+        Make ``h`` a :class:`StateDependentVolatility`.
     zeros, zero_threshold
         The treatment of exact zeros, as in :class:`Returns`.
     priors : dict, optional
@@ -82,6 +93,9 @@ def build_model(
         ar=whole_number("ar", ar, least=0),
         regressors=list(frame.columns),
         in_mean=bool(choice("in_mean", in_mean, (False, True))),
+        order=whole_number("order", order),
+        components=whole_number("components", components),
+        state_dependent=bool(choice("state_dependent", state_dependent, (False, True))),
         zeros=choice("zeros", zeros, ZERO_POLICIES),
         zero_threshold=None if zero_threshold is None else float(zero_threshold),
         priors={name: describe_prior(prior) for name, prior in priors.items()},
@@ -92,25 +106,19 @@ def build_model(
         )
     check_prior_names(priors, ["sigma2", *parameter_names(spec)])
     with pm.Model(coords={"time": y.index.to_numpy()}) as model:
-        store_description("univariate", spec)
+        store_description("univariate", **asdict(spec))
         data = declare_data(model_data(spec, y, frame.to_numpy()), spec)
         given = {"mu": pm.Normal.dist(data["mu_centre"], 10.0), **priors}
-
-        def parameter(name: str) -> Any:
-            return declare(name, given[name] if name in given else DEFAULTS[name]())
-
-        h = LogVolatility(
-            "h", parameter("mu"), parameter("phi"), declare_sigma(priors), dims="time"
-        )
-        options = {
-            name: parameter(name) for name in ("rho", "nu", "tau") if name in parameter_names(spec)
-        }
+        path, h, rho = declare_volatility(spec, given)
+        tail = TAIL_PARAMETERS[spec.errors]
+        options = {tail: declare_or_default(tail, priors)} if tail else {}
         location = linear_mean(data, priors) + (mean(h) if callable(mean) else 0.0)
         if spec.in_mean:
-            location += parameter("premium") * pt.exp(h / 2)
+            location += declare_or_default("premium", priors) * pt.exp(h / 2)
         Returns(
             "y",
-            h,
+            path,
+            rho=rho,
             mean=location,
             zeros=spec.zeros,
             zero_threshold=spec.zero_threshold,

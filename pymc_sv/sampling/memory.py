@@ -12,7 +12,8 @@ from pymc_sv.options import choice, whole_number
 _log = logging.getLogger("pymc")
 
 SUMMARY_ONLY = 0
-_AUTOMATIC_LIMIT = 1e9
+# Above this many bytes, paths are thinned to a quarter of it, if that leaves enough draws.
+_AUTOMATIC_LIMIT, _FEWEST_THINNED = 1e9, 200
 # The arrays, each as long as a path, that one running chain holds.
 _WORKING_ROWS = 60
 
@@ -42,7 +43,12 @@ def path_stride(keep_path: Any, values_per_draw: int, stored_draws: int, process
     everything = 8 * values_per_draw * stored_draws
     if isinstance(keep_path, str):
         keep_path = choice("keep_path", keep_path, ("auto", "all", "summary"))
-        stride = int(keep_path == "all" or (keep_path == "auto" and everything <= _AUTOMATIC_LIMIT))
+        automatic = (
+            1 if everything <= _AUTOMATIC_LIMIT else math.ceil(4 * everything / _AUTOMATIC_LIMIT)
+        )
+        if automatic > 1 and stored_draws < _FEWEST_THINNED * automatic:
+            automatic = SUMMARY_ONLY
+        stride = {"all": 1, "summary": SUMMARY_ONLY, "auto": automatic}[keep_path]
     else:
         stride = whole_number("keep_path, if not 'auto', 'all' or 'summary',", keep_path)
     working, available = 8 * _WORKING_ROWS * values_per_draw * processes, available_bytes()
@@ -58,9 +64,10 @@ def path_stride(keep_path: Any, values_per_draw: int, stored_draws: int, process
             f"available. Pass keep_path='summary' for running means and sds, or keep_path={fitting} "
             "to keep one draw in so many."
         )
-    if keep_path == "auto" and not stride:
+    if keep_path == "auto" and stride != 1:
+        kept = f"one in {stride} is kept, with" if stride else "none is kept, only"
         _log.info(
-            f"All path draws would take {everything / 1e9:.1f} GB, so only their running means and "
-            "sds are kept. Pass keep_path='all' or keep_path=k to change that."
+            f"All path draws would take {everything / 1e9:.1f} GB, so {kept} their running means "
+            "and sds. Pass keep_path= to change that."
         )
     return stride

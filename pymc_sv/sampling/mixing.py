@@ -63,7 +63,7 @@ def parameter_names(posterior: xr.Dataset) -> list[str]:
         str(name)
         for name, values in posterior.data_vars.items()
         if "time" not in values.dims
-        and not str(name).endswith("_last")
+        and not str(name).endswith(("_last", "_recent"))
         and np.prod(values.shape[2:]) <= MAX_PARAMETER_SIZE
     ]
 

@@ -14,7 +14,7 @@ from pymc.backends.ndarray import NDArray
 from pymc.blocking import PointType
 
 from pymc_sv._compat import INTERPRETED, Trace, get_group, set_group
-from pymc_sv.distributions.dynamics import is_path
+from pymc_sv.distributions.dynamics import is_banded, is_path, read_recursion
 
 _PLACEHOLDER = "pymc_sv_placeholder"
 
@@ -52,12 +52,15 @@ class NoParameters(NDArray):
 class PathStore:
     """The draws of one variable: every ``stride``-th, and unless that is all, moments and last values."""
 
-    def __init__(self, shape: tuple[int, ...], chains: int, draws: int, stride: int) -> None:
+    def __init__(
+        self, shape: tuple[int, ...], chains: int, draws: int, stride: int, lags: int
+    ) -> None:
         self.stride, self.time_axis = stride, int(np.argmax(shape))
         self.shape, self._kept_shape = shape, (chains, -(-draws // stride) if stride else 0, *shape)
         self.kept = np.empty(self._kept_shape)
         if stride != 1:
             self.last = np.empty((chains, draws, *np.delete(shape, self.time_axis)))
+            self.recent = np.empty((chains, draws, lags * (lags > 1)))
             self.mean, self.squares = np.zeros((2, chains, *shape))
 
     def add(self, chain: int, draw: int, value: np.ndarray) -> None:
@@ -68,10 +71,17 @@ class PathStore:
             self.kept[chain, draw // self.stride] = value
         if self.stride != 1:
             self.last[chain, draw] = value.take(-1, self.time_axis)
+            if self.recent.size:
+                self.recent[chain, draw] = value[::-1][: self.recent.shape[2]]
             change = value - self.mean[chain]
             self.mean[chain] += change / (draw + 1)
             change *= change
             self.squares[chain] += change * (draw / (draw + 1))
+
+
+def _order(variable: Any) -> int:
+    """Return how many of a variable's last values a forecast needs."""
+    return read_recursion(variable).order if is_banded(variable) else 1
 
 
 class PathRecorder:
@@ -87,7 +97,8 @@ class PathRecorder:
     ) -> None:
         self._model, self._stride = model, stride
         self._stores = {
-            name: PathStore(shape, chains, draws, stride) for name, shape in shapes.items()
+            name: PathStore(shape, chains, draws, stride, _order(model[name]))
+            for name, shape in shapes.items()
         }
         self._counts = np.zeros(chains, dtype=int)
         self._traces: dict[int, Any] = {}
@@ -128,6 +139,11 @@ class PathRecorder:
                 {d: coords[d] for d in others},
                 ["chain", "draw", *others],
             )
+            if store.recent.size:
+                posterior[f"{name}_recent"] = (
+                    ("chain", "draw", f"{name}_lag"),
+                    store.recent[chains, :length],
+                )
             counts = self._counts[chains].reshape(-1, *[1] * len(dims))
             sd = np.sqrt(store.squares[chains] / np.maximum(counts - 1, 1))
             for suffix, values in (("mean", store.mean[chains]), ("sd", sd)):

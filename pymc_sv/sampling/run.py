@@ -33,7 +33,7 @@ def sample(
     model : pm.Model, optional
         By default the model on the context stack.
     step : str, callable or step, default "auto"
-        "joint", "mixture", "block", "asis", "nuts" or "nuts-noncentred". "auto" picks
+        "joint", "mixture", "block", "asis", "single", "nuts" or "nuts-noncentred". "auto" picks
         the fastest exact step for each path, and NUTS where there is none. A callable,
         such as ``lambda h: sv.BlockMH(h, blocks=20)``, is called on each path.
     draws, tune, chains, cores : int
@@ -41,7 +41,8 @@ def sample(
     keep_path : {"auto", "all", "summary"} or int, default "auto"
         "all" puts every path draw in the posterior. "summary" keeps each chain's running
         mean and sd in the group ``path_summary``, and the last state as ``h_last``. An
-        integer k adds every k-th draw, in ``path_draws``. "auto" is "all" up to 1 GB.
+        integer k adds every k-th draw, in ``path_draws``. "auto" is "all" up to 1 GB,
+        and then thins or summarises.
     **kwargs
         Passed to ``pm.sample``.
 

@@ -3,7 +3,6 @@
 from typing import Any
 
 from pymc_sv.distributions.returns import Errors
-from pymc_sv.kernels.layout import POINT
 from pymc_sv.options import choice
 from pymc_sv.steps.chain import Update
 from pymc_sv.steps.mixture import Rescue, check_mixture_applies
@@ -70,7 +69,7 @@ class ASIS(PathStep):
         interwoven = self._parameter_updates(
             laplace, self._frame(self.baseline), self._frame(other)
         )
-        reference = laplace.sites[POINT]
+        reference = laplace.path
         if self.path == "block":
             return [BlockPath(reference, None), *interwoven]
         mixture = Mixture(reference, 10, exact=True)

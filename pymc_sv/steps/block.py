@@ -6,16 +6,18 @@ import numpy as np
 import pandas as pd
 
 from pymc_sv.distributions.arguments import check_range
-from pymc_sv.kernels.layout import OBSERVED, POINT, RESIDUAL
+from pymc_sv.kernels.layout import OBSERVED, RESIDUAL
 from pymc_sv.notices import warn
-from pymc_sv.options import choice, whole_number
+from pymc_sv.options import choice, probability, whole_number
 from pymc_sv.series import as_returns
 from pymc_sv.steps.chain import Update
 from pymc_sv.steps.path_density import ModeFinder, PathDensity
 from pymc_sv.steps.path_step import PathStep
 from pymc_sv.steps.start import Laplace, smoothed_log_variance
-from pymc_sv.steps.updates.block import BlockPath
+from pymc_sv.steps.updates.block import BlockPath, GivenKnots
 from pymc_sv.steps.updates.knots import most_blocks
+from pymc_sv.steps.updates.parameters import IndependenceUpdate
+from pymc_sv.steps.updates.proposals import Independence, describe_level
 
 
 def checked_blocks(blocks: int | None, n: int) -> int | None:
@@ -34,13 +36,16 @@ class BlockMH(PathStep):
     Parameters
     ----------
     vars : tensor
-        The path: a :class:`LogVolatility`, ``pm.GaussianRandomWalk`` or first-order
+        The path: a first-order volatility path, ``pm.GaussianRandomWalk`` or first-order
         ``pm.AR``, under :class:`Returns` or any likelihood that is pointwise in it.
-    parameters : {"centred", "noncentred", None}, default "centred"
-        Draw the parameters given h, or given (h - mu) / sigma. None leaves them
-        to other steps.
+    parameters : {"centred", "noncentred", "joint", None}, default "centred"
+        Draw the parameters given h; given (h - mu) / sigma; or together with the path,
+        given only the knots (Pitt and Shephard, 1996). None leaves them to other steps.
     blocks : int, optional
         The number of blocks. By default it is tuned in warm-up.
+    relaxation : float, default 0
+        In [0, 1): how far each proposal is pushed to the other side of the mode from the
+        present block (Pitt and Shephard's antithetic variables).
     sweeps : int, default 5
         Sweeps per stored draw.
     model : pm.Model, optional
@@ -58,11 +63,13 @@ class BlockMH(PathStep):
         *,
         parameters: str | None = "centred",
         blocks: int | None = None,
+        relaxation: float = 0.0,
         sweeps: int = 5,
         model: Any = None,
         rng: Any = None,
     ) -> None:
-        parameters = choice("parameters", parameters, ("centred", "noncentred", None))
+        parameters = choice("parameters", parameters, ("centred", "noncentred", "joint", None))
+        self.relaxation = relaxation and probability("relaxation", relaxation, 0.65)
         super().__init__(vars, parameters, sweeps, model, rng)
         self.blocks = checked_blocks(blocks, self.target.n)
 
@@ -70,8 +77,14 @@ class BlockMH(PathStep):
         return ["screen_accept", "n_blocks"]
 
     def _updates(self, laplace: Laplace) -> list[Update]:
-        parameters = self._parameter_updates(laplace, self._frame(self.parameters))
-        return [BlockPath(laplace.sites[POINT], self.blocks), *parameters]
+        path, target = BlockPath(laplace.path, self.blocks, self.relaxation), self.target
+        if self.parameters != "joint" or not target.groups.dynamics.size:
+            return [path, *self._parameter_updates(laplace, self._frame(self.parameters))]
+        frame, proposal = (
+            GivenKnots(path, laplace),
+            Independence(laplace, describe_level(target, laplace)),
+        )
+        return [path, frame, IndependenceUpdate(frame, proposal, "parameter_accept")]
 
 
 def posterior_mode(y: Any, *, mu: float, phi: float, sigma: float, rho: float = 0.0) -> pd.Series:
@@ -96,7 +109,7 @@ def posterior_mode(y: Any, *, mu: float, phi: float, sigma: float, rho: float = 
     for item in {"mu": mu, "phi": phi, "sigma": sigma, "rho": rho}.items():
         check_range(*item)
     theta = np.array([mu * (1 - phi), phi, sigma, mu, sigma / np.sqrt(1 - phi**2), rho, 0, 0, 0])
-    density, finder = PathDensity(len(y), student=False), ModeFinder(len(y))
+    density, finder = PathDensity(y.shape, student=False), ModeFinder(len(y))
     density.data[RESIDUAL], density.data[OBSERVED] = y.fillna(0.0), y.notna()
     start = smoothed_log_variance(density.data[RESIDUAL], density.data[OBSERVED])
     finder(density, np.empty(0), theta, start, 1e-8)

@@ -79,11 +79,14 @@ def variables_behind(
 ) -> list[TensorVariable]:
     """List the small continuous value variables that the expressions involve, in model order."""
     found = set(ancestors(expressions))
+    lengths = [len(point[model.rvs_to_values[rv].name]) for rv in model.free_RVs if is_path(rv)]
+    time_long = {(length,) for length in lengths}
     return [
         value
         for value in model.continuous_value_vars
         if value in found
         and point[value.name].size <= limit
+        and point[value.name].shape not in time_long
         and not is_path(model.values_to_rvs[value])
     ]
 
@@ -110,7 +113,7 @@ def linear_coefficients(
             slope = pytensor.grad(projection, value, disconnected_inputs="ignore")
         except (NotImplementedError, pytensor.gradient.NullTypeGradError):
             continue
-        involved = _value_ancestors(slope)
+        involved = value_ancestors(slope)
         if value in involved:
             continue
         home = next((group for group in groups if involved.isdisjoint(group)), None)
@@ -121,7 +124,7 @@ def linear_coefficients(
     return groups
 
 
-def _value_ancestors(expression: TensorVariable) -> set[Any]:
+def value_ancestors(expression: TensorVariable) -> set[Any]:
     """Return the ancestors whose values matter, not those that only lend their shape."""
 
     def inputs(variable: Any) -> list[Any]:

@@ -9,7 +9,7 @@ from pymc_sv.steps.start import Laplace
 from pymc_sv.steps.updates.hamiltonian import HamiltonianPath
 from pymc_sv.steps.updates.learnt import Learnt
 from pymc_sv.steps.updates.parameters import IndependenceUpdate
-from pymc_sv.steps.updates.proposals import Independence
+from pymc_sv.steps.updates.proposals import Independence, describe_level
 
 
 class JointSampler(PathStep):
@@ -22,8 +22,8 @@ class JointSampler(PathStep):
     Parameters
     ----------
     vars : tensor
-        The path: a :class:`LogVolatility`, ``pm.GaussianRandomWalk`` or first-order
-        ``pm.AR``, under :class:`Returns` or any likelihood that is pointwise in it.
+        The path: any of this library's volatility paths, a ``pm.GaussianRandomWalk`` or
+        a first-order ``pm.AR``, under :class:`Returns` or a likelihood that is pointwise in it.
     parameters : {"whitened", None}, default "whitened"
         None leaves the parameters to other steps.
     sweeps : int, default 1
@@ -40,6 +40,7 @@ class JointSampler(PathStep):
         "or try heavy-tailed errors."
     )
     moves_likelihood = True
+    takes_banded = True
 
     def __init__(
         self,
@@ -62,7 +63,8 @@ class JointSampler(PathStep):
 
     def _updates(self, laplace: Laplace) -> list[Update]:
         frame = Learnt(self.target, laplace)
+        path = HamiltonianPath(frame, self.target.has_knots)
         if not laplace.index.size:
-            return [HamiltonianPath(frame)]
-        proposal = Independence(self.target, laplace)
-        return [HamiltonianPath(frame), IndependenceUpdate(frame, proposal, "parameter_accept")]
+            return [path]
+        proposal = Independence(laplace, describe_level(self.target, laplace))
+        return [path, IndependenceUpdate(frame, proposal, "parameter_accept")]

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from pymc_sv.distributions.returns import Errors
-from pymc_sv.kernels.layout import POINT, SHOCK
+from pymc_sv.kernels.layout import SHOCK
 from pymc_sv.kernels.variates import uniform
 from pymc_sv.options import choice
 from pymc_sv.steps.chain import Chain, Update
@@ -15,6 +15,7 @@ from pymc_sv.steps.structure import Structure, UnsupportedModelError, depends_on
 from pymc_sv.steps.target import State, Target
 from pymc_sv.steps.updates.block import BlockPath
 from pymc_sv.steps.updates.frames import Centred, exact_log_joint
+from pymc_sv.steps.updates.linearised import LinearisedMixture
 from pymc_sv.steps.updates.mixture import Integrated, LogWeight, Mixture, MixturePath
 from pymc_sv.steps.updates.parameters import WalkUpdate
 from pymc_sv.steps.updates.scales import GivenNormalErrors
@@ -27,6 +28,10 @@ _OUTLIER = 5.0
 def check_mixture_applies(structure: Structure) -> None:
     """Refuse a model that is not linear in the path once the returns are squared and logged."""
     path, returns = structure.path, structure.returns
+    if not structure.is_linear_first_order:
+        raise UnsupportedModelError(
+            f"The mixture needs '{path}' to be linear and of first order. Use sv.JointSampler."
+        )
     if structure.measurements:
         names = ", ".join(f"'{name}'" for name in structure.measurements)
         raise UnsupportedModelError(
@@ -54,7 +59,7 @@ class Rescue(Update):
     """
 
     def __init__(self, laplace: Laplace, student: bool, parameters: list[Update]) -> None:
-        self.path, self.parameters = BlockPath(laplace.sites[POINT], None), parameters
+        self.path, self.parameters = BlockPath(laplace.path, None), parameters
         self.path.reports = False
         has_outlier = not student and np.abs(laplace.sites[SHOCK]).max() > _OUTLIER
         self.share = 1.0 if has_outlier else 0.02
@@ -84,6 +89,9 @@ class MixtureFFBS(PathStep):
     correction : {"mh", "reweight"}, default "mh"
         "mh" is exact. "reweight" samples the approximate posterior and stores
         ``log_weight`` in ``sample_stats``, for :func:`summary` and :func:`resample`.
+    leverage : {"bivariate", "linearised"}, default "bivariate"
+        How the path's proposal treats leverage: by the bivariate mixture, or by the
+        extended Kalman filter of Artigas and Tsay (2004), which needs ``correction="mh"``.
     sweeps : int, default 1
         Sweeps per stored draw.
     model : pm.Model, optional
@@ -101,6 +109,7 @@ class MixtureFFBS(PathStep):
         parameters: str | None = "integrated",
         components: int = 10,
         correction: str = "mh",
+        leverage: str = "bivariate",
         sweeps: int = 1,
         model: Any = None,
         rng: Any = None,
@@ -108,6 +117,11 @@ class MixtureFFBS(PathStep):
         parameters = choice("parameters", parameters, ("integrated", "centred", "noncentred", None))
         self.components = choice("components", components, (10, 7))
         self.exact = choice("correction", correction, ("mh", "reweight")) == "mh"
+        self.linearised = choice("leverage", leverage, ("bivariate", "linearised")) == "linearised"
+        if self.linearised and not self.exact:
+            raise ValueError(
+                "leverage='linearised' has no weights of its own. Use correction='mh'."
+            )
         super().__init__(vars, parameters, sweeps, model, rng)
         if not self.exact:
             self._check_reweighting()
@@ -141,7 +155,7 @@ class MixtureFFBS(PathStep):
         return ["n_blocks", *["log_weight"] * (not self.exact)]
 
     def _updates(self, laplace: Laplace) -> list[Update]:
-        mixture = Mixture(laplace.sites[POINT], self.components, self.exact)
+        mixture = Mixture(laplace.path, self.components, self.exact)
         before_path: list[Update] = []
         after_path: list[Update] = []
         if self.parameters == "integrated":
@@ -158,4 +172,8 @@ class MixtureFFBS(PathStep):
             after_path.append(Rescue(laplace, self.target.errors is not Errors.NORMAL, [*spare]))
         else:
             after_path.append(LogWeight(mixture))
-        return [GivenNormalErrors([mixture, *before_path, MixturePath(mixture)]), *after_path]
+        updates = [mixture, *before_path, MixturePath(mixture)]
+        if self.linearised:
+            own = LinearisedMixture(laplace.path, self.components, exact=True)
+            updates = [*updates[: 2 * len(before_path)], own, MixturePath(own)]
+        return [GivenNormalErrors(updates), *after_path]

@@ -1,10 +1,22 @@
-"""The density of a path and its returns, on plain arrays."""
+"""The density of a first-order path and its returns, on plain arrays."""
+
+import math
 
 import numpy as np
 
 from pymc_sv.kernels.density import VALUE, WITH_SITES, log_density
 from pymc_sv.kernels.jit import Floats, Integers
-from pymc_sv.kernels.layout import DATA_ROWS, FACTOR_ROWS, SYSTEM_ROWS, WORK_ROWS
+from pymc_sv.kernels.layout import (
+    DATA_ROWS,
+    DRIFT,
+    FACTOR_ROWS,
+    PHI,
+    RHO,
+    SIGMA,
+    START_MEAN,
+    SYSTEM_ROWS,
+    WORK_ROWS,
+)
 from pymc_sv.kernels.surrogate import factorise_surrogate, largest_difference
 from pymc_sv.kernels.tridiagonal import colour
 
@@ -22,11 +34,39 @@ class PathDensity:
         Whether the errors are Student-t with lambda integrated out.
     """
 
-    def __init__(self, n: int, student: bool) -> None:
-        self.n, self.student = n, student
-        self.data = np.zeros((DATA_ROWS, n))
-        self.work = np.zeros((WORK_ROWS, n))
-        self._system = np.zeros((SYSTEM_ROWS, n))
+    # The rows of a factor, and whether single points can separate blocks.
+    factor_rows, has_knots = FACTOR_ROWS, True
+
+    def __init__(self, shape: tuple[int, ...], student: bool) -> None:
+        self.allocate(shape, student)
+
+    def allocate(self, shape: tuple[int, ...], student: bool) -> None:
+        """Make the arrays for a path of this shape: ``n`` times, and ``size`` values in all."""
+        self.shape, self.n, self.size, self.student = shape, shape[0], math.prod(shape), student
+        self.data = np.zeros((DATA_ROWS, self.n))
+        self.work = np.zeros((WORK_ROWS, self.size))
+        self._system = np.zeros((SYSTEM_ROWS, self.n))
+
+    def log_variance(self, h: Floats) -> Floats:
+        """Return the returns' log variance along a path."""
+        return h
+
+    def path_like(self, log_variance: Floats) -> Floats:
+        """Return a path with this log variance."""
+        return log_variance
+
+    def is_unstarted(self, h: Floats, theta: Floats) -> bool:
+        """Tell whether a path is PyMC's default: flat at the starting mean, or the prior's mean."""
+        flat = np.ptp(h) == 0 or np.allclose(
+            h[1:], theta[DRIFT] + theta[PHI] * h[:-1], 1e-12, 1e-12
+        )
+        return bool(flat and np.isclose(h[0], theta[START_MEAN], 1e-12, 1e-12))
+
+    def leverage(self, h: Floats, theta: Floats) -> tuple[Floats, float]:
+        """Return rho eta for every return but the last, and rho squared."""
+        return (h[1:] - theta[DRIFT] - theta[PHI] * h[:-1]) * (theta[RHO] / theta[SIGMA]), theta[
+            RHO
+        ] ** 2
 
     def log_density(self, h: Floats, z: Floats, theta: Floats, depth: int = VALUE) -> float:
         """Return log p(h, y | parameters), and fill ``work`` to the given depth."""
@@ -55,8 +95,8 @@ class ModeFinder:
 
     max_steps = 100
 
-    def __init__(self, n: int) -> None:
-        self.factor = np.zeros((FACTOR_ROWS, n))
+    def __init__(self, n: int, factor_rows: int = FACTOR_ROWS) -> None:
+        self.factor = np.zeros((factor_rows, n))
         self.mean, self._path, self._zeros = np.zeros((3, n))
         self.converged = False
 

@@ -1,4 +1,4 @@
-"""The base of the steps that own one first-order path."""
+"""The base of the steps that own one volatility path."""
 
 from typing import Any, ClassVar
 
@@ -9,9 +9,9 @@ from pymc.blocking import PointType
 from pymc_sv.distributions.returns import Errors
 from pymc_sv.steps.base import SweepStep
 from pymc_sv.steps.chain import Chain, Update
-from pymc_sv.steps.start import Laplace, is_unstarted, start_chain
-from pymc_sv.steps.structure import Structure, read_structure
-from pymc_sv.steps.target import Target
+from pymc_sv.steps.start import Laplace, start_chain
+from pymc_sv.steps.structure import Structure, UnsupportedModelError, read_structure
+from pymc_sv.steps.targets import target_for
 from pymc_sv.steps.updates.frames import Centred, LogJoint, NonCentred, exact_log_joint
 from pymc_sv.steps.updates.mean import LinearMean
 from pymc_sv.steps.updates.parameters import RelaxedUpdate, WalkUpdate
@@ -29,14 +29,19 @@ class PathStep(SweepStep):
 
     # Whether the subclass's parameter update covers the likelihood's parameters too.
     moves_likelihood: ClassVar[bool] = False
+    takes_banded: ClassVar[bool] = False
 
     def __init__(
         self, path: Any, parameters: str | None, sweeps: int, model: Any, rng: Any
     ) -> None:
         structure = read_structure(pm.modelcontext(model), path)
         self.parameters = parameters
+        if structure.tables and not self.takes_banded:
+            raise UnsupportedModelError(
+                f"{type(self).__name__} takes first-order paths, and '{structure.path}' is not one. Use sv.JointSampler."
+            )
         self._check(structure)
-        self.target = Target(structure, owns_parameters=parameters is not None)
+        self.target = target_for(structure, owns_parameters=parameters is not None)
         scales = [] if structure.scales is None else [structure.scales]
         variables = [structure.path_value, *self.target.coordinates.variables, *scales]
         present = {
@@ -72,7 +77,7 @@ class PathStep(SweepStep):
         sweeps = self.sweeps
         if self.chain is None or target.n != length:
             # Other paths are still flat, and would drag a shared sigma to zero.
-            if target.shares_parameters and is_unstarted(state):
+            if target.shares_parameters and target.is_unstarted(state.h, state.theta):
                 sweeps = 0
             self.chain = Chain(self.rng)
             laplace = start_chain(target, state, self.chain)

@@ -14,7 +14,7 @@ from scipy.signal import lfilter
 
 from pymc_sv.kernels.density import WITH_SITES
 from pymc_sv.kernels.jit import Floats, Integers
-from pymc_sv.kernels.layout import DRIFT, LOG_PRIOR_ALONE, OBSERVED, PHI, SITE_ROWS, START_MEAN
+from pymc_sv.kernels.layout import LOG_PRIOR_ALONE, OBSERVED, SITE_ROWS
 from pymc_sv.kernels.tridiagonal import colour
 from pymc_sv.series import COMMON_ZEROS
 from pymc_sv.steps.chain import Chain
@@ -28,12 +28,13 @@ _DISPERSION = 2.0
 
 
 class Laplace(NamedTuple):
-    """The mode ``z``, the covariance of ``z[index]``, and theta and the path's sites there."""
+    """The mode ``z``, the covariance of ``z[index]``, and theta, the path and its sites there."""
 
     z: Floats
     index: Integers
     covariance: Floats
     theta: Floats
+    path: Floats
     sites: Floats
 
 
@@ -49,28 +50,21 @@ def smoothed_log_variance(residual: Floats, observed: Floats) -> Floats:
     return np.log((smooth(squares) + 1e-3 * level) / (smooth(observed) + 1e-3))
 
 
-def is_unstarted(state: State) -> bool:
-    """Tell whether the path is PyMC's default: flat at the starting mean, or the prior's mean."""
-    h, theta = state.h, state.theta
-    flat = np.ptp(h) == 0 or np.allclose(h[1:], theta[DRIFT] + theta[PHI] * h[:-1], 1e-12, 1e-12)
-    return bool(flat and np.isclose(h[0], theta[START_MEAN], 1e-12, 1e-12))
-
-
 def start_chain(target: Target, state: State, chain: Chain) -> Laplace:
     """Move the parts of ``state`` that the user left at their defaults."""
-    free_path, free = is_unstarted(state), _left_at_default(target, state)
+    free_path, free = target.is_unstarted(state.h, state.theta), _left_at_default(target, state)
     trial = State(state.z, state.theta, _first_guess(target, state), state.log_scales)
     for index in target.groups.linear:
         if free[index].all():
             LinearMean(index).jump(target, trial, chain)
             trial.h = _first_guess(target, trial)
-    finder = ModeFinder(target.n)
+    finder = ModeFinder(target.size, target.factor_rows)
     laplace = _fit_laplace(target, trial, finder)
     state.z = _disperse(target, laplace, np.where(free, laplace.z, state.z), free, chain)
     state.theta = target.parameters(state.z)
     if free_path:
         finder(target, state.z, state.theta, trial.h, 1e-3)
-        colour(finder.factor, chain.generator.standard_normal(target.n), state.h)
+        colour(finder.factor, chain.generator.standard_normal(target.size), state.h)
     target.set_mean(state.z, state.h)
     if not np.isfinite(target.log_joint(state.h, state.z, state.theta)):
         _blame_zeros(target)
@@ -106,7 +100,7 @@ def _left_at_default(target: Target, state: State) -> np.ndarray:
 def _first_guess(target: Target, state: State) -> Floats:
     if target.structure.returns is None:
         return state.h.copy()
-    return smoothed_log_variance(target.deviation, target.data[OBSERVED])
+    return target.path_like(smoothed_log_variance(target.deviation, target.data[OBSERVED]))
 
 
 def _fit_laplace(target: Target, trial: State, finder: ModeFinder) -> Laplace:
@@ -129,7 +123,7 @@ def _fit_laplace(target: Target, trial: State, finder: ModeFinder) -> Laplace:
         z, covariance = maximise(log_marginal, z, index)
     theta = target.parameters(z)
     target.log_density(trial.h, z, theta, WITH_SITES)
-    return Laplace(z, index, covariance, theta, target.work[:SITE_ROWS].copy())
+    return Laplace(z, index, covariance, theta, trial.h, target.work[:SITE_ROWS].copy())
 
 
 def _disperse(
@@ -141,6 +135,6 @@ def _disperse(
         moved = z.copy()
         moved[index] += np.clip(offset, -2, 2) * free[index]
         theta = target.parameters(moved)
-        if np.isfinite(target.log_joint(laplace.sites[0], moved, theta)):
+        if np.isfinite(target.log_joint(laplace.path, moved, theta)):
             return moved
     return z

@@ -15,7 +15,15 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_sv._compat import INTERPRETED
-from pymc_sv.distributions.dynamics import Dynamics, is_path, read_dynamics
+from pymc_sv.distributions.dynamics import (
+    Dynamics,
+    has_log_variance,
+    is_banded,
+    is_path,
+    is_state_dependent,
+    read_dynamics,
+    read_recursion,
+)
 from pymc_sv.distributions.log_volatility import LogVolatilityRV
 from pymc_sv.distributions.returns import Errors, ReturnsInputs, read_returns_node
 
@@ -64,6 +72,8 @@ class Structure:
 
     Attributes
     ----------
+    tables
+        For a banded path, its recursion's tables and its vector of rho; otherwise empty.
     returns, inputs
         The observed :class:`Returns` whose log variance is the path, and its node's
         inputs; None if the likelihood is made of other distributions.
@@ -80,6 +90,7 @@ class Structure:
     dynamics: Dynamics
     returns: TensorVariable | None
     inputs: ReturnsInputs | None
+    tables: list[TensorVariable]
     rho: TensorVariable
     tail: TensorVariable
     mean: TensorVariable
@@ -99,8 +110,13 @@ class Structure:
 
     @property
     def is_stationary(self) -> bool:
-        """Whether the path is a :class:`LogVolatility`, which starts at its level mu."""
-        return isinstance(self.path.owner.op, LogVolatilityRV)
+        """Whether the path starts in its stationary distribution, around its level mu."""
+        return isinstance(self.path.owner.op, LogVolatilityRV) or is_banded(self.path)
+
+    @property
+    def is_linear_first_order(self) -> bool:
+        """Whether :attr:`dynamics` describes the path in full."""
+        return not (is_banded(self.path) or is_state_dependent(self.path))
 
     @property
     def other_paths(self) -> list[TensorVariable]:
@@ -139,7 +155,8 @@ def read_structure(model: pm.Model, path: Any) -> Structure:
         dynamics=Dynamics(*parts),
         returns=returns,
         inputs=inputs,
-        rho=rho,
+        tables=_tables(model, path, inputs),
+        rho=rho.sum() if rho.ndim else rho,
         tail=tail,
         mean=mean,
         scales=None if latent is None else _scales_value(model, latent, {**terms, "mean": mean}),
@@ -153,8 +170,18 @@ def read_structure(model: pm.Model, path: Any) -> Structure:
 def _find_returns(model: pm.Model, path: TensorVariable) -> TensorVariable | None:
     """Pick the returns that the kernels will handle: the ones with leverage, if any."""
     nodes = {y: read_returns_node(y) for y in model.observed_RVs if y.ndim == 1}
-    mine = {y: inputs for y, inputs in nodes.items() if inputs and inputs.h is path}
+    mine = {y: inputs for y, inputs in nodes.items() if inputs and has_log_variance(path, inputs.h)}
     return max(mine, key=lambda y: mine[y].has_leverage, default=None)
+
+
+def _tables(
+    model: pm.Model, path: TensorVariable, inputs: ReturnsInputs | None
+) -> list[TensorVariable]:
+    if not is_banded(path):
+        return []
+    recursion = read_recursion(path)
+    rho = pt.zeros_like(recursion.sd[0]) + (inputs.rho if inputs else 0.0)
+    return model.replace_rvs_by_values([*recursion, rho])
 
 
 def _scales_value(

@@ -16,7 +16,14 @@ from pymc_sv._compat import INTERPRETED
 from pymc_sv.distributions.returns import Errors
 from pymc_sv.kernels.density import VALUE
 from pymc_sv.kernels.jit import Floats, Integers
-from pymc_sv.kernels.layout import LOG_PRIOR, OBSERVED, RESIDUAL, RESIDUAL_SLOPE, TAIL
+from pymc_sv.kernels.layout import (
+    LOG_PRIOR,
+    LOG_PRIOR_ALONE,
+    OBSERVED,
+    RESIDUAL,
+    RESIDUAL_SLOPE,
+    TAIL,
+)
 from pymc_sv.kernels.scales import divide_by_scales, log_scale_density
 from pymc_sv.series import MIN_LENGTH, as_returns, default_zero_threshold
 from pymc_sv.steps.coordinates import (
@@ -84,7 +91,8 @@ class Target(PathDensity):
         self._claim_variables(point, owns_parameters)
         self.parameters = self._compile_parameters()
         self.mean_has_path = depends_on(structure.mean, [path])
-        self.mean = ModelFunction(model, self.coordinates, self._mean_outputs(point), path)
+        mean_path = path if self.mean_has_path else None
+        self._mean = ModelFunction(model, self.coordinates, self._mean_outputs(point), mean_path)
         self.measurements = (
             Measurements(structure, self.coordinates) if structure.measurements else None
         )
@@ -99,7 +107,9 @@ class Target(PathDensity):
         self._linear = []
         if owns_parameters:
             roles = [
-                variables_behind(model, [*structure.dynamics, structure.rho], point),
+                variables_behind(
+                    model, [*structure.dynamics, structure.rho, *structure.tables], point
+                ),
                 variables_behind(model, [structure.tail], point),
                 measurement_parameters(structure, point),
             ]
@@ -123,6 +133,7 @@ class Target(PathDensity):
             total_of(alone),
         ]
         theta = pt.stack([part.astype("float64") for part in parts])
+        theta = pt.concatenate([theta, *(table.ravel() for table in structure.tables)])
         return ModelFunction(structure.model, self.coordinates, [theta])
 
     def _mean_outputs(self, point: PointType) -> list[pt.TensorVariable]:
@@ -140,11 +151,9 @@ class Target(PathDensity):
 
     def _group(self, state: State) -> Groups:
         dynamics, tail, measurement = map(self.coordinates.index, self._roles)
+        priors, nudges = [LOG_PRIOR, LOG_PRIOR_ALONE], 0.01 * np.eye(state.z.size)
         felt = [
-            not np.array_equal(
-                self.parameters(state.z + nudge)[:LOG_PRIOR], state.theta[:LOG_PRIOR]
-            )
-            for nudge in 0.01 * np.eye(state.z.size)
+            np.delete(self.parameters(state.z + x) != state.theta, priors).any() for x in nudges
         ]
         idle = np.setdiff1d(
             np.union1d(dynamics, tail), np.union1d(np.flatnonzero(felt), measurement)
@@ -174,30 +183,30 @@ class Target(PathDensity):
         if reloaded:
             self._load(point)
         self.parameters.bind(point)
-        self.mean.bind(point)
+        self._mean.bind(point)
         if self.measurements:
             self.measurements.bind(point)
         z = self.coordinates.pack(point)
         log_scales = np.array(point[self.scales_name], np.float64) if self.scales_name else None
         h = np.array(point[self.path_name], dtype=np.float64)
-        if h.shape != (self.n,):
+        if h.shape != self.shape:
             raise ValueError(
                 f"'{self.path_name}' has shape {h.shape}, but the data have {self.n} values."
             )
         known, theta = self._last_parameters
         if reloaded or self.parameters.context or z.tobytes() != known.tobytes():
             theta = self.parameters(z)
-        state = State(z, theta, h, log_scales)
+        state = State(z, theta, h.ravel(), log_scales)
         self._log_scales = state.log_scales
-        if reloaded or self.mean.context or self._linear or self.scales_name:
-            self.set_mean(z, h)
+        if reloaded or self._mean.context or self._linear or self.scales_name:
+            self.set_mean(z, state.h)
         return state
 
     def values(self, state: State) -> PointType:
         """Return the step's part of a point, in fresh arrays."""
         self._last_parameters = (state.z, state.theta)
         values = self.coordinates.unpack(state.z)
-        values[self.path_name] = state.h.copy()
+        values[self.path_name] = state.h.reshape(self.shape).copy()
         if self.scales_name:
             values[self.scales_name] = np.array(state.log_scales)
         return values
@@ -205,7 +214,7 @@ class Target(PathDensity):
     def _load(self, point: PointType) -> None:
         structure = self.structure
         try:
-            n = np.size(point[self.path_name])
+            n = len(point[self.path_name])
             y = np.full(n, np.nan) if structure.returns is None else self._read_returns(n)
             if n < MIN_LENGTH:
                 raise ValueError(f"'{structure.path}' needs at least {MIN_LENGTH} time points.")
@@ -215,7 +224,7 @@ class Target(PathDensity):
             self.watch.forget()
             raise
         if n != self.n:
-            PathDensity.__init__(self, n, self.errors is Errors.STUDENT)
+            self.allocate(np.shape(point[self.path_name]), self.errors is Errors.STUDENT)
             self.deviation = np.zeros(n)
         self.data[OBSERVED] = ~np.isnan(y)
         self.y = np.nan_to_num(y)
@@ -241,12 +250,27 @@ class Target(PathDensity):
             y[self.censored] = self.threshold / 2
         return y
 
+    def mean(self, z: Floats, h: Floats) -> Floats:
+        """Return the returns' mean."""
+        if not self.mean_has_path:
+            return self._mean(z)
+        mean, self._mean_slope = self._mean(z, h)
+        return mean
+
+    def return_law(self, state: State) -> tuple[Floats, Floats]:
+        """Return the mean and sd of each return's normal deviation, given the path and lambda."""
+        log_variance = self.log_variance(state.h)
+        sd = np.exp(
+            0.5 * (log_variance if state.log_scales is None else log_variance + state.log_scales)
+        )
+        explained, share = self.leverage(state.h, state.theta)
+        shift = np.append(sd[:-1] * explained, 0.0)
+        sd[:-1] *= np.sqrt(1 - share)
+        return shift, sd
+
     def set_mean(self, z: Floats, h: Floats) -> None:
         """Recompute the residuals after a change in the mean or in ``y``."""
-        mean = self.mean(z, h)
-        if self.mean_has_path:
-            mean, self._mean_slope = mean
-        np.subtract(self.y, mean, out=self.deviation)
+        np.subtract(self.y, self.mean(z, h), out=self.deviation)
         self.set_scales(self._log_scales)
 
     def set_scales(self, log_scales: Floats | None) -> None:
@@ -282,7 +306,7 @@ class Target(PathDensity):
         """Return the sum of the terms that involve the path, and fill ``work``."""
         if self.mean_varies:
             self.set_mean(z, h)
-        total = PathDensity.log_density(self, h, z, theta, depth)
+        total = super().log_density(h, z, theta, depth)
         if self.measurements:
             total += self.measurements.add_to(self.work, h, z, depth)
         return total

@@ -9,12 +9,7 @@ from scipy import optimize, stats
 
 import pymc_sv as sv
 from pymc_sv.analysis.dates import future_index
-from tests.helpers import QUICK, draws
-
-
-def assert_standard(values):
-    for x, expected in ((values, 0), (values**2, 1)):
-        assert abs(x.mean() - expected) < 4 * stats.sem(x.ravel())
+from tests.helpers import QUICK, assert_standard, draws
 
 
 def h_moments(trace, shock, steps):
@@ -34,8 +29,10 @@ def last_shock(fit, y):
 
 def test_forecast_has_the_closed_form_moments(fit, crash):
     future = sv.forecast(fit, 200, random_seed=1).predictions
-    assert future["time"].to_index()[:3].equals(
-        pd.DatetimeIndex(["2008-10-16", "2008-10-17", "2008-10-20"])
+    assert (
+        future["time"]
+        .to_index()[:3]
+        .equals(pd.DatetimeIndex(["2008-10-16", "2008-10-17", "2008-10-20"]))
     )
     assert not hasattr(fit, "predictions")
     for steps in (1, 5, 200):

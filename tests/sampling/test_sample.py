@@ -90,7 +90,7 @@ def test_auto_leaves_to_nuts_what_no_step_can_take(short, caplog):
     with sv.build_model(short[:20]) as model:
         pm.Potential("tie", -(model["h"].mean() ** 2))
     assert "tree_depth" in sv.sample(model, **SMALL | {"chains": 1}).sample_stats
-    assert "'h' is left to NUTS" in caplog.text
+    assert "'h' is left to PyMC's own step" in caplog.text
 
 
 def test_poor_convergence_is_a_warning_with_a_remedy(model):

@@ -19,6 +19,11 @@ JOINT, MIXTURE = sv.JointSampler, sv.MixtureFFBS
 BLOCK, ASIS = partial(sv.BlockMH, sweeps=1), partial(sv.ASIS, sweeps=1)
 FOUR = {"joint": JOINT, "mixture": MIXTURE, "block": BLOCK, "asis": ASIS}
 OPTIONS = {
+    "mixture linearised": partial(MIXTURE, leverage="linearised", parameters="centred"),
+    "block joint": partial(BLOCK, parameters="joint", blocks=3),
+    "block relaxed": partial(BLOCK, relaxation=0.65, blocks=2),
+    "single": partial(sv.SingleMove, sweeps=1),
+    "single griddy": partial(sv.SingleMove, method="griddy", grid=3, sweeps=1),
     "mixture centred": partial(MIXTURE, parameters="centred"),
     "mixture noncentred 7": partial(MIXTURE, parameters="noncentred", components=7),
     "block noncentred 5": partial(BLOCK, parameters="noncentred", blocks=5),
@@ -186,8 +191,9 @@ def poor_mixture(monkeypatch):
 
 
 @pytest.mark.usefixtures("poor_mixture")
-def test_the_correction_repairs_a_poor_mixture():
-    assert_invariant(World(LEVERAGE), on_path(MIXTURE))
+@pytest.mark.parametrize("leverage", ["bivariate", "linearised"])
+def test_the_correction_repairs_a_poor_mixture(leverage):
+    assert_invariant(World(LEVERAGE), on_path(partial(MIXTURE, leverage=leverage)))
 
 
 @pytest.mark.usefixtures("poor_mixture")

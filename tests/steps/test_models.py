@@ -148,7 +148,7 @@ def awkward_series():
 @each_step
 @pytest.mark.parametrize("name", awkward_series())
 def test_awkward_data_neither_freeze_nor_break_a_chain(step, name):
-    trace = sv.fit(awkward_series()[name], leverage=True, step=step, **QUICK)
+    trace = sv.fit(awkward_series()[name], leverage=True, step=step, **QUICK | {"draws": 1500})
     h = draws(trace, "h")[0]
     assert np.isfinite(h).all()
     assert (np.diff(h, axis=0) != 0).mean(axis=0).min() > 0.2

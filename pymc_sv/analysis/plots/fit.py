@@ -9,7 +9,8 @@ from scipy import stats
 from pymc_sv._compat import Trace, get_group
 from pymc_sv.analysis.filtering import Filtered, filter_volatility
 from pymc_sv.analysis.plots.canvas import ACCENT, MAIN, MUTED, Axes, axes
-from pymc_sv.analysis.traces import exact_trace, flat_draws, model_of
+from pymc_sv.analysis.traces import exact_trace, model_of
+from pymc_sv.models.stored import flat_draws
 from pymc_sv.options import choice, whole_number
 from pymc_sv.sampling.mixing import autocovariance
 

@@ -8,9 +8,11 @@ import pymc as pm
 from scipy.stats import norm
 
 from pymc_sv._compat import Trace, get_group
+from pymc_sv.analysis.covariances import covariances
 from pymc_sv.analysis.equations import Equations
 from pymc_sv.analysis.plots.canvas import ACCENT, MAIN, MUTED, Axes, axes, positions
-from pymc_sv.analysis.traces import exact_trace, flat_draws, observed_series
+from pymc_sv.analysis.traces import exact_trace, observed_series
+from pymc_sv.models.stored import flat_draws
 from pymc_sv.options import choice, probability
 
 
@@ -112,6 +114,43 @@ def plot_volatility(
         ylabel="annualised volatility" if annualise else "volatility", ylim=(0, None), xmargin=0.01
     )
     ax.legend(frameon=False)
+    return ax
+
+
+def plot_correlations(
+    idata: Trace,
+    pairs: Sequence[tuple[str, str]] | None = None,
+    *,
+    prob: float = 0.9,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot the posterior median of correlations over time, with bands.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        A fit of :func:`build_cholesky_model`.
+    pairs : sequence of (str, str), optional
+        By default the first series with each of the others.
+    prob : float, default 0.9
+        The probability inside the bands.
+    ax : matplotlib.axes.Axes, optional
+    """
+    tail, correlation = (1 - probability("prob", prob, 0.9)) / 2, covariances(idata)["correlation"]
+    names = [str(name) for name in correlation["series"].values]
+    pairs = pairs or [(names[0], other) for other in names[1:]]
+    if unknown := [name for pair in pairs for name in pair if name not in names]:
+        raise ValueError(f"pairs names {unknown[0]!r}, but the series are {names}.")
+    ax = axes(ax, wide=True)
+    time = positions(ax, correlation.get_index("time"))
+    for first, second in pairs:
+        low, median, high = np.quantile(
+            correlation.sel(series=first, other=second), [tail, 0.5, 1 - tail], (0, 1)
+        )
+        (line,) = ax.plot(time, median, lw=1, label=f"{first} and {second}")
+        ax.fill_between(time, low, high, color=line.get_color(), alpha=0.15, lw=0)
+    ax.set(ylabel="correlation", xmargin=0.01)
+    ax.legend(frameon=False, ncols=min(len(pairs), 4), loc="lower center", bbox_to_anchor=(0.5, 1))
     return ax
 
 

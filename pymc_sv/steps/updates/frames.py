@@ -86,11 +86,13 @@ class Whitened(Centred):
         The surrogate's factor at the present parameters, after :meth:`refactor`.
     """
 
-    def __init__(self, sites: Floats, log_joint: LogJoint = exact_log_joint) -> None:
+    def __init__(
+        self, sites: Floats, log_joint: LogJoint = exact_log_joint, factor_rows: int = FACTOR_ROWS
+    ) -> None:
         super().__init__(log_joint)
         n = sites.shape[1]
         self.sites, self.knots = sites, NO_KNOTS
-        self.factor, self._trial_factor = np.zeros((2, FACTOR_ROWS, n))
+        self.factor, self._trial_factor = np.zeros((2, factor_rows, n))
         self._u, self._trial = np.zeros(n), np.zeros(n)
         self.forget()
 

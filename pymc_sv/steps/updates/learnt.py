@@ -22,10 +22,10 @@ class Learnt(Whitened):
     """
 
     def __init__(self, target: Target, laplace: Laplace) -> None:
-        super().__init__(laplace.sites)
+        super().__init__(laplace.sites, factor_rows=target.factor_rows)
         self._index = np.setdiff1d(laplace.index, target.groups.dynamics)
         self._centre = laplace.z[self._index]
-        self._slopes = np.zeros((self._index.size, 2 * target.n))
+        self._slopes = np.zeros((self._index.size, 2 * target.size))
         self._shifted = laplace.sites.copy() if self._index.size else laplace.sites
 
     def learn(self, target: Target, state: State, sweeps: int) -> None:

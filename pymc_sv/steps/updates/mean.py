@@ -11,7 +11,6 @@ from pymc_sv.kernels.variates import accepts
 from pymc_sv.steps.chain import Chain, Update
 from pymc_sv.steps.structure import depends_on
 from pymc_sv.steps.target import State, Target
-from pymc_sv.steps.updates.conditional import location_and_sd
 from pymc_sv.steps.updates.scales import normal_errors
 
 
@@ -63,8 +62,7 @@ class LinearMean(Update):
         if stale or self._design_moves:
             means = np.empty((self.index.size + 1, target.n))
             for row, corner in zip(means, _corners(state.z, self.index), strict=True):
-                mean = target.mean(corner, state.h)
-                row[:] = mean[0] if target.mean_has_path else mean
+                row[:] = target.mean(corner, state.h)
             self._offset, self._design = means[0], means[1:] - means[0]
         if stale or self._prior_moves:
             self._prior = exact_quadratic(
@@ -88,7 +86,9 @@ class LinearMean(Update):
     def jump(self, target: Target, state: State, chain: Chain) -> None:
         """Start a chain at a weighted least-squares draw, if the model allows that point."""
         self._refresh(target, state)
-        centre, root = self._conditional(target, np.zeros(target.n), np.exp(state.h / 2))
+        centre, root = self._conditional(
+            target, np.zeros(target.n), np.exp(target.log_variance(state.h) / 2)
+        )
         z = self._propose(state, centre, root, chain.generator.standard_normal(centre.size))
         if np.isfinite(theta := target.parameters(z)).all():
             state.z, state.theta = z, theta
@@ -98,7 +98,7 @@ class LinearMean(Update):
         """Draw the coefficients."""
         with normal_errors(target, state, chain):
             self._refresh(target, state)
-            centre, root = self._conditional(target, *location_and_sd(state))
+            centre, root = self._conditional(target, *target.return_law(state))
             noise = chain.generator.standard_normal(centre.size)
             present_noise = (state.z[self.index] - centre) @ root
             old = (

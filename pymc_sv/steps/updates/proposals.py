@@ -51,14 +51,19 @@ class RandomWalk:
         return 0.0
 
 
+def _no_level(size: int) -> Floats:
+    level = np.zeros((3, max(size + 1, proposals.PRIOR_PRECISION + 1)))
+    level[proposals.SETTINGS, proposals.POSITION] = -1
+    return level
+
+
 def describe_level(target: Target, laplace: Laplace) -> Floats:
     """Describe the funnel between mu and phi, which no fixed proposal could fill.
 
     It applies if exactly one coordinate moves mu but neither phi nor sigma.
     """
     z, dynamics, coordinates = laplace.z, target.structure.dynamics, target.coordinates
-    level = np.zeros((3, max(z.size + 1, proposals.PRIOR_PRECISION + 1)))
-    level[proposals.SETTINGS, proposals.POSITION] = -1
+    level = _no_level(z.size)
     movers = [
         value
         for value in coordinates.variables
@@ -91,8 +96,11 @@ class Independence:
 
     _first_refit = 100
 
-    def __init__(self, target: Target, laplace: Laplace) -> None:
-        self.index, self.level = laplace.index, describe_level(target, laplace)
+    def __init__(self, laplace: Laplace, level: Floats | None = None) -> None:
+        self.index, self.level = (
+            laplace.index,
+            _no_level(laplace.z.size) if level is None else level,
+        )
         self._is_level = self.index == self.level[proposals.SETTINGS, proposals.POSITION]
         self._noise = np.zeros(self.index.size)
         self._history: list[Floats] = []

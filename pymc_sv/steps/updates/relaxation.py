@@ -19,7 +19,11 @@ def can_relax(target: Target, frame: Centred) -> bool:
     behind_tail = [value for value in coordinates.variables if depends_on(structure.tail, [value])]
     tail_moves = np.intersect1d(coordinates.index(behind_tail), target.groups.dynamics).size
     sees_likelihood = frame.kind == conditionals.CENTRED or not target.measurements
-    return sees_likelihood and not (tail_moves or target.mean_varies)
+    return (
+        structure.is_linear_first_order
+        and sees_likelihood
+        and not (tail_moves or target.mean_varies)
+    )
 
 
 class Relaxation:

@@ -28,7 +28,7 @@ def normal_errors(target: Target, state: State, chain: Chain) -> Iterator[None]:
         return
     target.sync(state.z, state.h)
     nu, observed = state.theta[TAIL], target.data[OBSERVED]
-    rate = (nu - 2 + observed * target.deviation**2 * np.exp(-state.h)) / 2
+    rate = (nu - 2 + observed * target.deviation**2 * np.exp(-target.log_variance(state.h))) / 2
     state.log_scales = np.log(rate / chain.generator.standard_gamma((nu + observed) / 2))
     target.set_scales(state.log_scales)
     try:

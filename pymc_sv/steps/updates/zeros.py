@@ -7,7 +7,6 @@ from pymc_sv.kernels.jit import Floats
 from pymc_sv.kernels.layout import TAIL
 from pymc_sv.steps.chain import Chain, Update
 from pymc_sv.steps.target import State, Target
-from pymc_sv.steps.updates.conditional import location_and_sd
 
 
 def _mirrored_left(lower: Floats, upper: Floats) -> tuple[Floats, Floats, Floats]:
@@ -19,7 +18,7 @@ def _mirrored_left(lower: Floats, upper: Floats) -> tuple[Floats, Floats, Floats
 def _standardise(target: Target, state: State) -> tuple[Floats, Floats, Floats, Floats]:
     """Return the censored returns' location and scale, and their bounds in those units."""
     times = target.censored
-    shift, sd = location_and_sd(state, times)
+    shift, sd = (values[times] for values in target.return_law(state))
     location = target.y[times] - target.deviation[times] + shift
     return location, sd, (-target.threshold - location) / sd, (target.threshold - location) / sd
 

@@ -1,0 +1,109 @@
+"""A regression whose coefficients are independent stationary AR(1) paths.
+
+    y[t] = loadings[t] . q[t] + noise of precision weights[t]  (zero in a gap).
+
+``dynamics`` has the rows MU, PHI and SIGMA, and a column per coefficient.
+"""
+
+import math
+
+from pymc_sv.kernels.jit import Floats, Stream, kernel
+from pymc_sv.kernels.variates import fill_normal
+
+MU, PHI, SIGMA = range(3)
+
+
+@kernel
+def kalman_filter(
+    y: Floats,
+    loadings: Floats,
+    weights: Floats,
+    dynamics: Floats,
+    state: Floats,
+    gains: Floats,
+    errors: Floats,
+) -> float:
+    """Return the log likelihood, up to a term in the weights; store the gains and scaled errors.
+
+    ``state`` is scratch: r rows for the covariance and one for the mean.
+    """
+    n, r = loadings.shape
+    mu, phi, sigma, mean = dynamics[MU], dynamics[PHI], dynamics[SIGMA], state[r]
+    state[:] = 0.0
+    total, product = 0.0, 1.0
+    for i in range(r):
+        if not (sigma[i] > 0.0 and abs(phi[i]) < 1.0):
+            return math.nan
+        state[i, i], mean[i] = sigma[i] ** 2 / (1.0 - phi[i] ** 2), mu[i]
+    for t in range(n):
+        variance, error = 0.0, y[t]
+        for i in range(r):
+            covariance = 0.0
+            for j in range(r):
+                covariance += state[i, j] * loadings[t, j]
+            gains[t, i] = covariance
+            variance += loadings[t, i] * covariance
+            error -= loadings[t, i] * mean[i]
+        growth = 1.0 + weights[t] * variance
+        precision = weights[t] / growth
+        errors[t], total, product = (
+            precision * error,
+            total + precision * error**2,
+            product * growth,
+        )
+        if product > 1e200:
+            total, product = total + math.log(product), 1.0
+        for i in range(r):
+            mean[i] = mu[i] + phi[i] * (mean[i] + gains[t, i] * errors[t] - mu[i])
+            for j in range(i + 1):
+                filtered = state[i, j] - precision * gains[t, i] * gains[t, j]
+                state[i, j] = state[j, i] = phi[i] * phi[j] * filtered
+            state[i, i] += sigma[i] ** 2
+        for i in range(r):
+            gains[t, i] *= precision
+    return -0.5 * (total + math.log(product))
+
+
+@kernel
+def draw_coefficients(
+    stream: Stream,
+    y: Floats,
+    loadings: Floats,
+    weights: Floats,
+    dynamics: Floats,
+    state: Floats,
+    gains: Floats,
+    errors: Floats,
+    q: Floats,
+) -> None:
+    """Draw all paths jointly into ``q``: a prior draw plus a smoothed correction (Durbin and Koopman, 2002)."""
+    n, r = loadings.shape
+    mu, phi, sigma = dynamics[MU], dynamics[PHI], dynamics[SIGMA]
+    fill_normal(stream, q.reshape(n * r))
+    fill_normal(stream, errors)
+    for t in range(n):
+        errors[t] = y[t] - errors[t] / math.sqrt(weights[t]) if weights[t] else 0.0
+        for i in range(r):
+            q[t, i] = (
+                phi[i] * q[t - 1, i] + sigma[i] * q[t, i]
+                if t
+                else sigma[i] * q[0, i] / math.sqrt(1.0 - phi[i] ** 2)
+            )
+            errors[t] -= loadings[t, i] * q[t, i]
+    kalman_filter(errors, loadings, weights, dynamics, state, gains, errors)
+    for t in range(n - 1, -1, -1):
+        # From here on, row t of the gains holds the smoother's weighted sum of later errors.
+        surprise = errors[t]
+        for i in range(r):
+            surprise -= gains[t, i] * phi[i] * gains[t + 1, i] if t < n - 1 else 0.0
+        for i in range(r):
+            gains[t, i] = loadings[t, i] * surprise + (
+                phi[i] * gains[t + 1, i] if t < n - 1 else 0.0
+            )
+    for i in range(r):
+        correction = 0.0
+        for t in range(n):
+            correction = phi[i] * correction + sigma[i] ** 2 * gains[t, i] / (
+                1.0 if t else 1.0 - phi[i] ** 2
+            )
+            q[t, i] += mu[i] + correction

@@ -1,0 +1,145 @@
+"""A univariate model at given parameters: what simulation, forecasts and filters work from."""
+
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+from scipy.special import expit, softmax
+
+from pymc_sv._compat import INTERPRETED
+from pymc_sv.distributions.arguments import as_float_tensor, check_range
+from pymc_sv.distributions.recursion import AutoregressionRV, vector_parameters
+from pymc_sv.distributions.state_dependent import START_SD
+from pymc_sv.kernels.jit import Floats
+from pymc_sv.kernels.recursion import Tables
+
+
+@dataclass(frozen=True)
+class Process:
+    """The parameters of the log variance and the errors, for one draw or with a leading axis of draws.
+
+    The first four are the tables of :mod:`pymc_sv.kernels.recursion`. The mean of a
+    return is a base that does not involve h, plus
+    ``on_sd exp(h / 2) + on_variance exp(h) + on_log h``.
+    """
+
+    drift: Floats
+    sd: Floats
+    coefficients: Floats
+    rho: Floats
+    on_sd: Any = 0.0
+    on_variance: Any = 0.0
+    on_log: Any = 0.0
+    nu: Any = None
+    tau: Any = None
+    state_dependent: bool = False
+
+    @classmethod
+    def from_numbers(
+        cls,
+        mu: float,
+        phi: Any,
+        sigma: Any,
+        rho: Any = 0.0,
+        nu: float | None = None,
+        tau: float | None = None,
+        premium: float = 0.0,
+        state_dependent: bool = False,
+    ) -> "Process":
+        """Check and convert the usual parameters. A vector phi is an AR(p), or with a vector sigma a superposition."""
+        each = {"mu": mu, "sigma": sigma, "rho": rho, "nu": nu, "tau": tau}
+        is_autoregression = np.ndim(phi) == 1 and np.ndim(sigma) == 0
+        for name, values in (each if is_autoregression else {**each, "phi": phi}).items():
+            for value in () if values is None else np.ravel(values):
+                check_range(name, value)
+        if nu is not None and tau is not None:
+            raise ValueError(
+                "Pass nu for Student-t errors or tau for normal-log-normal ones, not both."
+            )
+        if is_autoregression:
+            tables = AutoregressionRV.recursion(
+                as_float_tensor(mu), *vector_parameters(phi=phi), as_float_tensor(sigma)
+            )
+            with np.errstate(all="ignore"):
+                drift, sd, coefficients = (table.eval(mode=INTERPRETED) for table in tables)
+        else:
+            phi, sigma = np.broadcast_arrays(np.atleast_1d(phi), sigma)
+            levels, start_sd = mu * np.eye(phi.size)[0], sigma / np.sqrt(1 - phi**2)
+            drift, coefficients = (
+                np.array([levels, levels * (1 - phi)]),
+                np.array([0.0 * phi, phi])[..., None],
+            )
+            sd = np.array([np.full(phi.size, START_SD) if state_dependent else start_sd, sigma])
+        rhos = np.zeros(drift.shape[1]) + rho
+        process = cls(
+            drift, sd, coefficients, rhos, premium, nu=nu, tau=tau, state_dependent=state_dependent
+        )
+        if not process.is_valid() or (state_dependent and coefficients.size > 2):
+            raise ValueError(
+                "phi must be stationary, the squares of rho must sum to less than 1, "
+                "and a state-dependent path must have a scalar phi."
+            )
+        return process
+
+    def __getitem__(self, draws: Any) -> "Process":
+        present = {f.name: getattr(self, f.name) for f in fields(self)}
+        return replace(
+            self, **{name: value[draws] for name, value in present.items() if np.ndim(value)}
+        )
+
+    @property
+    def tables(self) -> Tables:
+        """One draw's tables, as the kernels take them."""
+        drift, sd, coefficients, rho = (
+            np.array(x, float, order="C")
+            for x in (self.drift, self.sd, self.coefficients, self.rho)
+        )
+        return drift, sd, coefficients, rho
+
+    @property
+    def is_linear_first_order(self) -> bool:
+        """Whether the log variance is a plain AR(1) or random walk."""
+        return self.coefficients.shape[-2:] == (1, 1) and not self.state_dependent
+
+    def is_valid(self) -> bool:
+        """Tell whether one draw describes a proper model."""
+        tails = (self.nu is None or self.nu > 2) and (self.tau is None or self.tau > 0)
+        return bool(
+            np.all((self.sd > 0) & (self.sd < np.inf)) and self.rho @ self.rho < 1 and tails
+        )
+
+    def innovations(self, shock: Floats, rng: np.random.Generator) -> Floats:
+        """Draw eta, of shape (draw, component), given each draw's last shock."""
+        noise = rng.standard_normal((shock.size, self.rho.shape[-1]))
+        along = (self.rho * noise).sum(axis=-1) / (1 + np.sqrt(1 - (self.rho**2).sum(axis=-1)))
+        return noise + self.rho * (shock - along)[:, None]
+
+    def advance(self, recent: Floats, innovations: Floats) -> Floats:
+        """Move each draw on one step. ``recent`` has the shape (draw, lag, component), latest first."""
+        scale = 1 + expit(recent[:, 0] - self.drift[:, 0]) if self.state_dependent else 1.0
+        expected = self.drift[:, -1] + np.einsum("dcl,dlc->dc", self.coefficients[:, -1], recent)
+        return np.concatenate(
+            [(expected + self.sd[:, -1] * scale * innovations)[:, None], recent[:, :-1]], axis=1
+        )
+
+    def premium(self, h: Any) -> Any:
+        """Return the part of the mean that depends on h."""
+        return self.on_sd * np.exp(h / 2) + self.on_variance * np.exp(h) + self.on_log * h
+
+    def error_law(self) -> Floats:
+        """Return the errors as a scale mixture, by the trapezoid rule in log lambda."""
+        if self.nu is not None:
+            sd = np.sqrt(2 / self.nu)
+            # The upper end reaches returns of about a hundred standard deviations.
+            ends = (
+                np.log1p(-2 / self.nu) - 6 * sd,
+                np.log1p(1e4 / self.nu) + max(30 / (self.nu + 1), 6 * sd),
+            )
+            log_scales = np.arange(*ends, min(0.5, max(0.75 * sd, (ends[1] - ends[0]) / 400)))
+            log_density = -self.nu / 2 * log_scales - (self.nu / 2 - 1) * np.exp(-log_scales)
+        elif self.tau is not None:
+            offsets = np.arange(-7, 12, min(0.5 / self.tau, 0.75))
+            log_scales, log_density = self.tau * offsets - self.tau**2 / 2, -(offsets**2) / 2
+        else:
+            return np.ones((2, 1))
+        return np.array([softmax(log_density), np.exp(-log_scales / 2)])

@@ -1,0 +1,83 @@
+"""The draws that a trace holds, as plain arrays."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_sv._compat import Trace, get_group
+from pymc_sv.models.process import Process
+
+
+def flat_draws(posterior: xr.Dataset, name: str) -> np.ndarray:
+    """Return a variable with its chains laid end to end."""
+    if name not in posterior:
+        raise ValueError(
+            f"The posterior has no '{name}'. Sample again without leaving it out of var_names."
+        )
+    values = posterior[name].transpose("chain", "draw", ...).values
+    return values.reshape(-1, *values.shape[2:])
+
+
+def recent_states(posterior: xr.Dataset, name: str) -> np.ndarray:
+    """Return the draws of a path's last few values, however it was kept: (draw, lag, ...), latest first."""
+    if f"{name}_recent" in posterior:
+        return flat_draws(posterior, f"{name}_recent")
+    if f"{name}_last" in posterior:
+        return flat_draws(posterior, f"{name}_last")[:, None]
+    return flat_draws(posterior, name)[:, ::-1]
+
+
+class StoredFit:
+    """Chosen draws of a ready-made model, by variable name. Fixed parameters are repeated."""
+
+    def __init__(self, trace: Trace, description: dict[str, Any], draws: np.ndarray) -> None:
+        self.description, self.count, self._draws = description, draws.size, draws
+        self.observed, self.constants = (
+            get_group(trace, "observed_data"),
+            get_group(trace, "constant_data"),
+        )
+        self._posterior = get_group(trace, "posterior")
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        if name not in self.constants:
+            return flat_draws(self._posterior, name)[self._draws]
+        value = self.constants[name]
+        fixed = value.values[0] if value.dims == (f"{name}_dim_0",) else value.values
+        return np.broadcast_to(fixed, (self.count, *fixed.shape))
+
+    @property
+    def distinct_draws(self) -> int:
+        """The number of posterior draws, which the chosen ones repeat in order."""
+        return int(self._draws.max()) + 1
+
+    def whole_path(self, name: str) -> np.ndarray:
+        """Return each distinct draw of a time-long variable."""
+        if name not in self._posterior:
+            raise ValueError(f"This needs the whole path of '{name}'. Sample with keep_path='all'.")
+        return flat_draws(self._posterior, name)
+
+    def recent(self, name: str, lags: int = 1) -> np.ndarray:
+        """Return a time-long variable's last values: (draw, lag, ...), latest first."""
+        values = recent_states(self._posterior, name)[:, :lags]
+        if values.shape[1] < lags:
+            raise ValueError(
+                f"This needs the last {lags} values of '{name}'. Sample with keep_path='all'."
+            )
+        return values[self._draws]
+
+    def process(self, prefix: str = "", suffix: str = "", rho: Any = 0.0) -> Process:
+        """Return the stationary AR(1) components whose parameters have these names."""
+        mu, phi, sigma = (
+            self[prefix + name + suffix].reshape(self.count, -1) for name in ("mu", "phi", "sigma")
+        )
+        drift, sd = (
+            np.stack([mu, mu * (1 - phi)], 1),
+            np.stack([sigma / np.sqrt(1 - phi**2), sigma], 1),
+        )
+        return Process(
+            drift,
+            sd,
+            np.stack([0 * phi, phi], 1)[..., None],
+            np.zeros_like(phi) + np.reshape(rho, (-1, 1)),
+        )

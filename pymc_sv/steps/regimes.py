@@ -1,0 +1,122 @@
+"""The step for the Markov-switching GARCH-in-mean model."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.blocking import PointType
+from pymc.exceptions import SamplingError
+
+from pymc_sv._compat import INTERPRETED
+from pymc_sv.distributions.switching import RegimesRV, SwitchingGarchRV
+from pymc_sv.kernels import switching
+from pymc_sv.kernels.jit import Floats
+from pymc_sv.kernels.layout import EXTRAS, LOG_PRIOR
+from pymc_sv.steps.base import SweepStep
+from pymc_sv.steps.chain import Chain, Update
+from pymc_sv.steps.conditional import OwnParameters, only_observer
+from pymc_sv.steps.structure import UnsupportedModelError, depends_on, resolve_variable
+from pymc_sv.steps.target import State
+from pymc_sv.steps.updates.frames import Centred
+from pymc_sv.steps.updates.parameters import WalkUpdate
+
+
+class Switching(OwnParameters):
+    """The returns and the parameters of both the chain and the variance equation."""
+
+    def __init__(self, model: pm.Model, states: Any) -> None:
+        observed = only_observer(model, [states])
+        message = (
+            f"'{observed}' is not a sv.SwitchingGarch that takes '{states}' as its states only."
+        )
+        if not isinstance(observed.owner.op, SwitchingGarchRV):
+            raise UnsupportedModelError(message)
+        given, *per_state, first = observed.owner.inputs[2:-1]
+        table = [*per_state, states.owner.inputs[2], pt.stack([first, first])]
+        if given is not states or depends_on(pt.stack(table), [states]):
+            raise UnsupportedModelError(message)
+        self._data = model.rvs_to_values[observed]
+        super().__init__(model, table, [states, observed])
+
+    def bind(self, point: PointType) -> None:
+        """Condition on a point and on the present data."""
+        self.parameters.bind(point)
+        self.y = np.array(self._data.eval(mode=INTERPRETED), dtype=float)
+        self.path, self.trial = np.ones((2, 2, self.y.size))
+
+
+def _log_joint(target: Any, states: Any, z: Floats, theta: Floats) -> float:
+    return theta[LOG_PRIOR] + switching.log_density(
+        target.y, states, theta[EXTRAS:].reshape(-1, 2), target.path
+    )
+
+
+class RedrawWindows(Update):
+    """Metropolis moves of stretches of states."""
+
+    def __call__(self, target: Any, state: Any, chain: Chain) -> None:
+        """Update the states."""
+        model, scratch = state.theta[EXTRAS:].reshape(-1, 2), (target.path, target.trial)
+        rate = switching.redraw_windows(
+            chain.stream, target.y, state.h, state.h.copy(), model, *scratch
+        )
+        chain.report("path_accept", rate)
+
+
+class RegimeSampler(SweepStep):
+    """Draw the :class:`Regimes` behind a :class:`SwitchingGarch`, and the parameters of both.
+
+    A changed state alters every later variance, but by less and less, so each
+    test stops where the change falls below rounding error.
+
+    Parameters
+    ----------
+    vars : tensor
+        The states.
+    sweeps : int, default 5
+        Sweeps per stored draw.
+    model, rng
+        As for :class:`BlockMH`.
+    """
+
+    name = "regime_sampler"
+    remedy = "Try a longer warm-up, or priors that keep the two states closer."
+
+    def __init__(self, vars: Any, *, sweeps: int = 5, model: Any = None, rng: Any = None) -> None:
+        model = pm.modelcontext(model)
+        states = resolve_variable(model, vars)
+        if not isinstance(states.owner.op, RegimesRV):
+            raise UnsupportedModelError(
+                f"'{states}' is not a sv.Regimes. Pass the states themselves."
+            )
+        self.target = Switching(model, states)
+        owned = self.target.coordinates.variables
+        statistics = ["path_accept", *["parameter_accept"] * bool(owned)]
+        super().__init__([model.rvs_to_values[states], *owned], statistics, sweeps, rng)
+
+    def _advance(self, point: PointType) -> tuple[PointType, int]:
+        target, name = self.target, self.vars[0].name
+        target.bind(point)
+        z = target.coordinates.pack(point)
+        state = State(z, target.parameters(z), np.array(point[name], dtype=np.int64), None)  # type: ignore[arg-type]
+        if state.h.shape != target.y.shape:
+            raise ValueError(
+                f"'{name}' has {state.h.size} time points, but the data have {target.y.size}."
+            )
+        if self.chain is None:
+            if not np.isfinite(_log_joint(target, state.h, z, state.theta)):
+                raise SamplingError(
+                    "The log density is not finite at the start. Check the data for gaps, the priors, and any initvals."
+                )
+            self.chain = Chain(self.rng)
+            self.chain.tuning, self.chain.updates = self.tune, [RedrawWindows()]
+            if z.size:
+                self.chain.updates.append(
+                    WalkUpdate(
+                        Centred(_log_joint), np.arange(z.size), "parameter_accept", 4 * z.size
+                    )
+                )
+        for _ in range(self.sweeps):
+            self.chain.sweep(target, state)
+        return {name: state.h, **target.coordinates.unpack(state.z)}, self.sweeps
