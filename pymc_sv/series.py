@@ -161,7 +161,7 @@ def _only_column(frame: pd.DataFrame, what: str) -> pd.Series:
 
 def _from_array(y: Any, what: str) -> pd.Series:
     if np.ma.isMaskedArray(y):
-        y = y.astype(float).filled(np.nan)
+        y = np.ma.filled(y.astype(float), np.nan)
     try:
         array = np.asarray(y)
     except ValueError:

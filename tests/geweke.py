@@ -195,7 +195,7 @@ class Translator:
 
 
 def geweke_statistics(world, make_step, chains=60, length=40, tune=150):
-    """Return a t-statistic for the location and the scale of each score, and for each fit measure."""
+    """Return t-statistics for each score's location and scale, and for each fit measure."""
     rng = np.random.default_rng(20260101)
     model = world.declare()
     translator = Translator(model)

@@ -44,8 +44,8 @@ class Equations:
         observed = [y for y in model.observed_RVs if set(paths) & set(ancestors([y]))]
         if len(paths) != 1 or len(observed) != 1:
             raise ValueError(
-                f"This needs a univariate model, but the model has {len(paths)} latent path(s) behind "
-                f"{len(observed)} observed variable(s). Fit each series by itself."
+                f"This needs a univariate model, but the model has {len(paths)} latent path(s) "
+                f"behind {len(observed)} observed variable(s). Fit each series by itself."
             )
         self.path, self.observed, self.returns = (
             paths[0],
@@ -85,7 +85,8 @@ class Equations:
 
     def _refusal(self, reason: str) -> ValueError:
         return ValueError(
-            f"'{self.observed}' {reason}, so this is not a model of returns that can be analysed here."
+            f"'{self.observed}' {reason}, so this is not a model of returns that can be analysed "
+            "here."
         )
 
     def _at_flat_path(self, expression: Any, level: Any) -> Any:
@@ -118,7 +119,8 @@ class Equations:
         linear = np.allclose(check, shift + slope * _PROBES[-1], equal_nan=True)
         if not linear or (slope == 0).any() or self._in_mean:
             raise self._refusal(
-                f"has no log variance that is the same linear function of '{self.path}' at all times"
+                f"has no log variance that is the same linear function of '{self.path}' at all "
+                "times"
             )
         return shift[:, 0], slope[:, 0]
 
@@ -131,7 +133,7 @@ class Equations:
             abs(slope) * sd,
             coefficients,
             rho,
-            *self._loadings(values),
+            **dict(zip(("on_sd", "on_variance", "on_log"), self._loadings(values), strict=True)),
             nu=tail if self.errors in (Errors.STUDENT, Errors.LATENT_STUDENT) else None,
             tau=tail if self.errors is Errors.LATENT_LOGNORMAL else None,
             state_dependent=is_state_dependent(self.path),

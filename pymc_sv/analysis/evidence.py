@@ -89,7 +89,8 @@ def _estimate(fitted: Fitted, method: str, draws: int | None, rng: np.random.Gen
     if noisy:
         if method == "chib":
             raise ValueError(
-                "Chib's method needs an exact likelihood, so a first-order path. Use method='importance'."
+                "Chib's method needs an exact likelihood, so a first-order path. Use "
+                "method='importance'."
             )
         estimate = filtering.log_likelihood(fitted.trace, model=fitted.model, random_seed=rng)
         log_likelihood, likelihood_error = float(estimate), estimate.se
@@ -132,7 +133,8 @@ def _estimate(fitted: Fitted, method: str, draws: int | None, rng: np.random.Gen
         value, se = at_centre - arrive + leave, float(np.hypot(arrive_se, leave_se))
     if not se < 0.2:
         warn(
-            f"The evidence has a standard error of {se:.2f}. Take more posterior draws, or raise draws=."
+            f"The evidence has a standard error of {se:.2f}. Take more posterior draws, or raise "
+            "draws=."
         )
     return Evidence(float(value - posterior.log_valid_mass()), se, log_likelihood, method)
 

@@ -83,7 +83,8 @@ class Filtered:
         if isinstance(new.index, pd.DatetimeIndex) and isinstance(old.index, pd.DatetimeIndex):
             if len(new) and new.index[0] <= old.index[-1]:
                 raise ValueError(
-                    f"The new returns start at {new.index[0]}, but the filter has reached {old.index[-1]}. Pass later ones only."
+                    f"The new returns start at {new.index[0]}, but the filter has reached "
+                    f"{old.index[-1]}. Pass later ones only."
                 )
         elif len(new):
             new.index = future_index(old.index, len(new))
@@ -98,8 +99,9 @@ def _tabulate(y: pd.Series, rows: Floats) -> pd.DataFrame:
     lost = np.isinf(rows[:, observation.LOG_DENSITY])
     if lost.any():
         raise ValueError(
-            f"The return at {y.index[lost.argmax()]} ({y.iloc[lost.argmax()]:g}) has no likelihood at these "
-            "parameters. Check its value, and the units of the returns against mu."
+            f"The return at {y.index[lost.argmax()]} ({y.iloc[lost.argmax()]:g}) has no "
+            "likelihood at these parameters. Check its value, and the units of the returns "
+            "against mu."
         )
     mean, seen = rows[:, observation.H_MEAN], y.notna().to_numpy()
     columns = {
@@ -148,7 +150,8 @@ def _from_numbers(
 ) -> _Problem:
     if missing := [name for name in ("mu", "phi", "sigma") if name not in parameters]:
         raise ValueError(
-            f"With a series of returns, pass {', '.join(missing)} too; or pass a trace in its place."
+            f"With a series of returns, pass {', '.join(missing)} too; or pass a trace in its "
+            "place."
         )
     y, process, threshold = as_returns(y), Process.from_numbers(**parameters), 0.0
     if np.shape(mean) not in ((), y.shape) or not np.isfinite(mean).all():

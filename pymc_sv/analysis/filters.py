@@ -1,4 +1,4 @@
-"""The two filters as immutable states: running one on returns gives output rows and the next state."""
+"""The two filters as immutable states: a run gives output rows and the next state."""
 
 import copy
 from dataclasses import dataclass, replace
@@ -139,14 +139,15 @@ class Particles:
         after = replace(self, clouds=clouds, totals=totals, rng=rng, history=history)
         if totals.size > 1 and after.se > _TRUSTED_ERROR:
             warn(
-                f"The particle filters disagree (standard error {after.se:.1f}), as they do after a crash, "
-                "so the log likelihood may be several errors too low. Use method='quadrature' or more particles."
+                f"The particle filters disagree (standard error {after.se:.1f}), as they do after "
+                "a crash, so the log likelihood may be several errors too low. Use "
+                "method='quadrature' or more particles."
             )
         return pool_replicates(self.totals, out), after
 
 
 def pool_replicates(totals: Floats, out: Floats) -> Floats:
-    """Average the replicates' rows, with log densities that sum to the log of their mean likelihood."""
+    """Average the replicates, so that the log densities sum to the log mean likelihood."""
     running = np.column_stack([totals, out[..., LOG_DENSITY]]).cumsum(axis=1)
     with np.errstate(invalid="ignore"):
         pooled = np.nansum(softmax(running[:, :-1], axis=0)[..., None] * out, axis=0)

@@ -29,7 +29,7 @@ _OTHER_MODELS = {
 
 
 def forecast_index(index: pd.Index, horizon: int, regressors: Any) -> pd.Index:
-    """Label the future by the regressors' dates if they are just the next ones, or else by continuation."""
+    """Label the future by the regressors' later dates, or else by continuing the index."""
     given = getattr(regressors, "index", None)
     if isinstance(given, pd.DatetimeIndex) and isinstance(index, pd.DatetimeIndex):
         ahead = given.tz_localize(None)[given.tz_localize(None) > index[-1]]
@@ -47,7 +47,7 @@ def simulate_future(
     model: pm.Model | None,
     random_seed: Any,
 ) -> tuple[Trace, xr.Dataset]:
-    """Continue each draw as often as it takes to give ``paths`` futures; return the trace used, and them."""
+    """Return the trace used, and at least ``paths`` futures, as many for each draw."""
     trace, rng = exact_trace(idata), np.random.default_rng(random_seed)
     posterior = get_group(trace, "posterior")
     count = posterior.sizes["chain"] * posterior.sizes["draw"]

@@ -35,8 +35,9 @@ class MarginalPosterior:
             term for term in model.potentials + model.observed_RVs if term is not equations.observed
         ):
             raise ValueError(
-                f"'{term}' is a Potential or a second likelihood, so the model's marginal likelihood "
-                "is not that of the returns under a proper prior. Express it as a prior."
+                f"'{term}' is a Potential or a second likelihood, so the model's marginal "
+                "likelihood is not that of the returns under a proper prior. Express it as a "
+                "prior."
             )
         natural = {rv: flat_draws(fitted.posterior, rv.name) for rv in self.free}
         for rv in self.free:
@@ -55,7 +56,8 @@ class MarginalPosterior:
         )
         if self.draws.shape[1] > _MOST_PARAMETERS:
             raise ValueError(
-                f"The model has {self.draws.shape[1]} parameters; at most {_MOST_PARAMETERS} can be integrated."
+                f"The model has {self.draws.shape[1]} parameters; at most {_MOST_PARAMETERS} can "
+                "be integrated."
             )
         variables = [model.rvs_to_values[rv] for rv in self.free]
         self._coordinates = Coordinates(

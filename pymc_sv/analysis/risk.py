@@ -17,7 +17,8 @@ def tail_probability(level: Any) -> float:
     """Return a level if it is the probability of a lower tail."""
     if probability("level", level, 0.01) > 0.5:
         raise ValueError(
-            f"level is the probability of the loss: for {level:.1%} confidence pass level={1 - level:g}."
+            f"level is the probability of the loss: for {level:.1%} confidence pass "
+            f"level={1 - level:g}."
         )
     return float(level)
 
@@ -94,7 +95,8 @@ def _losses(
     returns = simulate_future(idata, horizon, paths, regressors, mean, model, random_seed)[1]["y"]
     if returns.ndim > 2:
         raise ValueError(
-            "The fit has several series. Weight the returns of sv.forecast, and take their quantile."
+            "The fit has several series. Weight the returns of sv.forecast, and take their "
+            "quantile."
         )
     return -returns.values.cumsum(axis=1)
 

@@ -52,7 +52,8 @@ def exact_trace(idata: Any, reweight: bool = True) -> Trace:
     """Check a trace, and resample it if its draws carry weights."""
     if not is_trace(idata) or not get_group(idata, "posterior"):
         raise ValueError(
-            f"Expected a trace with a posterior, such as sv.fit returns, not {type(idata).__name__}."
+            "Expected a trace with a posterior, such as sv.fit returns, not "
+            f"{type(idata).__name__}."
         )
     check_format(int(get_group(idata, "posterior").attrs.get(FORMAT_NAME, 0)))
     return resample(idata, random_seed=0) if reweight and log_weights(idata) is not None else idata

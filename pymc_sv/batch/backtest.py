@@ -82,11 +82,13 @@ def backtest(
     tails = np.unique([tail_probability(level) for level in np.atleast_1d(levels)])
     if whole_number("window", window, MIN_LENGTH) >= len(y):
         raise ValueError(
-            f"window is {window}, which leaves none of the {len(y)} returns to forecast. Make it smaller."
+            f"window is {window}, which leaves none of the {len(y)} returns to forecast. Make it "
+            "smaller."
         )
     if callable(kwargs.get("mean")):
         raise ValueError(
-            "A mean that is a function cannot be carried forward. Use mean='constant', ar or regressors."
+            "A mean that is a function cannot be carried forward. Use mean='constant', ar or "
+            "regressors."
         )
     frame = None if regressors is None else as_regressors(regressors, y.index)
     recipe.check_model(None if frame is None else frame.columns)
@@ -106,7 +108,8 @@ def backtest(
         tasks[origin] = partial(
             fit_series, recipe, y.iloc[past], rows(past), seed_for(root, origin), predict
         )
-    parts, notes = {}, {}
+    parts = {}
+    notes: dict[int, str] = {}
     for origin, finished in run_tasks(tasks, executor, progressbar):
         if failure := finished.exception():
             raise ValueError(
@@ -118,7 +121,8 @@ def backtest(
     if notes:
         first = min(notes)
         warn(
-            f"{len(notes)} of {len(tasks)} fits had warnings. The one through {y.index[first - 1]}: {notes[first]}"
+            f"{len(notes)} of {len(tasks)} fits had warnings. The one through "
+            f"{y.index[first - 1]}: {notes[first]}"
         )
     return _score(pd.concat([parts[origin] for origin in tasks]).set_axis(y.index[window:]), tails)
 

@@ -12,7 +12,7 @@ def _log_likelihood(hits: np.ndarray, rate: float | None = None) -> float:
 
 
 def coverage_tests(hits: np.ndarray, level: float) -> dict[str, float]:
-    """Test the exceedances' rate (Kupiec, 1995), their independence, and both (Christoffersen, 1998)."""
+    """Test the rate (Kupiec, 1995), independence, and both (Christoffersen, 1998)."""
     hits = np.asarray(hits, dtype=bool)
     rate = 2 * (_log_likelihood(hits) - _log_likelihood(hits, level))
     before, after = hits[:-1], hits[1:]

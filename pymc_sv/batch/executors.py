@@ -3,7 +3,7 @@
 import multiprocessing
 import os
 import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Future, ProcessPoolExecutor, as_completed
 from contextlib import ExitStack
 from typing import Any
@@ -18,7 +18,7 @@ from pymc_sv.sampling.sampler import usable_cores
 def run_tasks(
     tasks: Mapping[Any, Callable[[], Any]], executor: Any, progressbar: bool
 ) -> Iterator[tuple[Any, Future]]:
-    """Yield each task's key and finished future as it ends. An executor that was passed stays open."""
+    """Yield each task's key and future as it ends. A given executor stays open."""
     if not tasks:
         return
     with ExitStack() as stack:
@@ -31,14 +31,15 @@ def run_tasks(
             executor = executor.get_executor(pure=False)
         elif not hasattr(executor, "submit"):
             raise TypeError(
-                f"executor must be a concurrent.futures executor or a Dask client, not {executor!r}."
+                "executor must be a concurrent.futures executor or a Dask client, not "
+                f"{executor!r}."
             )
         # Priors and steps may be lambdas, which the standard pickle refuses.
         keys = {executor.submit(_run, cloudpickle.dumps(task)): key for key, task in tasks.items()}
         stack.callback(lambda: [future.cancel() for future in keys])
-        finished = as_completed(list(keys))
+        finished: Iterable[Future] = as_completed(list(keys))
         if progressbar:
-            finished = track(finished, "Fitting", len(keys), console=Console(stderr=True))  # type: ignore[assignment]
+            finished = track(finished, "Fitting", len(keys), console=Console(stderr=True))
         for future in finished:
             yield keys.pop(future), future
 

@@ -154,7 +154,7 @@ def _column_data(
 def _fingerprint(
     recipe: Recipe, column: Any, y: pd.Series, regressors: pd.DataFrame | None, root: int | None
 ) -> str:
-    """Digest all that a fit depends on. It names the file, so a changed fit never replaces an old one."""
+    """Digest all that a fit depends on, so that a changed fit gets a file of its own."""
     digest = hashlib.sha256(
         f"{FORMAT_VERSION}|{column!r}|{root}|{recipe.description or uuid.uuid4()}".encode()
     )
@@ -192,7 +192,7 @@ def _report(columns: list[Any], traces: dict, errors: dict, paths: dict, reused:
         if found:
             first = next(iter(found))
             warn(
-                f"{len(found)} of {len(columns)} columns {what}: {list(found)[:10]}. See .{attribute}; "
-                f"for {first!r}: {found[first]}"
+                f"{len(found)} of {len(columns)} columns {what}: {list(found)[:10]}. See "
+                f".{attribute}; for {first!r}: {found[first]}"
             )
     return Fits(traces, errors, notes, {c: paths[c] for c in traces if c in paths}, reused)

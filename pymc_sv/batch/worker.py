@@ -27,6 +27,10 @@ class _Workspace:
     """One process's sampler. Threads take turns, since PyTensor's compiler is not thread-safe."""
 
     def __init__(self) -> None:
+        self.reset()
+
+    def reset(self) -> None:
+        """Start afresh, as a forked child must: another thread may have held the lock."""
         self.lock = threading.Lock()
         self.key: Any = None
         self.sampler: Any = None
@@ -34,7 +38,7 @@ class _Workspace:
 
 _workspace = _Workspace()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=lambda: _workspace.__init__())  # type: ignore[misc]
+    os.register_at_fork(after_in_child=_workspace.reset)
 
 
 @dataclass(frozen=True)
@@ -62,7 +66,7 @@ class Recipe:
         )
 
     def check_model(self, columns: Any) -> None:
-        """Build the model on made-up data, so that a bad option is one error, not one per series."""
+        """Build the model on made-up data, so that a bad option fails once, not per series."""
         rng = np.random.default_rng(0)
         regressors = (
             None

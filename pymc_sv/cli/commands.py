@@ -52,7 +52,8 @@ def _read(arguments: Namespace) -> tuple[pd.Series, str]:
         )
     if options:
         raise ValueError(
-            f"{next(iter(options))}= applies to files, not to the example {arguments.source}. Drop it."
+            f"{next(iter(options))}= applies to files, not to the example {arguments.source}. "
+            "Drop it."
         )
     return datasets.load(arguments.source), arguments.source
 
@@ -83,7 +84,7 @@ def run_forecast(arguments: Namespace) -> Result:
         arguments.output, arguments.trace.stem, ["-forecast.csv", "-forecast.png"], arguments.force
     )
     future = forecast(trace, arguments.horizon, random_seed=arguments.seed)
-    volatility = np.exp(get_group(future, "predictions")["h"] / 2)
+    volatility = np.e ** (get_group(future, "predictions")["h"] / 2)
     table = volatility.quantile([0.5, 0.05, 0.95], ("chain", "draw")).T.to_pandas()
     table.columns = ["volatility", "volatility_5%", "volatility_95%"]
     seed = np.random.default_rng(arguments.seed).integers(2**63)

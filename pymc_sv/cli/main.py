@@ -13,9 +13,8 @@ from pymc_sv.cli.arguments import MODEL_OPTIONS, READER_OPTIONS, build_parser
 from pymc_sv.cli.commands import COMMANDS
 from pymc_sv.cli.output import render
 
-_KEYWORD = re.compile(
-    rf"\b({'|'.join([*READER_OPTIONS, *MODEL_OPTIONS, 'keep_path', 'step', 'level'])})=(?:'([^']*)')?"
-)
+_FLAGS = (*READER_OPTIONS, *MODEL_OPTIONS, "keep_path", "step", "level")
+_KEYWORD = re.compile(rf"\b({'|'.join(_FLAGS)})=(?:'([^']*)')?")
 
 
 def with_flags(message: Any) -> str:

@@ -12,7 +12,7 @@ from pymc_sv.files import as_spreadsheet_text, safe_name, write_atomically
 
 
 class Output:
-    """The files of one command. They are claimed before the work starts, so none is lost after it."""
+    """The files of one command. They are checked first, so that no finished work is lost."""
 
     def __init__(self, folder: Path | None, stem: str, endings: list[str], force: bool) -> None:
         self._force = force

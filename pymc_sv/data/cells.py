@@ -24,7 +24,7 @@ _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a\x00"))
 
 
 class Row(NamedTuple):
-    """The cells of a row, as text or as floats where the file stores numbers, and its line number."""
+    """A line number, and its cells: text, or floats where the file stores numbers."""
 
     line: int
     cells: list[Any]
@@ -61,11 +61,13 @@ def read_grid(path: Path, encoding: str | None, sheet: str | None) -> Grid:
             sheets = None
     except ImportError as error:
         raise ImportError(
-            f"Reading {path.name} needs another package (openpyxl for xlsx, pyarrow for Parquet): {error}"
+            f"Reading {path.name} needs another package (openpyxl for xlsx, pyarrow for Parquet): "
+            f"{error}"
         ) from None
     except Exception as error:
         raise ValueError(
-            f"the file is damaged, or an archive that is not a workbook ({error}). Save it again as CSV or xlsx."
+            f"the file is damaged, or an archive that is not a workbook ({error}). Save it again "
+            "as CSV or xlsx."
         ) from None
     return (
         _text_grid(_decode(content, encoding)) if sheets is None else _workbook_grid(sheets, sheet)

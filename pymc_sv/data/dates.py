@@ -31,7 +31,8 @@ _MONTH_OF = {
 }
 _FILLER = re.compile(r"st|nd|rd|th|of|de|(mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(day)?")
 _TIME = re.compile(
-    r"(?:t|\b)(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([ap]\.?m\.?)? ?[a-z]{0,4} ?(?:[+-]\d\d:?(?:\d\d)?)?$"
+    r"(?:t|\b)(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([ap]\.?m\.?)?"
+    r" ?[a-z]{0,4} ?(?:[+-]\d\d:?(?:\d\d)?)?$"
 )
 _SHAPE = re.compile(
     r"(?:[a-z]+|\d{1,4})(?:(?:[-/., ]+|(?<=\d)(?=[a-z])|(?<=[a-z])(?=\d))(?:[a-z]+|\d{1,4}))+[., ]*"
@@ -125,14 +126,14 @@ def parse_dates(
         if not other.equals(first):
             at = int((other != first).argmax())
             raise ValueError(
-                f"{cells[at]!r} on line {lines[at]} could be {first[at]:%d %B %Y} or {other[at]:%d %B %Y}. "
-                "Pass dayfirst=True or dayfirst=False, or date_format=."
+                f"{cells[at]!r} on line {lines[at]} could be {first[at]:%d %B %Y} or "
+                f"{other[at]:%d %B %Y}. Pass dayfirst=True or dayfirst=False, or date_format=."
             )
     return first
 
 
 def parse_serial_dates(values: Sequence[float]) -> pd.DatetimeIndex | None:
-    """Read numbers as spreadsheet days, or Unix seconds or milliseconds; None if they are none of these."""
+    """Read spreadsheet days, or Unix seconds or milliseconds; None for other numbers."""
     numbers = pd.Series(values, dtype=float)
     for low, high, unit, origin in (
         (3e3, 8e4, "D", "1899-12-30"),

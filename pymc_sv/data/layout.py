@@ -96,7 +96,8 @@ class Table:
             ]
             if len(matches) != 1:
                 raise ValueError(
-                    f"{len(matches) or 'no'} columns of numbers are named {wanted!r}. Pass column= one of {names}."
+                    f"{len(matches) or 'no'} columns of numbers are named {wanted!r}. Pass "
+                    f"column= one of {names}."
                 )
             return matches[0]
         plain = {column: list(map(plain_name, self.labels[column])) for column in columns}
@@ -104,7 +105,8 @@ class Table:
         candidates = next((tier for tier in tiers if tier), columns)
         if len(candidates) > 1:
             raise ValueError(
-                f"several columns could be the series: {[self.name(c) for c in candidates]}. Choose one with column=."
+                f"several columns could be the series: {[self.name(c) for c in candidates]}. "
+                "Choose one with column=."
             )
         return candidates[0]
 
@@ -127,7 +129,8 @@ class Table:
             )
         if dates is None:
             raise ValueError(
-                f"line {lines[0]} has the date {cells[0]!r}, whose spelling is not known. Pass date_format=, such as '%Y%m'."
+                f"line {lines[0]} has the date {cells[0]!r}, whose spelling is not known. Pass "
+                "date_format=, such as '%Y%m'."
             )
         return dates
 
@@ -207,7 +210,8 @@ def _split_rows(rows: list[Row], date_column: int | None, is_data: Any) -> Table
         in_header = row in headers and any(re.search(r"[.,]\d*[1-9]", cell) for cell in numbers)
         if numbers and (inside or in_header or (label[:1].isdigit() and position >= end)):
             raise ValueError(
-                f"line {row.line} has {label!r} where a date should be. Correct it, or pass date_format=."
+                f"line {row.line} has {label!r} where a date should be. Correct it, or pass "
+                "date_format=."
             )
         skipped += [row] * (position >= first)
     _check_widths(data, headers, width)
@@ -235,11 +239,13 @@ def _check_widths(data: list[Row], headers: list[Row], width: int) -> None:
     for row in data:
         if any(cell != "" for cell in row.cells[allowed:]):
             raise ValueError(
-                f"line {row.line} has {len(row.cells)} cells where {allowed} are expected. If its numbers "
-                "hold commas, save the file with them in quotes, or with semicolons between cells."
+                f"line {row.line} has {len(row.cells)} cells where {allowed} are expected. If its "
+                "numbers hold commas, save the file with them in quotes, or with semicolons "
+                "between cells."
             )
         short = len(row.cells) < width and sum(not is_missing(cell) for cell in row.cells) > 1
         if short and not all(other.cell(width - 1) == "" for other in data[:200]):
             raise ValueError(
-                f"line {row.line} has {len(row.cells)} cells where the others have {width}, so it may be cut off. Mend or delete it."
+                f"line {row.line} has {len(row.cells)} cells where the others have {width}, so it "
+                "may be cut off. Mend or delete it."
             )

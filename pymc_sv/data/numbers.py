@@ -81,8 +81,8 @@ def parse_numbers(
     if not valid:
         at = int(np.isfinite(max(readings.values(), key=lambda x: np.isfinite(x).sum())).argmin())
         raise ValueError(
-            f"line {lines[at]} has {cells[at]!r}, which is not a number like the rest of its column. "
-            "Correct or empty that cell, or check column= and decimal=."
+            f"line {lines[at]} has {cells[at]!r}, which is not a number like the rest of its "
+            "column. Correct or empty that cell, or check column= and decimal=."
         )
     if hint in valid:
         return [valid[hint]]
@@ -91,7 +91,7 @@ def parse_numbers(
 
 
 def decimal_hint(cells: Sequence[Any]) -> str | None:
-    """Return the decimal mark, if some cells can be read with it only and none with the other only."""
+    """Return the decimal mark, if some cells need it and none needs the other."""
     only = {
         mark
         for cell in cells

@@ -103,7 +103,7 @@ def _read_column(
     dates: pd.DatetimeIndex | None,
     notices: list[str],
 ) -> pd.DataFrame:
-    """Return the columns ``line``, ``cell`` and ``value``; and ``other``, if the decimal mark is in doubt."""
+    """Return ``line``, ``cell`` and ``value``; and ``other`` if the decimal mark is in doubt."""
     rows = pd.DataFrame(
         [(row.line, row.cell(position)) for row in table.rows],
         dates,
@@ -113,11 +113,13 @@ def _read_column(
     missing = rows["cell"].map(is_missing).to_numpy(dtype=bool)
     if missing.any():
         notices.append(
-            f"dropped {missing.sum()} row(s) without a value, the first on line {rows['line'][missing].iloc[0]}"
+            f"dropped {missing.sum()} row(s) without a value, the first on line "
+            f"{rows['line'][missing].iloc[0]}"
         )
     if table.skipped:
         notices.append(
-            f"ignored {len(table.skipped)} line(s) without a date, the first on line {table.skipped[0].line}"
+            f"ignored {len(table.skipped)} line(s) without a date, the first on line "
+            f"{table.skipped[0].line}"
         )
     if dates is None:
         notices.append("there are no dates, so the first row is taken as the oldest")
@@ -138,8 +140,9 @@ def _in_time_order(rows: pd.DataFrame, duplicates: str | None, notices: list[str
         date = rows.index[rows.index.duplicated()][0]
         lines = " and ".join(map(str, rows.loc[date, "line"].iloc[:2]))
         raise ValueError(
-            f"lines {lines} have the duplicate date {date:%Y-%m-%d} and different values. Keep one with "
-            "duplicates='first' or duplicates='last'; if the file mixes several assets, split it."
+            f"lines {lines} have the duplicate date {date:%Y-%m-%d} and different values. Keep "
+            "one with duplicates='first' or duplicates='last'; if the file mixes several assets, "
+            "split it."
         )
     rows = rows[~rows.index.duplicated(keep=duplicates or "first")]
     if not (rows.index.is_monotonic_increasing or rows.index.is_monotonic_decreasing):
@@ -169,16 +172,18 @@ def _guess_kind(rows: pd.DataFrame, labels: list[str], name: str, notices: list[
         return "prices"
     if named_price or not (values < 0).any() or (persistent and positive > 0.9):
         raise ValueError(
-            f"column {name!r} could hold prices or returns. Pass kind='prices', or kind= one of {list(RETURN_KINDS)}."
+            f"column {name!r} could hold prices or returns. Pass kind='prices', or kind= one of "
+            f"{list(RETURN_KINDS)}."
         )
     if not in_percent and values.std() < _PLAINLY_PERCENT:
         raise ValueError(
-            f"column {name!r} holds returns with a standard deviation of {values.std():.2g}, which could "
-            f"be decimals or percent. Pass kind= one of {list(RETURN_KINDS)}."
+            f"column {name!r} holds returns with a standard deviation of {values.std():.2g}, "
+            f"which could be decimals or percent. Pass kind= one of {list(RETURN_KINDS)}."
         )
     if not in_percent and any(label in ("change", "chg", "netchange") for label in plain):
         raise ValueError(
-            f"column {name!r} could hold changes in price or returns. Choose the prices with column=, or pass kind=."
+            f"column {name!r} could hold changes in price or returns. Choose the prices with "
+            "column=, or pass kind=."
         )
     text = "".join(plain)
     simple = "log" not in text and (in_percent or "simple" in text or "pct" in text)
@@ -194,8 +199,9 @@ def _to_returns(
         if nonpositive is None:
             line, cell = rows[bad].iloc[0][["line", "cell"]]
             raise ValueError(
-                f"line {line} has the price {cell!r}, and a price of zero or less has no log return. Pass "
-                "nonpositive='drop' to skip such rows, or kind= if the column holds returns."
+                f"line {line} has the price {cell!r}, and a price of zero or less has no log "
+                "return. Pass nonpositive='drop' to skip such rows, or kind= if the column holds "
+                "returns."
             )
         notices.append(f"dropped {bad.sum()} row(s) with a price of zero or less")
         rows = rows[~bad]
@@ -206,7 +212,8 @@ def _to_returns(
         whole, simple = RETURN_KINDS[kind]
         if simple and (rows["value"] <= -whole).any():
             raise ValueError(
-                f"line {rows['line'].iloc[rows['value'].argmin()]} loses 100% or more as a {kind} return. Check kind=."
+                f"line {rows['line'].iloc[rows['value'].argmin()]} loses 100% or more as a {kind} "
+                "return. Check kind=."
             )
         with np.errstate(invalid="ignore", divide="ignore"):
             returns = 100 * np.log1p(readings / whole) if simple else readings * (100 / whole)
@@ -215,6 +222,7 @@ def _to_returns(
     if "other" in returns and not np.allclose(returns["value"], returns["other"], rtol=1e-9):
         line, cell = rows[rows["value"] != rows["other"]].iloc[0][["line", "cell"]]
         raise ValueError(
-            f"{cell!r} on line {line} could have a decimal mark or a thousands separator. Pass decimal='.' or decimal=','."
+            f"{cell!r} on line {line} could have a decimal mark or a thousands separator. Pass "
+            "decimal='.' or decimal=','."
         )
     return returns["value"]

@@ -112,7 +112,8 @@ def has_log_variance(path: TensorVariable, h: TensorVariable) -> bool:
 def _normal_parameters(part: Any, h: TensorVariable, role: str) -> list[TensorVariable]:
     if not isinstance(part.owner.op, NormalRV):
         raise ValueError(
-            f"The {role} distribution of '{h}' is not pm.Normal. Make it so, or leave '{h}' to NUTS."
+            f"The {role} distribution of '{h}' is not pm.Normal. Make it so, or leave '{h}' to "
+            "NUTS."
         )
     parameters = part.owner.op.dist_params(part.owner)
     if not all(all(parameter.type.broadcastable) for parameter in parameters):

@@ -39,7 +39,7 @@ class LogVolatilityRV(PathRV):
     name = "log_volatility"
     extended_signature = "[rng],[size],(),(),(),()->[rng],(t)"
     _print_name = ("LogVolatility", "\\operatorname{LogVolatility}")
-    from_noise = staticmethod(path_from_noise)  # type: ignore[assignment]
+    from_noise = staticmethod(path_from_noise)
 
 
 class _HigherOrder(PathDistribution):
@@ -68,7 +68,7 @@ class LogVolatility(PathDistribution):
     rv_op = LogVolatilityRV.rv_op
 
     @classmethod
-    def dist(cls, mu: Any, phi: Any, sigma: Any, **kwargs: Any) -> TensorVariable:  # type: ignore[override]
+    def dist(cls, mu: Any, phi: Any, sigma: Any, **kwargs: Any) -> TensorVariable:
         """Create the distribution without adding it to a model."""
         if as_float_tensor(phi).ndim == 1:
             parameters = [
@@ -76,9 +76,9 @@ class LogVolatility(PathDistribution):
                 *vector_parameters(phi=phi),
                 scalar_parameter("sigma", sigma),
             ]
-            return _HigherOrder.dist(parameters, **kwargs)
+            return _HigherOrder._dist(parameters, **kwargs)
         given = {"mu": mu, "phi": phi, "sigma": sigma}
-        return super().dist([scalar_parameter(*item) for item in given.items()], **kwargs)
+        return cls._dist([scalar_parameter(*item) for item in given.items()], **kwargs)
 
     def logp(value: Any, mu: Any, phi: Any, sigma: Any, length: Any) -> TensorVariable:
         """Return the log density of the whole path."""

@@ -27,14 +27,15 @@ class PathDistribution(Distribution):
             lengths = pm.modelcontext(None).dim_lengths
             if unknown := [dim for dim in dims if dim not in lengths]:
                 raise ValueError(
-                    f"The model has no dimension {unknown[0]!r}. Declare it with pm.Model(coords=...)."
+                    f"The model has no dimension {unknown[0]!r}. Declare it with "
+                    "pm.Model(coords=...)."
                 )
             kwargs["shape"] = tuple(lengths[dim] for dim in dims)
         return super().__new__(cls, name, *args, **kwargs)
 
     @classmethod
-    def dist(cls, parameters: list[Any], shape: Any = None, **kwargs: Any) -> TensorVariable:
-        """Create the distribution without adding it to a model."""
+    def _dist(cls, parameters: list[Any], shape: Any = None, **kwargs: Any) -> TensorVariable:
+        """Create the distribution from its checked parameters and its length."""
         if shape is None:
             raise ValueError(
                 f"{cls.__name__} needs a length: pass dims= or shape=, with time first."

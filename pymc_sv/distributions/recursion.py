@@ -15,7 +15,7 @@ from pymc_sv.distributions.path import LOG_2PI, PathDistribution, PathRV
 
 
 class Recursion(NamedTuple):
-    """The tables of :mod:`pymc_sv.kernels.recursion`. Invalid parameters make ``sd`` NaN or negative."""
+    """The tables of :mod:`pymc_sv.kernels.recursion`. ``sd`` is positive only if they are valid."""
 
     drift: TensorVariable
     sd: TensorVariable
@@ -45,9 +45,8 @@ class Recursion(NamedTuple):
             first.append(drift[k] + sd[k] * noise[k] + lags)
 
         def advance(shock: Any, recent: Any, slopes: Any) -> Any:
-            return pt.set_subtensor(
-                pt.roll(recent, 1, axis=0)[0], shock + (slopes * recent).sum(axis=0)
-            )
+            latest = shock + (slopes * recent).sum(axis=0)
+            return pt.specify_shape(pt.concatenate([latest[None], recent[:-1]]), recent.type.shape)
 
         windows = pytensor.scan(
             advance,
@@ -133,7 +132,7 @@ class AutoregressionRV(RecursionRV):
 
 
 def coefficients_from_partials(partials: TensorVariable, order: int) -> TensorVariable:
-    """Return the coefficients of the stationary autoregression with these partial autocorrelations."""
+    """Return the autoregression's coefficients, given its partial autocorrelations."""
     row: list[TensorVariable] = []
     for k in range(order):
         row = [a - partials[k] * b for a, b in zip(row, row[::-1], strict=True)] + [partials[k]]
@@ -146,7 +145,8 @@ def vector_parameters(**given: Any) -> list[TensorVariable]:
     lengths = {int(x.shape[0].eval(mode=INTERPRETED)) for x in tensors if x.ndim == 1}
     if len(lengths) != 1 or any(x.ndim > 1 for x in tensors):
         raise ValueError(
-            f"{', '.join(given)} must be scalars or vectors of one length, and at least one a vector."
+            f"{', '.join(given)} must be scalars or vectors of one length, and at least one a "
+            "vector."
         )
     (length,) = lengths
     return [pt.specify_shape(x if x.ndim else pt.full((length,), x), (length,)) for x in tensors]
@@ -191,11 +191,11 @@ class Superposition(PathDistribution):
     dimensions = 2
 
     @classmethod
-    def dist(cls, mu: Any, phi: Any, sigma: Any, **kwargs: Any) -> TensorVariable:  # type: ignore[override]
+    def dist(cls, mu: Any, phi: Any, sigma: Any, **kwargs: Any) -> TensorVariable:
         """Create the distribution without adding it to a model."""
         phi, sigma = vector_parameters(phi=phi, sigma=sigma)
         levels = scalar_parameter("mu", mu) * np.eye(phi.type.shape[0])[0]
-        return super().dist([levels, phi, sigma], **kwargs)
+        return cls._dist([levels, phi, sigma], **kwargs)
 
 
 class DynamicCoefficientsRV(RecursionRV):
@@ -223,6 +223,6 @@ class DynamicCoefficients(PathDistribution):
     dimensions = 2
 
     @classmethod
-    def dist(cls, mu: Any, phi: Any, sigma: Any, **kwargs: Any) -> TensorVariable:  # type: ignore[override]
+    def dist(cls, mu: Any, phi: Any, sigma: Any, **kwargs: Any) -> TensorVariable:
         """Create the distribution without adding it to a model."""
-        return super().dist(vector_parameters(mu=mu, phi=phi, sigma=sigma), **kwargs)
+        return cls._dist(vector_parameters(mu=mu, phi=phi, sigma=sigma), **kwargs)

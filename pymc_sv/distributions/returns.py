@@ -156,7 +156,7 @@ class Returns(Continuous):
         return super().__new__(cls, name, h, observed=observed, **kwargs)
 
     @classmethod
-    def dist(  # type: ignore[override]
+    def dist(
         cls,
         h: Any,
         *,

@@ -41,7 +41,7 @@ class StateDependentRV(PathRV):
 
 
 class StateDependentVolatility(PathDistribution):
-    """A path of log variances that moves more when it is high (Omori and Watanabe, 2008, section 4).
+    """Log variances that move more when they are high (Omori and Watanabe, 2008, section 4).
 
     With a = h - mu, ``a[t+1] = phi a[t] + sigma (1 + logistic(a[t])) eta[t]``.
 
@@ -59,10 +59,10 @@ class StateDependentVolatility(PathDistribution):
     @classmethod
     def dist(
         cls, mu: Any, phi: Any, sigma: Any, start_sd: Any = START_SD, **kwargs: Any
-    ) -> TensorVariable:  # type: ignore[override]
+    ) -> TensorVariable:
         """Create the distribution without adding it to a model."""
         given = {"mu": mu, "phi": phi, "sigma": sigma, "start_sd": start_sd}
-        return super().dist([scalar_parameter(*item) for item in given.items()], **kwargs)
+        return cls._dist([scalar_parameter(*item) for item in given.items()], **kwargs)
 
     def logp(
         value: Any, mu: Any, phi: Any, sigma: Any, start_sd: Any, length: Any

@@ -60,9 +60,9 @@ class Regimes(PathDistribution):
     rv_op = RegimesRV.rv_op
 
     @classmethod
-    def dist(cls, switch: Any, **kwargs: Any) -> TensorVariable:  # type: ignore[override]
+    def dist(cls, switch: Any, **kwargs: Any) -> TensorVariable:
         """Create the distribution without adding it to a model."""
-        return super().dist([_per_state("switch", switch)], **kwargs)
+        return cls._dist([_per_state("switch", switch)], **kwargs)
 
     def logp(value: Any, switch: Any, length: Any) -> TensorVariable:
         """Return the log probability of the whole path."""

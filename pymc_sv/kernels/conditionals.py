@@ -6,6 +6,7 @@ path and parameters, the arrays of :mod:`pymc_sv.kernels.layout`, the output of
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -106,4 +107,6 @@ def conditional_log_likelihood(frame: int, held: Held, theta: Floats) -> float:
         return given_indicators(sites, data[OBSERVED], theta)
     log_jacobian = rescale_path(h, held_theta, theta, trial)
     student = frame == NONCENTRED_STUDENT
-    return log_density(trial, data, theta, student, np.int64(VALUE), work) + log_jacobian
+    # A plain constant would make Numba compile the density again for that literal.
+    depth: Any = np.int64(VALUE)
+    return log_density(trial, data, theta, student, depth, work) + log_jacobian

@@ -118,11 +118,11 @@ def _choose(
         for t in range(count):
             chosen[t] += 1.0 if below[t] < level[t] else 0.0
     for i in range(count):
-        t, k = np.uint64(start + i), np.uint64(chosen[i])
-        shock = math.copysign(table[SIZE, k], data[RESIDUAL, t]) * data[OBSERVED, t]
-        sites[POINT, t], sites[SCORE, t] = log_squares[t] - table[MEAN, k], 0.0
-        sites[CURVATURE, t] = table[INVERSE_VARIANCE, k] * data[OBSERVED, t]
-        sites[SHOCK, t], sites[SHOCK_SLOPE, t] = shock, -0.5 * shock
+        at, k = np.uint64(start + i), np.uint64(chosen[i])
+        shock = math.copysign(table[SIZE, k], data[RESIDUAL, at]) * data[OBSERVED, at]
+        sites[POINT, at], sites[SCORE, at] = log_squares[at] - table[MEAN, k], 0.0
+        sites[CURVATURE, at] = table[INVERSE_VARIANCE, k] * data[OBSERVED, at]
+        sites[SHOCK, at], sites[SHOCK_SLOPE, at] = shock, -0.5 * shock
 
 
 @kernel

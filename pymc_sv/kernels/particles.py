@@ -166,7 +166,7 @@ def particle_filter(
     cloud: Floats,
     out: Floats,
 ) -> None:
-    """Filter ``y``, and update ``cloud``. If ``out`` has one column, only log densities are computed.
+    """Filter ``y`` and update ``cloud``. With one column, ``out`` gets only log densities.
 
     ``history`` is the number of earlier times, and whether the last had a return.
     """

@@ -40,7 +40,7 @@ MOST_NODES = 2_000_000
 def _deposit(
     mass: float, place: float, curvature: float, decay: float, cut: float, out: Floats
 ) -> None:
-    """Add ``mass * exp(-curvature (j - place)^2 / 2)`` to each ``out[j]`` where it exceeds the cut."""
+    """Add ``mass * exp(-curvature (j - place)^2 / 2)`` to ``out[j]``, down to the cut."""
     if not (mass > cut and 0.0 <= place <= out.size - 1):
         return
     nearest = int(place + 0.5)
@@ -60,7 +60,7 @@ def _deposit(
 
 @kernel
 def _shocks(y: float, h: float, z: float, model: Floats, law: Floats, out: Floats) -> int:
-    """Write the values and probabilities of the return's normal shock given h; return their number."""
+    """Write the normal shock's values and probabilities given h; return their number."""
     count, total = 0, 0.0
     for k in range(law.shape[1]):
         w = law[INVERSE_SD, k]

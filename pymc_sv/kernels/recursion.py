@@ -33,7 +33,7 @@ Tables = tuple[Floats, Floats, Floats, Floats]
 
 @inlined
 def state_scale(deviation: float) -> float:
-    """Return the factor on sigma, at h - mu, when the volatility of volatility depends on the state."""
+    """Return a state-dependent path's factor on sigma, at h - mu."""
     return 1.0 + 1.0 / (1.0 + exp(-deviation))
 
 

@@ -67,6 +67,7 @@ def kalman_filter(
 @kernel
 def draw_coefficients(
     stream: Stream,
+    q: Floats,
     y: Floats,
     loadings: Floats,
     weights: Floats,
@@ -74,9 +75,8 @@ def draw_coefficients(
     state: Floats,
     gains: Floats,
     errors: Floats,
-    q: Floats,
 ) -> None:
-    """Draw all paths jointly into ``q``: a prior draw plus a smoothed correction (Durbin and Koopman, 2002)."""
+    """Draw all paths into ``q``: a prior draw plus a smoothed error (Durbin and Koopman, 2002)."""
     n, r = loadings.shape
     mu, phi, sigma = dynamics[MU], dynamics[PHI], dynamics[SIGMA]
     fill_normal(stream, q.reshape(n * r))

@@ -61,7 +61,7 @@ def log_density(y: Floats, states: Integers, model: Floats, path: Floats) -> flo
 def _log_likelihood_change(
     y: Floats, proposal: Integers, first: int, end: int, model: Floats, path: Floats, trial: Floats
 ) -> tuple[float, int]:
-    """Run the variances of states that differ in [first, end); return the change and where it faded."""
+    """Return the change due to new states in [first, end), and the time at which it fades."""
     variance, shock = path[VARIANCE, first - 1], path[SQUARED_SHOCK, first - 1]
     change, ratio, t = 0.0, 1.0, first
     while t < y.size:

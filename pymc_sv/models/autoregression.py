@@ -1,4 +1,4 @@
-"""Regression with AR errors, additive outliers and missing values (Tsay, 2010, sections 12.5 and 12.6).
+"""Regression with AR errors, outliers and missing values (Tsay, 2010, sections 12.5 and 12.6).
 
     y[t] = X[t] beta + z[t] + outlier[t] size[t],    z[t] = sum over k of ar[k] z[t - k] + a[t].
 
@@ -42,7 +42,7 @@ def build_ar_model(
     leverage: bool = False,
     priors: Mapping[str, Any] | None = None,
 ) -> pm.Model:
-    """Build an autoregression, or a regression with AR errors, that may have outliers and missing values.
+    """Build an autoregression or a regression with AR errors, with outliers and gaps.
 
     With ``order=0``, ``outliers=True`` and stochastic volatility, this is SV with jumps in returns.
 

@@ -1,4 +1,4 @@
-"""Multivariate SV with time-varying correlations, by the Cholesky form (Tsay, 2010, section 12.7.2).
+"""Multivariate SV in Cholesky form, with time-varying correlations (Tsay, 2010, 12.7.2).
 
 Each series, less its mean, is regressed on the series before it:
 
@@ -143,7 +143,7 @@ def simulate_cholesky(
     q_sigma: float = 0.05,
     random_seed: Any = None,
 ) -> xr.Dataset:
-    """Simulate from the model of :func:`build_cholesky_model`, with the same parameters for each series.
+    """Simulate the model of :func:`build_cholesky_model`, alike for each series.
 
     Parameters
     ----------
@@ -156,7 +156,8 @@ def simulate_cholesky(
     Returns
     -------
     xarray.Dataset
-        ``y`` by time and series, and the true ``covariance``. ``result["y"].to_pandas()`` is a frame.
+        ``y`` by time and series, and the true ``covariance``. ``result["y"].to_pandas()`` is a
+        frame.
     """
     index, rng, count = (
         time_index(n),

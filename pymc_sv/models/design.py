@@ -39,9 +39,10 @@ def future_regressors(names: list[str], regressors: Any, index: pd.Index) -> np.
     """Return the named regressors' rows for new times."""
     if bool(names) != (regressors is not None):
         raise ValueError(
-            f"The model has the regressors {names}. Pass their {len(index)} new rows as regressors=."
+            f"The model has the regressors {names}. Pass their {len(index)} new rows as "
+            "regressors=."
             if names
-            else "The model has no regressors of its own. Drop regressors=, or pass the future mean as mean=."
+            else "The model has no regressors of its own. Drop regressors=; see mean= too."
         )
     frame = as_regressors(regressors, index)
     if missing := [name for name in names if name not in frame]:

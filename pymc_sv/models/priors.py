@@ -69,8 +69,8 @@ def declare(name: str, prior: Any, dims: str | None = None) -> Any:
         fixed = np.broadcast_to(np.asarray(prior, dtype=float), shape)
     except (TypeError, ValueError):
         raise ValueError(
-            f"The prior for '{name}' must be a number, a distribution such as pm.Normal.dist(0, 1), "
-            f"or a function of the name that declares it, not {prior!r}."
+            f"The prior for '{name}' must be a number, a distribution such as pm.Normal.dist(0, "
+            f"1), or a function of the name that declares it, not {prior!r}."
         ) from None
     return fixed if shape else float(fixed)
 
@@ -93,7 +93,7 @@ def declare_or_default(
 def declare_stored(
     key: str, priors: Mapping[str, Any], suffix: str = "", dims: str | None = None
 ) -> Any:
-    """Declare as :func:`declare_or_default` does, but keep a fixed value as data, so that traces have it."""
+    """Declare as :func:`declare_or_default`, but keep a fixed value as data, for the trace."""
     value = declare_or_default(key, priors, suffix, dims)
     return (
         value

@@ -16,7 +16,7 @@ from pymc_sv.kernels.recursion import Tables
 
 @dataclass(frozen=True)
 class Process:
-    """The parameters of the log variance and the errors, for one draw or with a leading axis of draws.
+    """The parameters of the path and the errors: one draw, or draws on a leading axis.
 
     The first four are the tables of :mod:`pymc_sv.kernels.recursion`. The mean of a
     return is a base that does not involve h, plus
@@ -46,7 +46,7 @@ class Process:
         premium: float = 0.0,
         state_dependent: bool = False,
     ) -> "Process":
-        """Check and convert the usual parameters. A vector phi is an AR(p), or with a vector sigma a superposition."""
+        """Check and convert the parameters as :func:`simulate` takes them."""
         each = {"mu": mu, "sigma": sigma, "rho": rho, "nu": nu, "tau": tau}
         is_autoregression = np.ndim(phi) == 1 and np.ndim(sigma) == 0
         for name, values in (each if is_autoregression else {**each, "phi": phi}).items():
@@ -58,7 +58,7 @@ class Process:
             )
         if is_autoregression:
             tables = AutoregressionRV.recursion(
-                as_float_tensor(mu), *vector_parameters(phi=phi), as_float_tensor(sigma)
+                as_float_tensor(mu), vector_parameters(phi=phi)[0], as_float_tensor(sigma)
             )
             with np.errstate(all="ignore"):
                 drift, sd, coefficients = (table.eval(mode=INTERPRETED) for table in tables)
@@ -115,7 +115,7 @@ class Process:
         return noise + self.rho * (shock - along)[:, None]
 
     def advance(self, recent: Floats, innovations: Floats) -> Floats:
-        """Move each draw on one step. ``recent`` has the shape (draw, lag, component), latest first."""
+        """Move one step on. ``recent`` has the axes (draw, lag, component), latest first."""
         scale = 1 + expit(recent[:, 0] - self.drift[:, 0]) if self.state_dependent else 1.0
         expected = self.drift[:, -1] + np.einsum("dcl,dlc->dc", self.coefficients[:, -1], recent)
         return np.concatenate(

@@ -25,7 +25,7 @@ def draw_scales(rng: np.random.Generator, size: Any, nu: Any = None, tau: Any = 
 def continue_process(
     process: Process, recent: np.ndarray, shock: np.ndarray, horizon: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return each draw's future h, and its returns less their base mean, from its last states and shock."""
+    """Return each draw's future h, and its future returns less their base mean."""
     h, deviations = np.empty((2, shock.size, horizon))
     for step in range(horizon):
         recent = process.advance(recent, process.innovations(shock, rng))
@@ -36,7 +36,7 @@ def continue_process(
 
 
 def add_lags(inputs: np.ndarray, coefficients: np.ndarray, recent: np.ndarray) -> np.ndarray:
-    """Run each draw's autoregression forward on its ``inputs``, from values that come latest first."""
+    """Run each draw's autoregression on ``inputs``, from past values given latest first."""
     order = coefficients.shape[1]
     values = np.hstack([np.broadcast_to(recent[:, :order][:, ::-1], coefficients.shape), inputs])
     for step in range(inputs.shape[1]):

@@ -20,7 +20,7 @@ def flat_draws(posterior: xr.Dataset, name: str) -> np.ndarray:
 
 
 def recent_states(posterior: xr.Dataset, name: str) -> np.ndarray:
-    """Return the draws of a path's last few values, however it was kept: (draw, lag, ...), latest first."""
+    """Return a path's last few values, however it was kept: (draw, lag, ...), latest first."""
     if f"{name}_recent" in posterior:
         return flat_draws(posterior, f"{name}_recent")
     if f"{name}_last" in posterior:

@@ -80,7 +80,7 @@ def build_switching_model(y: Any, *, priors: Mapping[str, Any] | None = None) ->
 def _run(
     table: np.ndarray, last: tuple[np.ndarray, ...], horizon: int, rng: np.random.Generator
 ) -> xr.Dataset:
-    """Continue each draw from its last state, variance and squared shock. ``table`` is (draw, parameter, state)."""
+    """Continue from the last state, variance and squared shock, a ``table`` per draw."""
     (state, variance, squared_shock), rows, steps = last, np.arange(len(table)), []
     for _ in range(horizon):
         state = state ^ (rng.random(rows.size) < table[rows, switching.SWITCH, state])
@@ -107,7 +107,7 @@ def simulate_switching(
     switch: Sequence[float] = (0.05, 0.05),
     random_seed: Any = None,
 ) -> pd.DataFrame:
-    """Simulate from the model of :func:`build_switching_model`, starting at a state's own long-run variance.
+    """Simulate the model of :func:`build_switching_model`, from a state's long-run variance.
 
     Parameters
     ----------
@@ -130,7 +130,8 @@ def simulate_switching(
     slack = 1 - table[switching.PERSISTENCE] - table[switching.REACTION]
     if (table[1:] < 0).any() or (table[switching.SWITCH] > 1).any() or (slack <= 0).any():
         raise ValueError(
-            "Only premium may be negative, switch must be a probability, and persistence + reaction below 1."
+            "Only premium may be negative, switch must be a probability, and persistence + "
+            "reaction below 1."
         )
     state = rng.integers(2, size=1)
     variance = (table[switching.OMEGA] / slack)[state]

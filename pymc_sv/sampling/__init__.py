@@ -1,1 +1,1 @@
-"""Running the steps through ``pm.sample``: choice of step, storage of paths, checks and comparisons."""
+"""Running steps through ``pm.sample``: their choice, storage of paths, checks and comparisons."""

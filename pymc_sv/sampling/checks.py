@@ -43,7 +43,8 @@ def convergence_problems(trace: Trace) -> list[str]:
     least, label = min((effective_size(draws), label) for label, draws in watched.items())
     if least < _MIN_SIZE_PER_CHAIN * posterior.sizes["chain"]:
         problems.append(
-            f"the effective sample size is {least:.0f} for {label}, under {_MIN_SIZE_PER_CHAIN} per chain"
+            f"the effective sample size is {least:.0f} for {label}, under {_MIN_SIZE_PER_CHAIN} "
+            "per chain"
         )
     return problems
 

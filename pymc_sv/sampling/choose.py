@@ -68,7 +68,7 @@ def choose_steps(model: pm.Model, step: Any) -> tuple[pm.Model, list[Any]]:
 
 
 def _own_step(model: pm.Model, variable: Any) -> Any:
-    """Return the step class of a latent variable that is not a volatility path; None for any other."""
+    """Return the step for coefficients, regimes or indicators; None for other variables."""
     if isinstance(variable.owner.op, DynamicCoefficientsRV):
         return CoefficientFFBS
     if isinstance(variable.owner.op, RegimesRV):

@@ -60,9 +60,9 @@ def path_stride(keep_path: Any, values_per_draw: int, stored_draws: int, process
     if stride and everything / stride + working > available:
         fitting = math.ceil(2 * everything / (available - working))
         raise MemoryError(
-            f"The path draws need {everything / stride / 1e9:.1f} GB, and {available / 1e9:.1f} GB is "
-            f"available. Pass keep_path='summary' for running means and sds, or keep_path={fitting} "
-            "to keep one draw in so many."
+            f"The path draws need {everything / stride / 1e9:.1f} GB, and {available / 1e9:.1f} "
+            "GB is available. Pass keep_path='summary' for running means and sds, or "
+            f"keep_path={fitting} to keep one draw in so many."
         )
     if keep_path == "auto" and stride != 1:
         kept = f"one in {stride} is kept, with" if stride else "none is kept, only"

@@ -29,7 +29,7 @@ def default_bandwidth(draws: np.ndarray) -> int:
 
 
 def inefficiency(draws: np.ndarray, bandwidth: int | None = None) -> float:
-    """Return 1 + 2 M / (M - 1) sum K(i / B) rho(i), with K the Parzen window (Pitt and Shephard)."""
+    """Return 1 + 2 M / (M - 1) sum K(i / B) rho(i), with K the Parzen window."""
     length = draws.shape[1]
     if length < 8 or not np.ptp(draws, axis=1).all():
         return np.nan

@@ -50,7 +50,7 @@ class NoParameters(NDArray):
 
 
 class PathStore:
-    """The draws of one variable: every ``stride``-th, and unless that is all, moments and last values."""
+    """Every ``stride``-th draw of a variable, and unless that is all, moments and last values."""
 
     def __init__(
         self, shape: tuple[int, ...], chains: int, draws: int, stride: int, lags: int

@@ -87,7 +87,7 @@ def fit(y: Any, **kwargs: Any) -> Trace:
 
 
 def split_options(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Separate the options of :func:`build_model` from those of sampling, and refuse unknown ones."""
+    """Separate the model's options from the sampler's, and refuse unknown ones."""
     known = {
         *MODEL_OPTIONS,
         "keep_path",

@@ -58,19 +58,13 @@ class SweepStep(ChainAwareStep):
     has_run = False
     remedy: ClassVar[str] = "Try a longer warm-up, or sv.JointSampler."
 
-    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
-        """Create one step for all its variables."""
-        if kwargs.pop("blocked", True) is not True:
-            raise ValueError(f"{cls.__name__} moves its variables together; drop blocked=.")
-        return super().__new__(cls, *args, **kwargs)
-
     def __init__(self, variables: list[Any], statistics: list[str], sweeps: int, rng: Any) -> None:
         self.vars, self.sweeps = variables, whole_number("sweeps", sweeps)
         self.rng = get_random_generator(rng)
         self._blank = dict.fromkeys(statistics, math.nan)
         kinds = {**dict.fromkeys(statistics, float), "sweeps": int, "warning": SamplerWarning}
         self.stats_dtypes = [kinds]
-        self.stats_dtypes_shapes = {
+        self.stats_dtypes_shapes: dict[str, Any] = {
             name: (kind, None if name == "warning" else []) for name, kind in kinds.items()
         }
         self.begin_chain()
@@ -81,7 +75,7 @@ class SweepStep(ChainAwareStep):
         self.tune, self.watch = True, Watch()
 
     def _advance(self, point: PointType) -> tuple[PointType, int]:
-        """Run the sweeps of one draw; return fresh values of the step's variables, and the count."""
+        """Run one draw's sweeps; return fresh values of the step's variables, and the count."""
         raise NotImplementedError
 
     def step(self, point: PointType) -> tuple[PointType, StatsType]:

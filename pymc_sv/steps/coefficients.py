@@ -55,7 +55,8 @@ class Regression(OwnParameters):
         )
         if value in value_ancestors(loadings) | value_ancestors(sd) or not pointwise:
             raise UnsupportedModelError(
-                f"'{path}' must enter '{observed}' only through its mean, as ({path} * X).sum(axis=1). Use NUTS."
+                f"'{path}' must enter '{observed}' only through its mean, as ({path} * "
+                "X).sum(axis=1). Use NUTS."
             )
         super().__init__(model, list(path.owner.inputs[2:5]), [path], leave=[mean, sd])
 
@@ -72,15 +73,17 @@ class Regression(OwnParameters):
         )
         self.scratch = (np.empty((r + 1, r)), np.empty((n, r)), np.empty(n))
 
+    def arguments(self, theta: Floats) -> Any:
+        """Return the arrays that both regression kernels take."""
+        return (*self.arrays, theta[EXTRAS:].reshape(3, -1), *self.scratch)
+
 
 def _integrated(target: Any, q: Floats, z: Floats, theta: Floats) -> float:
-    return theta[LOG_PRIOR] + kalman_filter(
-        *target.arrays, theta[EXTRAS:].reshape(3, -1), *target.scratch
-    )
+    return theta[LOG_PRIOR] + kalman_filter(*target.arguments(theta))
 
 
 class CoefficientFFBS(SweepStep):
-    """Draw all paths of a :class:`DynamicCoefficients` jointly, and their parameters with them integrated out.
+    """Draw all :class:`DynamicCoefficients` jointly, and their parameters marginally.
 
     Parameters
     ----------
@@ -114,8 +117,7 @@ class CoefficientFFBS(SweepStep):
         if self.chain is None:
             self.chain = self._start(state)
         self.chain.sweep(target, state)
-        dynamics = state.theta[EXTRAS:].reshape(3, -1)
-        draw_coefficients(self.chain.stream, *target.arrays, dynamics, *target.scratch, state.h)
+        draw_coefficients(self.chain.stream, state.h, *target.arguments(state.theta))
         return {name: state.h, **target.coordinates.unpack(state.z)}, 1
 
     def _start(self, state: State) -> Chain:

@@ -20,7 +20,7 @@ from pymc_sv.steps.structure import UnsupportedModelError, depends_on, named_ter
 
 
 def only_observer(model: pm.Model, latents: Sequence[TensorVariable]) -> TensorVariable:
-    """Return the one observed variable that depends on the latent variables; refuse any other term that does."""
+    """Return the one observed variable that involves the latent ones; refuse other terms."""
     values = [model.rvs_to_values[latent] for latent in latents]
     names = [
         name for name, term in named_terms(model, skip=latents).items() if depends_on(term, values)
@@ -43,14 +43,16 @@ def normal_observation(model: pm.Model, observed: TensorVariable) -> list[Tensor
         if inputs.zeros == "missing":
             data = pt.switch(pt.eq(data, 0), np.nan, data)
         elif inputs.zeros == "censor":
-            advice = f"'{observed}' has censored zeros, which this step cannot take. Pass zeros='keep' or 'missing'."
+            advice = (
+                f"'{observed}' has censored zeros. For this step pass zeros='keep' or 'missing'."
+            )
             data = CheckAndRaise(UnsupportedModelError, advice)(data, pt.all(pt.neq(data, 0)))
     else:
         law = None
     if law is None or observed.ndim != 1:
         raise UnsupportedModelError(
-            f"'{observed}' is not one series that is normal given the other variables. Use pm.Normal, "
-            "or sv.Returns with normal or log-normal errors."
+            f"'{observed}' is not one series that is normal given the other variables. Use "
+            "pm.Normal, or sv.Returns with normal or log-normal errors."
         )
     return [data, *(pt.broadcast_to(x, data.shape) for x in model.replace_rvs_by_values(list(law)))]
 
@@ -84,7 +86,7 @@ class OwnParameters:
         handled: Sequence[Any],
         leave: Sequence[Any] = (),
     ) -> None:
-        """Skip the terms of ``handled``, which the step computes, and the variables behind ``leave``."""
+        """Skip the terms of ``handled``, and leave the variables behind ``leave`` alone."""
         point, expressions = (
             model.initial_point(random_seed=0),
             model.replace_rvs_by_values(expressions),

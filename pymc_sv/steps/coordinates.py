@@ -101,7 +101,7 @@ def measurement_parameters(structure: Structure, point: PointType) -> list[Tenso
 def linear_coefficients(
     model: pm.Model, mean: TensorVariable, point: PointType, taken: Sequence[TensorVariable] = ()
 ) -> list[list[TensorVariable]]:
-    """Group the normal variables in which ``mean`` is affine, so that it is jointly so in each group."""
+    """Group the normal variables so that ``mean`` is jointly affine in each group."""
     groups: list[list[TensorVariable]] = []
     projection = pt.sum(mean * mean.type())
     for value in variables_behind(model, [mean], point):

@@ -26,7 +26,8 @@ class GriddyGibbs(SweepStep):
     Parameters
     ----------
     vars : tensor
-        A scalar with two finite bounds, such as a ``pm.Uniform``, ``pm.Beta`` or :class:`SignedBeta`.
+        A scalar with two finite bounds, such as a ``pm.Uniform``, ``pm.Beta`` or
+        :class:`SignedBeta`.
     grid : int, default 100
         The number of equal cells between the bounds.
     model, rng
@@ -46,7 +47,8 @@ class GriddyGibbs(SweepStep):
         )
         if variable.ndim or not two_bounds:
             raise UnsupportedModelError(
-                f"'{variable}' is not a scalar with two finite bounds and its default transform. Use pm.Slice."
+                f"'{variable}' is not a scalar with two finite bounds and its default transform. "
+                "Use pm.Slice."
             )
         terms = [term for term in named_terms(model).values() if depends_on(term, [value])]
         self._nodes = midpoints(whole_number("grid", grid, 2))

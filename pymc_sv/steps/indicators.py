@@ -71,7 +71,8 @@ class IndicatorGibbs(SweepStep):
         size = size_behind(model, indicator)
         if size is None:
             raise UnsupportedModelError(
-                f"'{indicator}' is not a pm.Bernoulli vector that multiplies a pm.Normal one. Use pm.BinaryGibbsMetropolis."
+                f"'{indicator}' is not a pm.Bernoulli vector that multiplies a pm.Normal one. Use "
+                "pm.BinaryGibbsMetropolis."
             )
         observed, values = (
             only_observer(model, [indicator, size]),
@@ -96,8 +97,8 @@ class IndicatorGibbs(SweepStep):
         )
         if elsewhere or nonlinear or not self._is_a_fixed_filter(point, len(point[values[0].name])):
             raise UnsupportedModelError(
-                f"'{indicator}' times '{size}' must enter '{observed}' only through its mean, linearly, "
-                "and alike at all times. Use pm.BinaryGibbsMetropolis."
+                f"'{indicator}' times '{size}' must enter '{observed}' only through its mean, "
+                "linearly, and alike at all times. Use pm.BinaryGibbsMetropolis."
             )
         super().__init__(values, [], 1, rng)
 

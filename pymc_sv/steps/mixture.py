@@ -130,7 +130,7 @@ class MixtureFFBS(PathStep):
         check_mixture_applies(structure)
 
     def _check_reweighting(self) -> None:
-        """Any move that sees the true likelihood would take the chain off the approximate posterior."""
+        """Refuse any other move that would use the true likelihood, not the mixture."""
         target, structure = self.target, self.target.structure
         model, parameters = structure.model, [*structure.dynamics, structure.rho]
         outsiders = [

@@ -38,7 +38,8 @@ class PathStep(SweepStep):
         self.parameters = parameters
         if structure.tables and not self.takes_banded:
             raise UnsupportedModelError(
-                f"{type(self).__name__} takes first-order paths, and '{structure.path}' is not one. Use sv.JointSampler."
+                f"{type(self).__name__} takes first-order paths, and '{structure.path}' is not "
+                "one. Use sv.JointSampler."
             )
         self._check(structure)
         self.target = target_for(structure, owns_parameters=parameters is not None)

@@ -1,4 +1,4 @@
-"""Finite-difference quadratic fits to a log density in a few coordinates, and Newton's method on them.
+"""Finite-difference quadratic fits to a log density, and Newton's method on them.
 
 They shape proposals and starting points only, so they must be robust, not exact.
 """

@@ -99,7 +99,7 @@ class RegimeSampler(SweepStep):
         target, name = self.target, self.vars[0].name
         target.bind(point)
         z = target.coordinates.pack(point)
-        state = State(z, target.parameters(z), np.array(point[name], dtype=np.int64), None)  # type: ignore[arg-type]
+        state = State(z, target.parameters(z), np.array(point[name], dtype=np.int64), None)
         if state.h.shape != target.y.shape:
             raise ValueError(
                 f"'{name}' has {state.h.size} time points, but the data have {target.y.size}."
@@ -107,7 +107,8 @@ class RegimeSampler(SweepStep):
         if self.chain is None:
             if not np.isfinite(_log_joint(target, state.h, z, state.theta)):
                 raise SamplingError(
-                    "The log density is not finite at the start. Check the data for gaps, the priors, and any initvals."
+                    "The log density is not finite at the start. Check the data for gaps, the "
+                    "priors, and any initvals."
                 )
             self.chain = Chain(self.rng)
             self.chain.tuning, self.chain.updates = self.tune, [RedrawWindows()]

@@ -6,7 +6,7 @@ to the parameters' marginal posterior, and starts at a dispersed draw around it.
 Values that the user gave are kept.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 from pymc.exceptions import SamplingError
@@ -27,7 +27,8 @@ from pymc_sv.steps.updates.mean import LinearMean
 _DISPERSION = 2.0
 
 
-class Laplace(NamedTuple):
+@dataclass(frozen=True)
+class Laplace:
     """The mode ``z``, the covariance of ``z[index]``, and theta, the path and its sites there."""
 
     z: Floats
@@ -81,7 +82,8 @@ def _blame_zeros(target: Target) -> None:
     if (zeros := int((target.y[observed] == 0).sum())) > COMMON_ZEROS * observed.sum():
         raise SamplingError(
             f"The posterior is improper: {zeros} returns are exactly zero, and with zeros='keep' "
-            "their density grows without bound as the volatility falls. Use zeros='censor' or 'missing'."
+            "their density grows without bound as the volatility falls. Use zeros='censor' or "
+            "'missing'."
         )
 
 

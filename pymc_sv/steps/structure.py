@@ -38,7 +38,7 @@ def depends_on(expression: Any, variables: Iterable[Any]) -> bool:
 
 
 def resolve_variable(model: pm.Model, variable: Any) -> TensorVariable:
-    """Return the model's free variable, given itself, its name, its value variable or a list of one."""
+    """Return a free variable, given itself, its name, its value variable or a list of one."""
     if isinstance(variable, list | tuple):
         if len(variable) != 1:
             raise UnsupportedModelError(

@@ -103,7 +103,8 @@ class Target(PathDensity):
 
     def _claim_variables(self, point: PointType, owns_parameters: bool) -> None:
         structure = self.structure
-        model, roles = structure.model, [[], [], []]  # type: ignore[var-annotated]
+        model = structure.model
+        roles: list[list[pt.TensorVariable]] = [[], [], []]
         self._linear = []
         if owns_parameters:
             roles = [

@@ -87,7 +87,7 @@ class BandedDensity(PathDensity):
         drift, sd, coefficients, rho = self._tables(theta)
         x, rows = h.reshape(self.n, -1), np.minimum(np.arange(self.n), self.order)
         lags = sum(coefficients[rows, :, j] * np.roll(x, j + 1, axis=0) for j in range(self.order))
-        return ((x - drift[rows] - lags) / sd[rows])[1:] @ rho, rho @ rho
+        return ((x - drift[rows] - lags) / sd[rows])[1:] @ rho, float(rho @ rho)
 
 
 class StateDependentTarget(Target, StateDependentDensity):
@@ -114,7 +114,8 @@ def target_for(structure: Structure, owns_parameters: bool) -> Target:
         lacking += ["a mean that involves it"] * depends_on(structure.mean, [structure.path_value])
     if lacking:
         raise UnsupportedModelError(
-            f"'{path}' is not a linear first-order path, so no step takes it with {lacking[0]}. Use NUTS on this model."
+            f"'{path}' is not a linear first-order path, so no step takes it with {lacking[0]}. "
+            "Use NUTS on this model."
         )
     return (StateDependentTarget if is_state_dependent(path) else BandedTarget)(
         structure, owns_parameters

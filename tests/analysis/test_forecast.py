@@ -13,7 +13,7 @@ from tests.helpers import QUICK, assert_standard, draws
 
 
 def h_moments(trace, shock, steps):
-    """Return the mean and sd of h, so many steps ahead, for each draw. A shock of None is unknown."""
+    """Return each draw's mean and sd of h, so many steps ahead. None is an unknown shock."""
     mu, phi, sigma, rho = (draws(trace, name) for name in ("mu", "phi", "sigma", "rho"))
     rho, shock = (0.0, 0.0) if shock is None else (rho, shock)
     last = draws(trace, "h")[..., -1] if "h" in trace.posterior else draws(trace, "h_last")
@@ -136,7 +136,10 @@ def test_a_ready_made_model_needs_no_help_from_sample(short):
 
 def test_a_new_process_gets_the_same_answers_from_the_file(fit, tmp_path):
     fit.to_netcdf(tmp_path / "fit.nc")
-    answers = "sv.value_at_risk(fit, random_seed=1)[1], sv.log_likelihood(fit), sv.marginal_likelihood(fit, draws=20, random_seed=1).log_evidence"
+    answers = (
+        "sv.value_at_risk(fit, random_seed=1)[1], sv.log_likelihood(fit), "
+        "sv.marginal_likelihood(fit, draws=20, random_seed=1).log_evidence"
+    )
     script = f"import arviz, pymc_sv as sv; fit = arviz.from_netcdf('fit.nc'); print({answers})"
     result = subprocess.run(
         [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True, check=True

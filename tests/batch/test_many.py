@@ -102,7 +102,10 @@ def test_a_killed_run_resumes(frame, threads, tmp_path):
         SMALL | {"draws": 300, "chains": 1},
     )
     wide.to_pickle(tmp_path / "frame.pickle")
-    script = f"import pandas, pymc_sv; pymc_sv.fit_many(pandas.read_pickle('frame.pickle'), output='out', **{options})"
+    script = (
+        "import pandas, pymc_sv; frame = pandas.read_pickle('frame.pickle');"
+        f"pymc_sv.fit_many(frame, output='out', **{options})"
+    )
     with subprocess.Popen([sys.executable, "-c", script], cwd=tmp_path) as process:
         while not list(tmp_path.glob("out/*.nc")) and process.poll() is None:
             time.sleep(0.01)

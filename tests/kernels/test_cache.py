@@ -11,7 +11,8 @@ kernels = [
     value for name, module in sys.modules.items() if name.startswith("pymc_sv.kernels.")
     for value in vars(module).values() if hasattr(value, "stats")
 ]
-print(sum(len(k.stats.cache_hits) for k in kernels), sum(len(k.stats.cache_misses) for k in kernels))
+print(sum(len(k.stats.cache_hits) for k in kernels))
+print(sum(len(k.stats.cache_misses) for k in kernels))
 """
 
 

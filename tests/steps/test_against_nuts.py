@@ -52,6 +52,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*exactly zero")
 @pytest.mark.parametrize("name", MODELS)
 def test_agreement_with_nuts(name):

@@ -202,7 +202,9 @@ def test_dynamic_coefficients():
 def test_power_a_wrong_coefficient_draw_fails(monkeypatch):
     draw = coefficients.draw_coefficients
     monkeypatch.setattr(
-        coefficients, "draw_coefficients", lambda s, y, x, w, *rest: draw(s, y, x, 0.6 * w, *rest)
+        coefficients,
+        "draw_coefficients",
+        lambda s, q, y, x, w, *rest: draw(s, q, y, x, 0.6 * w, *rest),
     )
     assert failures(
         geweke_statistics(
@@ -247,12 +249,18 @@ class Outliers(World):
         return {"size": clean**2, "flagged": clean**2 * p["on"], "lag": clean[1:] * clean[:-1]}
 
 
+OUTLIERS = Outliers(
+    ("mu", "slope"),
+    priors={"slope": (lambda name: pm.Normal(name, 0.5, 0.1), stats.norm(0.5, 0.1))},
+)
+
+
 def outlier_steps(model):
     return [sv.JointSampler(model["h"]), sv.IndicatorGibbs(model["on"])]
 
 
 def test_indicators():
-    assert_invariant(Outliers(("mu", "slope")), outlier_steps, length=25)
+    assert_invariant(OUTLIERS, outlier_steps, length=25)
 
 
 def test_power_a_dropped_lag_fails(monkeypatch):
@@ -262,7 +270,7 @@ def test_power_a_dropped_lag_fails(monkeypatch):
         "draw_indicators",
         lambda s, r, w, response, *rest: draw(s, r, w, response[:1], *rest),
     )
-    assert failures(geweke_statistics(Outliers(("mu", "slope")), outlier_steps, length=25))
+    assert failures(geweke_statistics(OUTLIERS, outlier_steps, length=25))
 
 
 @dataclass

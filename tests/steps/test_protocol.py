@@ -42,7 +42,7 @@ def test_one_seed_gives_the_same_draws_on_any_cores(model, step):
 
 @each_step
 def test_nothing_adapts_after_tuning(model, step):
-    """After any number of draws, the step is still the same function of point and random numbers."""
+    """Many draws later, the step is still the same function of point and random numbers."""
     step, point = step(model["h"], model=model, rng=1), model.initial_point()
     for count in range(121):
         if count == 120:

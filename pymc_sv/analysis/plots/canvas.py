@@ -10,7 +10,7 @@ MAIN, ACCENT, MUTED = "#1f5fa8", "#d1600a", "#9aa0a6"
 
 
 def axes(ax: Axes | None, wide: bool = False) -> Axes:
-    """Return ``ax``, or the axes of a new figure. Matplotlib is imported only now, as it is slow."""
+    """Return ``ax``, or a new figure's axes. Matplotlib is slow to import, so that waits."""
     if ax is None:
         import matplotlib.pyplot as plt
 

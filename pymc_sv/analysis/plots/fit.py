@@ -58,7 +58,7 @@ def plot_pit(
 def plot_residuals(
     data: Any, *, kind: str = "qq", model: pm.Model | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Check the normal scores of the PIT values, which are independent standard normals if the model is right.
+    """Check that the normal scores of the PIT values are independent standard normals.
 
     Parameters
     ----------

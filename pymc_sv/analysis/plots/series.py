@@ -17,7 +17,7 @@ from pymc_sv.options import choice, probability
 
 
 def path_quantiles(trace: Trace, name: str, levels: Sequence[float]) -> pd.DataFrame:
-    """Return quantiles of a path by time: from its draws, or else normal ones from its running moments."""
+    """Return a path's quantiles by time, from its draws or else its running moments."""
     for group in (get_group(trace, "posterior"), get_group(trace, "path_draws")):
         if name in group:
             time = group[name].dims[-1]
@@ -30,7 +30,7 @@ def path_quantiles(trace: Trace, name: str, levels: Sequence[float]) -> pd.DataF
             f"The trace has no path '{name}'. Name yours with var_name=, or pass model=."
         )
     means, sds = summary[f"{name}_mean"], summary[f"{name}_sd"]
-    sd = np.sqrt((sds**2).mean("chain") + means.var("chain")).values
+    sd = np.sqrt(((sds**2).mean("chain") + means.var("chain")).values)
     values = means.mean("chain").values[:, None] + sd[:, None] * norm.ppf(levels)
     return pd.DataFrame(values, summary.get_index(means.dims[-1]))
 
@@ -38,7 +38,7 @@ def path_quantiles(trace: Trace, name: str, levels: Sequence[float]) -> pd.DataF
 def volatility_quantiles(
     trace: Trace, name: str, levels: Sequence[float], model: pm.Model | None
 ) -> pd.DataFrame:
-    """Return quantiles of exp(h / 2). With a model, h is the log variance that its one path implies."""
+    """Return quantiles of exp(h / 2), where a model may say what h is in terms of its path."""
     shift, slope = np.zeros(1), np.ones(1)
     if model is not None and name not in model.named_vars:
         equations, posterior = Equations(model), get_group(trace, "posterior")
@@ -66,7 +66,7 @@ def plot_volatility(
     model: pm.Model | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Plot the posterior median of the volatility exp(h / 2), with a band, over the absolute returns.
+    """Plot the median volatility exp(h / 2), with a band, over the absolute returns.
 
     Parameters
     ----------
@@ -179,7 +179,8 @@ def plot_forecast(
     predictions = get_group(trace, "predictions")
     if "h" not in predictions or predictions["h"].ndim != 3:
         raise ValueError(
-            "The trace has no univariate forecast. Pass it the result of sv.forecast(idata, horizon)."
+            "The trace has no univariate forecast. Pass it the result of sv.forecast(idata, "
+            "horizon)."
         )
     if kind == "returns":
         future, past = flat_draws(predictions, "y"), _returns(trace)

@@ -29,7 +29,7 @@ class Learnt(Whitened):
         self._shifted = laplace.sites.copy() if self._index.size else laplace.sites
 
     def learn(self, target: Target, state: State, sweeps: int) -> None:
-        """Blend in the expansion at ``state``, and leave its gradient in the target's work array."""
+        """Blend in the expansion at ``state``; its gradient stays in the work array."""
         nudged = []
         for position in self._index if sweeps % _SLOPES_EVERY == 0 else ():
             z = state.z + _NUDGE * np.eye(state.z.size)[position]

@@ -1,4 +1,4 @@
-"""The linearised filter for leverage of Artigas and Tsay (2004), as a proposal (Tsay, 2010, section 12.8)."""
+"""Artigas and Tsay's (2004) linearised filter, as a proposal (Tsay, 2010, section 12.8)."""
 
 from pymc_sv.kernels.jit import Floats, Stream
 from pymc_sv.kernels.layout import RHO, TERMS

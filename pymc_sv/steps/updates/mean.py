@@ -108,7 +108,7 @@ class LinearMean(Update):
             theta = target.parameters(z)
             target.set_mean(z, state.h)
             new = target.log_joint(state.h, z, theta) + noise @ noise / 2
-            accepted = accepts(chain.stream, new - old)
+            accepted = accepts(chain.stream, float(new - old))
             if accepted:
                 state.z, state.theta = z, theta
             else:

@@ -68,7 +68,7 @@ class Mixture(Update):
     def weigh(
         self, target: Target, h: Floats, z: Floats, theta: Floats, stream: Stream | None = None
     ) -> float:
-        """Return log f / g, and leave its terms in ``trial_weights``. With a stream, draw indicators."""
+        """Return log f / g, its terms in ``trial_weights``. Given a stream, draw indicators."""
         total = -self._evaluate(target, h, theta, stream) + target.log_density(h, z, theta)
         np.subtract(target.work[TERMS], self.trial_weights, out=self.trial_weights)
         return total
@@ -154,7 +154,7 @@ class Integrated(Whitened):
 
 
 class LogWeight(Update):
-    """Records log f / g, which turns draws of the approximate posterior into weighted exact ones."""
+    """Records log f / g, the weight that makes draws of the approximation exact."""
 
     def __init__(self, mixture: Mixture) -> None:
         self.mixture = mixture

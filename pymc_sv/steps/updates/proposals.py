@@ -19,7 +19,7 @@ from pymc_sv.steps.updates.student_fit import fit_student_mixture, single_studen
 
 
 class RandomWalk:
-    """Symmetric steps, shaped by the conditional density's curvature and scaled by their success."""
+    """Symmetric steps, shaped by the density's curvature and scaled by their success."""
 
     def __init__(self, index: Integers) -> None:
         self.index, self.scale = index, 2.0 / math.sqrt(index.size)
@@ -92,7 +92,7 @@ def describe_level(target: Target, laplace: Laplace) -> Floats:
 
 
 class Independence:
-    """Draws from a Student-t mixture: first the Laplace approximation, then a fit to the warm-up."""
+    """A Student-t mixture: first the Laplace approximation, then a fit to the warm-up."""
 
     _first_refit = 100
 

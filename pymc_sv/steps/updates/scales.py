@@ -77,7 +77,8 @@ class WhitenedScales(Centred):
     def whiten(self, target: Target, state: State) -> None:
         """Standardise the present lambda."""
         self.fit(target, state.h, state.z, state.theta)
-        whiten_scales(self.frame, target.inverse_gamma_scales, state.log_scales, self.noise)  # type: ignore[arg-type]
+        assert state.log_scales is not None
+        whiten_scales(self.frame, target.inverse_gamma_scales, state.log_scales, self.noise)
 
     def hold(self, target: Target, state: State) -> float:
         """Standardise lambda."""
@@ -98,7 +99,8 @@ class WhitenedScales(Centred):
 
     def keep(self, state: State) -> None:
         """Adopt the rebuilt lambda."""
-        state.log_scales, self.trial = self.trial, state.log_scales  # type: ignore[assignment]
+        assert state.log_scales is not None
+        state.log_scales, self.trial = self.trial, state.log_scales
 
     def release(self, target: Target, state: State) -> None:
         """Condition on the lambda that was kept."""

@@ -1,4 +1,4 @@
-"""Single-move path updates. The even points are independent given the odd ones, and move at once."""
+"""Single-move path updates. Given the odd points, the even ones can all move at once."""
 
 import numpy as np
 from scipy.special import expit, logit

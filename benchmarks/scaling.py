@@ -1,0 +1,184 @@
+"""Wall time and memory: a default fit, long series, batches and the multivariate model."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import pymc_sv as sv
+from benchmarks.common import ROOT, publish, returns, short, table
+
+# Run in a new process. It times the package's own stages by wrapping them.
+DEFAULT_FIT = """
+import json, time
+from collections import Counter
+clock, spent = time.perf_counter, Counter()
+began = clock()
+import pymc
+spent["Import PyMC"], mark = clock() - began, clock()
+import pymc_sv as sv
+spent["Import pymc_sv"], mark = clock() - mark, clock()
+y = sv.datasets.load("sp500")
+spent["Import arch and load the data"] = clock() - mark
+from pymc_sv.sampling import run, sampler
+def timed(module, name, label):
+    inner = getattr(module, name)
+    def outer(*arguments, **options):
+        mark = clock()
+        result = inner(*arguments, **options)
+        spent[label] += clock() - mark
+        return result
+    setattr(module, name, outer)
+timed(run, "build_model", "Build the model")
+timed(sampler, "time_long_shapes", "Build the model")
+timed(sampler, "choose_steps", "Compile or load the prior function")
+timed(sampler, "_preload", "Compile or load the kernels")
+timed(sampler, "_call_pymc", "pm.sample: set-up and conversion")
+timed(sampler, "check_convergence", "Convergence checks")
+mark = clock()
+trace = sv.fit(y, leverage=True, chains=4, cores=2, random_seed=1, quiet=True)
+fit = clock() - mark
+sampling = trace.posterior.attrs["sampling_time"]
+spent["pm.sample: chains, and transfer between processes"] = sampling
+spent["pm.sample: set-up and conversion"] -= sampling
+spent["**sv.fit in all**"], spent["**The process in all**"] = fit, clock() - began
+summary = sv.summary(trace)
+spent["Worst R-hat"], spent["Least ESS"] = summary["r_hat"].max(), summary["ess_bulk"].min()
+print(json.dumps(spent))
+"""
+LONG_FIT = """
+import pymc_sv as sv
+y = sv.simulate(10**6, rho=-0.5, random_seed=1)["y"]
+sv.fit(y, leverage=True, tune=30, draws=30, cores=2, keep_path="summary", random_seed=1, quiet=True)
+"""
+FIVE_CURRENCIES = """
+import time, pymc_sv as sv
+from benchmarks.common import returns
+frame, began = returns("ecb", ["USD", "GBP", "JPY", "CHF", "SEK"]), time.perf_counter()
+sv.sample(sv.build_cholesky_model(frame), random_seed=1, quiet=True)
+print(time.perf_counter() - began)
+"""
+
+
+def in_new_process(script: str, **environment: str) -> str:
+    """Return what a script prints."""
+    command = [sys.executable, "-c", script]
+    return subprocess.run(
+        command,
+        env=os.environ | environment,
+        cwd=ROOT,
+        stdout=subprocess.PIPE,
+        text=True,
+        check=True,
+    ).stdout
+
+
+def default_fit() -> None:
+    """Break a default fit down, with empty caches and then with warm ones."""
+    with tempfile.TemporaryDirectory() as folder:
+        caches = {
+            "NUMBA_CACHE_DIR": f"{folder}/numba",
+            "PYTENSOR_FLAGS": f"base_compiledir={folder}/pytensor",
+        }
+        first, later = (json.loads(in_new_process(DEFAULT_FIT, **caches)) for _ in range(2))
+    digits = {"Worst R-hat": 3, "Least ESS": 0}
+    rows = [
+        {
+            "Seconds": stage,
+            **{
+                label: f"{run[stage]:.{digits.get(stage, 1)}f}"
+                for label, run in (("First use", first), ("Warm caches", later))
+            },
+        }
+        for stage in later
+    ]
+    publish("performance.md", "wall", rows)
+
+
+def sweep_times() -> None:
+    """Time the joint sampler's sweep at each length."""
+    rows = []
+    for n in (10**3, 10**4, 10**5, 10**6):
+        model = sv.build_model(sv.simulate(n, rho=-0.5, random_seed=1)["y"], leverage=True)
+        step, point, count = (
+            sv.JointSampler(model["h"], model=model, rng=1),
+            model.initial_point(),
+            max(5 * 10**6 // n, 40),
+        )
+        for _ in range(200):
+            point, _ = step.step(point)
+        step.stop_tuning()
+        began = time.perf_counter()
+        for _ in range(count):
+            point, (stats,) = step.step(point)
+        seconds = (time.perf_counter() - began) / count
+        rows.append(
+            {
+                "n": f"{n:,}",
+                "ms per sweep": short(1e3 * seconds),
+                "ns per return": short(1e9 * seconds / n),
+                "Leapfrog steps": int(stats["n_leapfrog"]),
+            }
+        )
+    publish("performance.md", "lengths", rows)
+
+
+def peak_memory(script: str) -> float:
+    """Return the peak GB of a process and its children, shared pages once. Linux only."""
+    peak = 0
+    with subprocess.Popen([sys.executable, "-c", script]) as process:
+        while process.poll() is None:
+            try:
+                children = (
+                    Path(f"/proc/{process.pid}/task/{process.pid}/children").read_text().split()
+                )
+                reports = [
+                    Path(f"/proc/{pid}/smaps_rollup").read_text()
+                    for pid in (process.pid, *children)
+                ]
+                peak = max(peak, sum(int(report.split("Pss:")[1].split()[0]) for report in reports))
+            except (OSError, IndexError):
+                pass
+            time.sleep(0.2)
+    return peak * 1024 / 1e9
+
+
+def batch_overhead() -> tuple[float, float]:
+    """Return the seconds for 23 currencies, and their ratio to the sampling time per core."""
+    frame = returns("ecb", list(table("ecb")))
+    with ProcessPoolExecutor(2) as executor:
+        sv.fit_many(frame.iloc[:, :2], executor, random_seed=1, progressbar=False)
+        began = time.perf_counter()
+        fits = sv.fit_many(frame, executor, random_seed=1, progressbar=False)
+        seconds = time.perf_counter() - began
+    return seconds, seconds / (
+        sum(trace.posterior.attrs["sampling_time"] for trace in fits.values()) / 2
+    )
+
+
+def larger_jobs() -> None:
+    """Measure a very long series, a batch, and the multivariate model."""
+    seconds, ratio = batch_overhead()
+    first, later = (float(in_new_process(FIVE_CURRENCIES)) for _ in range(2))
+    peak = peak_memory(LONG_FIT)
+    results = {
+        'Peak memory of all processes, n = 1,000,000, `keep_path="summary"`': f"{peak:.2f} GB",
+        "`fit_many` on 23 currencies of 3,139 returns, workers started": f"{seconds:.0f} s",
+        "The same, over the summed sampling time per core": f"{ratio:.2f}",
+        "Five currencies, Cholesky model, two new processes": f"{first:.0f} s, {later:.0f} s",
+    }
+    publish(
+        "performance.md",
+        "jobs",
+        [{"Job": job, "Result": result} for job, result in results.items()],
+    )
+
+
+if __name__ == "__main__":
+    default_fit()
+    sweep_times()
+    larger_jobs()

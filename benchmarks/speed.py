@@ -1,0 +1,117 @@
+"""Effective draws per second of each step, beside NumPyro's and PyMC's NUTS, in one run."""
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+from matplotlib.figure import Figure
+
+import pymc_sv as sv
+from benchmarks import numpyro_peer
+from benchmarks.common import (
+    DATA,
+    ROOT,
+    WRITE,
+    effective_sizes,
+    publish,
+    rate,
+    reference_model,
+    series,
+    short,
+    table,
+    timed_chain,
+)
+from pymc_sv._compat import effective_size
+
+# Each step at its default sweeps per draw, for 20,000 sweeps.
+STEPS = (sv.JointSampler, sv.MixtureFFBS, sv.ASIS, sv.BlockMH)
+SWEEPS = 20_000
+
+
+def measure(name: str, leverage: bool) -> tuple[dict[str, float], dict[str, float]]:
+    """Return each sampler's rate, and each step's worst inefficiency factor per sweep."""
+    y, rates, factors = series(name), {}, {}
+    model = reference_model(y, leverage=leverage)
+    for make in STEPS:
+        step = make(model["h"], model=model)
+        trace = timed_chain(model, step, SWEEPS // step.sweeps)
+        rates[make.__name__], factors[make.__name__] = (
+            rate(trace),
+            SWEEPS / min(effective_sizes(trace).values()),
+        )
+    draws, seconds = numpyro_peer.run(y.to_numpy(), leverage, 1000, 4000)
+    rates["NumPyro"] = min(map(effective_size, draws.values())) / seconds
+    # PyMC's NUTS gets the plainest graph, with the data as constants and no test for zeros.
+    with pm.Model() as plain:
+        h = sv.LogVolatility(
+            "h",
+            pm.Normal("mu", 0, 10),
+            sv.SignedBeta("phi", 20, 1.5),
+            pm.HalfNormal("sigma"),
+            shape=len(y),
+        )
+        sv.Returns("y", h, rho=sv.SignedBeta("rho", 4, 4) if leverage else None, observed=y)
+    rates["PyMC NUTS"] = rate(timed_chain(plain, None, 2000))
+    return rates, factors
+
+
+def gallery() -> None:
+    """Compare with plain pm.sample on the PyMC gallery's model."""
+    y = table("pymc_sp500")["change"]
+    with pm.Model() as model:
+        x = pm.GaussianRandomWalk(
+            "x",
+            sigma=pm.Exponential("step_size", 10),
+            init_dist=pm.Normal.dist(0, 100),
+            shape=len(y),
+        )
+        pm.StudentT("y", nu=pm.Exponential("nu", 0.1), lam=np.exp(-2 * x), observed=y)
+        step = sv.JointSampler(x)
+    ours, theirs = (rate(timed_chain(model, chosen, 2000)) for chosen in (step, None))
+    publish(
+        "performance.md",
+        "gallery",
+        [
+            {
+                "JointSampler": short(ours),
+                "pm.sample()": short(theirs),
+                "Ratio": short(ours / theirs),
+            }
+        ],
+    )
+
+
+def plot(rates: pd.DataFrame) -> None:
+    """Draw the rates."""
+    figure = Figure(figsize=(8, 3.8), layout="constrained")
+    ax = rates.plot.bar(ax=figure.subplots(), logy=True, rot=0, width=0.8)
+    ax.set_ylabel("least effective draws per second")
+    ax.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+    ax.spines[["top", "right"]].set_visible(False)
+    figure.savefig(ROOT / "docs" / "images" / "speed.png", dpi=110)
+
+
+def main() -> None:
+    """Measure every case whose data are at hand."""
+    names = ["gbpusd", "sp500"] if DATA.is_dir() else ["sp500"]
+    results = {
+        f"{name} {'svl' if leverage else 'sv'}": measure(name, leverage)
+        for name in names
+        for leverage in (False, True)
+    }
+    rates, factors = (
+        pd.DataFrame({case: found[i] for case, found in results.items()}).T for i in (0, 1)
+    )
+    ratios = rates.drop(columns=["NumPyro", "PyMC NUTS"]).div(rates["NumPyro"], axis=0)
+    ratios["BlockMH over PyMC NUTS"] = rates["BlockMH"] / rates["PyMC NUTS"]
+    for marker, frame in (("rates", rates), ("ratios", ratios), ("factors", factors)):
+        publish(
+            "performance.md", marker, frame.map(short).reset_index(names="Case").to_dict("records")
+        )
+    if WRITE:
+        plot(rates)
+    if DATA.is_dir():
+        gallery()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,62 @@
+import ast
+import inspect
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import pymc_sv as sv
+
+PACKAGE = Path(sv.__file__).parent
+LAYERS = [
+    {"_compat", "files", "notices", "options"},
+    {"series"},
+    {"kernels"},
+    {"distributions"},
+    {"steps"},
+    {"models"},
+    {"sampling"},
+    {"analysis"},
+    {"batch", "data"},
+    {"cli"},
+    {"__init__"},
+]
+HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            yield from ((prefix + alias.name).split(".") for alias in node.names)
+
+
+def test_imports_point_down():
+    for path in PACKAGE.rglob("*.py"):
+        layer = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        used = {parts[1] for parts in imports(path) if parts[0] == "pymc_sv"} - {layer}
+        assert all(HEIGHT[other] < HEIGHT[layer] for other in used), path
+        assert layer != "distributions" or "kernels" not in used, path
+
+
+def test_kernels_know_only_arrays():
+    used = {
+        ".".join(parts[: 1 + (parts[0] == "pymc_sv")])
+        for path in PACKAGE.glob("kernels/*.py")
+        for parts in imports(path)
+    }
+    assert used <= {"collections", "math", "numba", "numpy", "typing", "pymc_sv.kernels"}
+
+
+@pytest.mark.parametrize("name", sv.__all__)
+def test_public_names_are_documented(name):
+    assert inspect.getdoc(getattr(sv, name))
+
+
+def test_importing_changes_no_default_of_pymc():
+    script = (
+        "from pymc.sampling.mcmc import STEP_METHODS as methods; before = list(methods);"
+        "import pymc_sv; assert methods == before"
+    )
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 0
