@@ -1,6 +1,7 @@
 import json
 import logging
 import os
+import sys
 from pathlib import Path
 
 import matplotlib
@@ -56,6 +57,18 @@ def series(table, returns):
         "sp500": sv.datasets.load("sp500"),
     }
     return {name: y - y.mean() for name, y in found.items()}
+
+
+@pytest.fixture
+def capsys_with_bar(capsys, monkeypatch):
+    """PyMC 5 draws its progress bar on the stderr that it saw at import, which capsys misses."""
+
+    class PresentStderr:
+        def __getattr__(self, name):
+            return getattr(sys.stderr, name)
+
+    monkeypatch.setattr("pymc.progress_bar.rich_progress.stderr", PresentStderr())
+    return capsys
 
 
 @pytest.fixture(scope="session")

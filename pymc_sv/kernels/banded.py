@@ -6,6 +6,7 @@ further diagonal: x[j] = SHIFT + ROOT u[j] + sum over k of LOW[k] x[j + 1 + k].
 
 import math
 
+from pymc_sv.kernels.arithmetic import fma, sum_of_logs
 from pymc_sv.kernels.jit import Floats, kernel
 from pymc_sv.kernels.layout import LOW, ROOT, SHIFT
 
@@ -26,7 +27,7 @@ def add_square(form: Floats, offset: float, weight: float, first: int, band: Flo
 @kernel
 def factorise_band(band: Floats) -> float:
     """Turn a band into its factor, in place; return the log Jacobian of colouring."""
-    size, log_jacobian, product = band.shape[1], 0.0, 1.0
+    size = band.shape[1]
     for j in range(size):
         inverse, reach = 1.0 / band[ROOT, j], min(band.shape[0] - LOW, size - 1 - j)
         for k in range(reach):
@@ -37,17 +38,14 @@ def factorise_band(band: Floats) -> float:
             band[LOW + k, j] = low
         band[SHIFT, j] *= inverse
         band[ROOT, j] = math.sqrt(inverse)
-        product *= band[ROOT, j]
-        if not 1e-200 < product < 1e200:
-            log_jacobian, product = log_jacobian + math.log(product), 1.0
-    return log_jacobian + math.log(product)
+    return sum_of_logs(band[ROOT])
 
 
 @kernel
 def _expected(factor: Floats, x: Floats, j: int) -> float:
     value = factor[SHIFT, j]
     for k in range(min(factor.shape[0] - LOW, x.size - 1 - j)):
-        value += factor[LOW + k, j] * x[j + 1 + k]
+        value = fma(factor[LOW + k, j], x[j + 1 + k], value)
     return value
 
 

@@ -7,6 +7,7 @@ blocks can be accepted or rejected separately.
 
 import math
 
+from pymc_sv.kernels.arithmetic import dot, sum_of
 from pymc_sv.kernels.jit import Floats, Integers, Stream, inlined, kernel
 from pymc_sv.kernels.variates import acceptance_probability, fill_normal, uniform
 
@@ -38,11 +39,7 @@ def block_totals(terms: Floats, noise: Floats, weight: float, knots: Integers, o
     """Sum ``terms + weight * noise**2`` over each block."""
     for block in range(knots.size + 1):
         start, end = _bounds(knots, block, terms.size)
-        block_terms, block_noise = terms[start:end], noise[start:end]
-        total = 0.0
-        for t in range(end - start):
-            total += block_terms[t] + weight * block_noise[t] * block_noise[t]
-        out[block] = total
+        out[block] = sum_of(terms[start:end]) + weight * dot(noise[start:end], noise[start:end])
 
 
 @kernel

@@ -10,20 +10,24 @@ from typing import Any
 
 import numpy as np
 
+from pymc_sv.kernels.arithmetic import dot, fma, sum_of
 from pymc_sv.kernels.density import VALUE, log_density, rescale_path, start_term
-from pymc_sv.kernels.jit import Floats, kernel, ordered_kernel
+from pymc_sv.kernels.jit import Floats, kernel
 from pymc_sv.kernels.layout import (
     CURVATURE,
     DRIFT,
+    GRADIENT,
     OBSERVED,
     PHI,
     POINT,
+    PULL,
     RHO,
     SHOCK,
     SHOCK_SLOPE,
     SIGMA,
     START_MEAN,
     START_SD,
+    TERMS,
 )
 from pymc_sv.kernels.tridiagonal import RESCALE_EVERY
 
@@ -36,19 +40,22 @@ Held = tuple[Floats, Floats, Floats, Floats, Floats, Floats, Floats]
 def fill_moments(h: Floats, data: Floats, work: Floats, moments: Floats) -> None:
     """Sum the products of 1, x = h[t] - h[0], d = h[t+1] - h[t] and the shock in ``work``.
 
-    Row 0 sums over the gaps, and row 1 over the observed times.
+    Row 0 sums over the gaps, and row 1 over the observed times. The last rows of
+    ``work`` are overwritten.
     """
-    observed, shock = data[OBSERVED], work[SHOCK]
+    observed, shock = data[OBSERVED, :-1], work[SHOCK]
+    x, d, e = work[TERMS, :-1], work[GRADIENT, :-1], work[PULL, :-1]
+    first, returns = h[0], sum_of(observed)
     for row in range(2):
-        count = sx = sd = se = xx = xd = xe = dd = de = ee = 0.0
-        for t in range(h.size - 1):
-            on = 1.0 if observed[t] == row else 0.0
-            x, d, e = on * (h[t] - h[0]), on * (h[t + 1] - h[t]), on * shock[t]
-            count, sx, sd, se = count + on, sx + x, sd + d, se + e
-            xx, xd, xe = xx + x * x, xd + x * d, xe + x * e
-            dd, de, ee = dd + d * d, de + d * e, ee + e * e
-        for column, value in enumerate((count, sx, sd, se, xx, xd, xe, dd, de, ee)):
-            moments[row, column] = value
+        out, count = moments[row], returns if row else x.size - returns
+        out[:] = 0.0
+        if count:
+            for t in range(x.size):
+                on = 1.0 if observed[t] == row else 0.0
+                x[t], d[t], e[t] = on * (h[t] - first), on * (h[t + 1] - h[t]), on * shock[t]
+            out[0], out[1], out[2], out[3] = count, sum_of(x), sum_of(d), sum_of(e)
+            out[4], out[5], out[6] = dot(x, x), dot(x, d), dot(x, e)
+            out[7], out[8], out[9] = dot(d, d), dot(d, e), dot(e, e)
 
 
 @kernel
@@ -67,7 +74,7 @@ def given_path(first: float, moments: Floats, theta: Floats) -> float:
     return total
 
 
-@ordered_kernel
+@kernel
 def given_indicators(sites: Floats, observed: Floats, theta: Floats) -> float:
     """Return the Kalman filter's log likelihood for sites whose scores are zero."""
     point, curvature = sites[POINT], sites[CURVATURE]
@@ -80,14 +87,14 @@ def given_indicators(sites: Floats, observed: Floats, theta: Floats) -> float:
     for start in range(0, point.size, RESCALE_EVERY):
         for i in range(min(RESCALE_EVERY, point.size - start)):
             t = np.uint64(start + i)
-            slope = phi + leverage * shock_slope[t]
-            filtered = weight + curvature[t] * spread
+            slope = fma(leverage, shock_slope[t], phi)
+            filtered = fma(curvature[t], spread, weight)
             kept, error = weight / filtered, point[t] - mean
             squares += curvature[t] * kept * error * error
-            mean = (drift + phi * point[t] + leverage * shock[t]) - (slope * kept) * error
+            mean = fma(-slope * kept, error, fma(leverage, shock[t], fma(phi, point[t], drift)))
             variance = in_gap - narrowing * observed[t]
             spread, weight = (
-                variance * weight + (slope * slope + variance * curvature[t]) * spread,
+                fma(fma(variance, curvature[t], slope * slope), spread, variance * weight),
                 filtered,
             )
         product *= weight

@@ -11,6 +11,7 @@ density of h[0]. Constants are left out. Parameters outside their range give NaN
 
 import math
 
+from pymc_sv.kernels.arithmetic import sum_of
 from pymc_sv.kernels.elementary import exp, log
 from pymc_sv.kernels.jit import Floats, inlined, kernel
 from pymc_sv.kernels.layout import (
@@ -53,14 +54,12 @@ def add_transitions(h: Floats, observed: Floats, theta: Floats, work: Floats) ->
     log_sigma, log_narrowing = log(sigma), 0.5 * log(1.0 - rho**2)
     last = h.size - 1
     terms[0] += start_term(h[0], theta)
-    total = terms[last]
     for t in range(last):
         residual = h[t + 1] - drift - phi * h[t] - sigma * rho * shock[t]
         pull[t] = residual * (with_return if observed[t] != 0.0 else in_gap)
         terms[t] -= 0.5 * residual * pull[t] + log_sigma + observed[t] * log_narrowing
-        total += terms[t]
     pull[last] = 0.0
-    return total
+    return sum_of(terms)
 
 
 @kernel
@@ -86,8 +85,9 @@ def _make_student(h: Floats, observed: Floats, nu: float, derivatives: bool, wor
     """Replace the normal terms and scores by those of the unit-variance Student-t."""
     terms, shock, shock_slope, score = work[TERMS], work[SHOCK], work[SHOCK_SLOPE], work[SCORE]
     constant = math.lgamma(0.5 * (nu + 1.0)) - math.lgamma(0.5 * nu) - 0.5 * log(0.5 * nu - 1.0)
+    inverse_scale = 1.0 / (nu - 2.0)
     for t in range(h.size):
-        spread = 1.0 + shock[t] * shock[t] / (nu - 2.0)
+        spread = 1.0 + shock[t] * shock[t] * inverse_scale
         terms[t] = observed[t] * (constant - 0.5 * h[t]) - 0.5 * (nu + 1.0) * log(spread)
     if derivatives:
         for t in range(h.size):

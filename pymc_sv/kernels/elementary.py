@@ -12,6 +12,7 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
+from pymc_sv.kernels.arithmetic import fma
 from pymc_sv.kernels.jit import inlined
 
 _LOG2_HIGH, _LOG2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
@@ -48,23 +49,25 @@ _float: Any = _float_of
 def _even_odd_horner(c: tuple[float, ...], x: float) -> float:
     """Evaluate the 14-term polynomial as two chains, which halves its latency."""
     s = x * x
-    odd = (((((c[0] * s + c[2]) * s + c[4]) * s + c[6]) * s + c[8]) * s + c[10]) * s + c[12]
-    even = (((((c[1] * s + c[3]) * s + c[5]) * s + c[7]) * s + c[9]) * s + c[11]) * s + c[13]
-    return odd * x + even
+    odd = fma(fma(fma(c[0], s, c[2]), s, c[4]), s, c[6])
+    even = fma(fma(fma(c[1], s, c[3]), s, c[5]), s, c[7])
+    odd = fma(fma(fma(odd, s, c[8]), s, c[10]), s, c[12])
+    even = fma(fma(fma(even, s, c[9]), s, c[11]), s, c[13])
+    return fma(odd, x, even)
 
 
 @inlined
 def _horner(c: tuple[float, ...], x: float) -> float:
     """Evaluate an 11-term polynomial, highest power first."""
-    high = ((((c[0] * x + c[1]) * x + c[2]) * x + c[3]) * x + c[4]) * x + c[5]
-    return ((((high * x + c[6]) * x + c[7]) * x + c[8]) * x + c[9]) * x + c[10]
+    high = fma(fma(fma(fma(fma(c[0], x, c[1]), x, c[2]), x, c[3]), x, c[4]), x, c[5])
+    return fma(fma(fma(fma(fma(high, x, c[6]), x, c[7]), x, c[8]), x, c[9]), x, c[10])
 
 
 @inlined
 def exp(x: float) -> float:
     """Return e to the power x; infinity above 709."""
     twos = np.rint(x * 1.4426950408889634)
-    remainder = (x - twos * _LOG2_HIGH) - twos * _LOG2_LOW
+    remainder = fma(twos, -_LOG2_LOW, fma(twos, -_LOG2_HIGH, x))
     value = _even_odd_horner(_EXP, remainder) * _float(_bits(twos + _EXPONENT_CARRIER) << 52)
     value = 0.0 if x < -708.0 else value
     return math.inf if x > 709.0 else value
@@ -77,8 +80,7 @@ def log(x: float) -> float:
     mantissa = _float(_bits(x) - (exponent << 52))
     ratio = (mantissa - 1.0) / (mantissa + 1.0)
     twos = float(np.int32(exponent))
-    value = twos * _LOG2_HIGH + (ratio * _horner(_ATANH, ratio * ratio) + twos * _LOG2_LOW)
-    # Added, not selected: a selected NaN stops a sum of logs from vectorising.
+    value = fma(twos, _LOG2_HIGH, fma(ratio, _horner(_ATANH, ratio * ratio), twos * _LOG2_LOW))
     special = -math.inf if x < _TINY else (x if x == math.inf else 0.0)
     return value + (special if x >= 0.0 else math.nan)
 

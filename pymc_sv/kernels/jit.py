@@ -1,7 +1,9 @@
 """The compiler settings that every kernel shares.
 
-The fast-math flags leave out ``nnan`` and ``ninf``: a NaN or an overflow must
-reach the acceptance test, where it means rejection.
+There is no fast-math. It would let the optimiser round a freshly compiled kernel
+differently from a cached one, so that one seed gave two sets of draws; and a NaN
+or an overflow must reach the acceptance test, where it means rejection.
+:mod:`pymc_sv.kernels.arithmetic` recovers the speed in a fixed order.
 """
 
 from collections.abc import Callable
@@ -19,18 +21,10 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def kernel(function: Function) -> Function:
-    """Compile a loop, cached on disk, whose sums may be reordered into vector lanes."""
-    flags = {"contract", "reassoc", "arcp", "nsz"}
-    return cast(Function, numba.njit(cache=True, fastmath=flags, error_model="numpy")(function))
-
-
-def ordered_kernel(function: Function) -> Function:
-    """Compile a recurrence whose operations must stay in the order written."""
-    compiler = numba.njit(cache=True, fastmath={"contract"}, error_model="numpy")
-    return cast(Function, compiler(function))
+    """Compile a function, cached on disk."""
+    return cast(Function, numba.njit(cache=True, error_model="numpy")(function))
 
 
 def inlined(function: Function) -> Function:
-    """Compile a scalar function that is copied into its callers' loops, order intact."""
-    compiler = numba.njit(cache=True, fastmath={"contract"}, error_model="numpy", forceinline=True)
-    return cast(Function, compiler(function))
+    """Compile a scalar function that is copied into its callers' loops."""
+    return cast(Function, numba.njit(cache=True, error_model="numpy", forceinline=True)(function))

@@ -11,6 +11,7 @@ import math
 
 import numpy as np
 
+from pymc_sv.kernels.arithmetic import sum_of
 from pymc_sv.kernels.density import start_term
 from pymc_sv.kernels.elementary import exp, log
 from pymc_sv.kernels.jit import Floats, Stream, kernel
@@ -146,7 +147,7 @@ def mixture_terms(
     precision = 1.0 / (sigma**2 * (1.0 - rho**2))
     log_sigma, log_narrowing = log(sigma), 0.5 * log(1.0 - rho**2)
     noise, innovation, loading = scratch[-1], scratch[-2], scratch[-3]
-    summed, n, total = scratch[table.shape[1]], h.size, 0.0
+    summed, n, gap_precision = scratch[table.shape[1]], h.size, 1.0 / sigma**2
     for start in range(0, n, CHUNK):
         end = min(start + CHUNK, n)
         path, following, out = h[start:end], h[start + 1 : end + 1], terms[start:end]
@@ -159,15 +160,14 @@ def mixture_terms(
             loading[t] = sigma * rho * math.copysign(1.0, residual[t])
         _accumulate(table, precision, path.size, scratch)
         for t in range(path.size):
-            in_gap = -0.5 * (innovation[t] / sigma) ** 2
+            in_gap = -0.5 * gap_precision * innovation[t] ** 2
             out[t] = (log(summed[t]) - log_narrowing if observed[t] != 0.0 else in_gap) - log_sigma
-            total += out[t]
         if draw:
             _choose(stream, table, log_squares, data, start, scratch, sites)
-    first, no_transition = start_term(h[0], theta), log_sigma + data[OBSERVED, -1] * log_narrowing
-    terms[0] += first
-    terms[-1] += no_transition
-    return total + first + no_transition
+    terms[0] += start_term(h[0], theta)
+    # No transition follows the last point.
+    terms[-1] += log_sigma + data[OBSERVED, -1] * log_narrowing
+    return sum_of(terms)
 
 
 @kernel

@@ -9,6 +9,7 @@ import math
 
 import numpy as np
 
+from pymc_sv.kernels.arithmetic import sum_of
 from pymc_sv.kernels.elementary import exp
 from pymc_sv.kernels.jit import Floats, kernel
 from pymc_sv.kernels.observation import (
@@ -220,11 +221,11 @@ def quadrature_filter(
         )
         fill_likelihoods(y[t], base[t], h, model, law, z, weights)
         weights *= masses
-        density = weights.sum()
+        density = sum_of(weights)
         if not 0.0 < density < math.inf:
             out[t:, LOG_DENSITY] = -math.inf
             return first, masses, math.inf
-        weights /= density
+        weights *= 1.0 / density
         edge = max(edge, weights[0], weights[-1])
         out[t, LOG_DENSITY] = 0.0 if math.isnan(y[t]) else math.log(density)
         if out.shape[1] > 1:

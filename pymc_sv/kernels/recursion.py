@@ -11,6 +11,7 @@ eta ~ N(rho e, I - rho rho'). Paths are flat, with the component running fastest
 
 import math
 
+from pymc_sv.kernels.arithmetic import dot, sum_of
 from pymc_sv.kernels.banded import add_square, factorise_band
 from pymc_sv.kernels.density import WITH_GRADIENT, WITH_SITES, fill_returns
 from pymc_sv.kernels.elementary import exp
@@ -35,14 +36,6 @@ Tables = tuple[Floats, Floats, Floats, Floats]
 def state_scale(deviation: float) -> float:
     """Return a state-dependent path's factor on sigma, at h - mu."""
     return 1.0 + 1.0 / (1.0 + exp(-deviation))
-
-
-@kernel
-def _squared_length(x: Floats) -> float:
-    total = 0.0
-    for value in x:
-        total += value * value
-    return total
 
 
 @kernel
@@ -79,11 +72,11 @@ def log_density(
     for t in range(n):
         h[t] = x[t * r : (t + 1) * r].sum()
     fill_returns(h, data, theta, student, depth, returns)
-    free, total = 1.0 - _squared_length(rho), returns[TERMS].sum()
+    free, total = 1.0 - dot(rho, rho), sum_of(returns[TERMS])
     for k in range(order + 1):
         for i in range(r):
             total -= (1 if k < order else n - order) * math.log(sd[k, i])
-    total -= 0.5 * math.log(free) * data[OBSERVED, :-1].sum()
+    total -= 0.5 * math.log(free) * sum_of(data[OBSERVED, :-1])
     for t in range(n):
         k, leans = min(t, order), t > 0 and data[OBSERVED, t - 1] != 0.0
         shock, along = returns[SHOCK, t - 1] if leans else 0.0, 0.0
@@ -119,7 +112,7 @@ def factorise_surrogate(
     """Factor the Gaussian model of the sites. ``forms`` is scratch, of shape (2, (p + 1) r)."""
     drift, sd, coefficients, rho = tables
     order, r = coefficients.shape[2], rho.size
-    form, combined, free = forms[0], forms[1], 1.0 - _squared_length(rho)
+    form, combined, free = forms[0], forms[1], 1.0 - dot(rho, rho)
     factor[:] = 0.0
     for t in range(data.shape[1]):
         k, first = min(t, order), (t - order) * r

@@ -12,6 +12,7 @@ a proposal for lambda and coordinates in which lambda can follow the tail parame
 
 import math
 
+from pymc_sv.kernels.arithmetic import dot, sum_of, sum_of_logs
 from pymc_sv.kernels.elementary import exp, log
 from pymc_sv.kernels.jit import Floats, Stream, inlined, kernel
 from pymc_sv.kernels.layout import DRIFT, PHI, RHO, SIGMA, TAIL
@@ -30,11 +31,11 @@ def _fill_likelihood(
 ) -> None:
     quadratic, cross = frame[QUADRATIC], frame[CROSS]
     drift, phi, sigma, rho = theta[DRIFT], theta[PHI], theta[SIGMA], theta[RHO]
-    last = h.size - 1
+    last, precision = h.size - 1, 1.0 / (1.0 - rho**2)
     for t in range(last):
         z = observed[t] * deviation[t] * exp(-0.5 * h[t])
-        quadratic[t] = z * z / (1.0 - rho**2)
-        cross[t] = z * rho * (h[t + 1] - drift - phi * h[t]) / (sigma * (1.0 - rho**2))
+        quadratic[t] = z * z * precision
+        cross[t] = z * (h[t + 1] - drift - phi * h[t]) * (rho * precision / sigma)
     quadratic[last], cross[last] = observed[last] * deviation[last] ** 2 * exp(-h[last]), 0.0
 
 
@@ -55,7 +56,7 @@ def fit_frame(
         return
     precision = 1.0 / tail**2
     for t in range(h.size):
-        centre[t] = 0.7 * log(1.0 + 0.5 * quadratic[t] / precision) - 0.5 / precision
+        centre[t] = 0.7 * log(1.0 + 0.5 * tail**2 * quadratic[t]) - 0.5 / precision
     for _ in range(_NEWTON_STEPS):
         for t in range(h.size):
             w = exp(-0.5 * centre[t])
@@ -70,7 +71,7 @@ def whiten_scales(frame: Floats, student: bool, log_scales: Floats, v: Floats) -
     """Turn log lambda into nearly standard normal ``v``."""
     centre, spread = frame[CENTRE], frame[SPREAD]
     for t in range(v.size):
-        x = exp(-log_scales[t] / 3.0) if student else log_scales[t]
+        x = exp(-1.0 / 3.0 * log_scales[t]) if student else log_scales[t]
         v[t] = (x - centre[t]) / spread[t]
 
 
@@ -78,12 +79,10 @@ def whiten_scales(frame: Floats, student: bool, log_scales: Floats, v: Floats) -
 def colour_scales(frame: Floats, student: bool, v: Floats, log_scales: Floats) -> float:
     """Invert :func:`whiten_scales`; return the log Jacobian up to a constant."""
     centre, spread = frame[CENTRE], frame[SPREAD]
-    total = 0.0
     for t in range(v.size):
         x = centre[t] + spread[t] * v[t]
         log_scales[t] = -3.0 * log(x) if student else x
-        total += log(spread[t]) + (log_scales[t] / 3.0 if student else 0.0)
-    return total
+    return sum_of_logs(spread) + (sum_of(log_scales) / 3.0 if student else 0.0)
 
 
 @inlined
@@ -126,14 +125,12 @@ def divide_by_scales(
     deviation: Floats, observed: Floats, log_scales: Floats, student: bool, residual: Floats
 ) -> tuple[float, float, float]:
     """Write deviation / sqrt(lambda), and return what :func:`log_scale_density` needs."""
-    total, other, observed_total = 0.0, 0.0, 0.0
     for t in range(residual.size):
-        w = exp(-0.5 * log_scales[t])
-        residual[t] = observed[t] * deviation[t] * w
-        total += log_scales[t]
-        other += w * w if student else log_scales[t] ** 2
-        observed_total += observed[t] * log_scales[t]
-    return total, other, observed_total
+        residual[t] = exp(-0.5 * log_scales[t])
+    squares = dot(residual, residual) if student else dot(log_scales, log_scales)
+    for t in range(residual.size):
+        residual[t] *= observed[t] * deviation[t]
+    return sum_of(log_scales), squares, dot(observed, log_scales)
 
 
 @kernel

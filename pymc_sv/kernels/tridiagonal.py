@@ -18,16 +18,16 @@ import math
 
 import numpy as np
 
+from pymc_sv.kernels.arithmetic import fma, sum_of_logs
 from pymc_sv.kernels.banded import colour_band, pull_back_band, whiten_band
-from pymc_sv.kernels.elementary import log
-from pymc_sv.kernels.jit import Floats, Integers, kernel, ordered_kernel
+from pymc_sv.kernels.jit import Floats, Integers, kernel
 from pymc_sv.kernels.layout import FACTOR_ROWS, LINEAR, LOW, PRECISION, ROOT, SHIFT, SLOPE, VARIANCE
 
 # Steps between rescalings of the ratio; each may multiply it by up to 1e19.
 RESCALE_EVERY = 16
 
 
-@ordered_kernel
+@kernel
 def _filter(
     system: Floats, first: int, end: int, predicted: float, carried: float, factor: Floats
 ) -> None:
@@ -45,25 +45,13 @@ def _filter(
         for i in range(min(RESCALE_EVERY, end - start)):
             t = np.uint64(start + i)
             weight, slope, variance = w[t], a[t], v[t]
-            filtered = b[t] * denominator + carried
+            filtered = fma(b[t], denominator, carried)
             before[t], linear[t], carried = denominator, filtered, slope * filtered
             numerator, denominator = (
-                numerator + weight * denominator,
-                (weight * variance + slope * slope) * denominator + variance * numerator,
+                fma(weight, denominator, numerator),
+                fma(fma(weight, variance, slope * slope), denominator, variance * numerator),
             )
             after[t] = denominator
-
-
-@kernel
-def _sum_of_logs(x: Floats) -> float:
-    quarter = x.size // 4
-    a, b, c, d = x[:quarter], x[quarter:], x[2 * quarter :], x[3 * quarter :]
-    total = 0.0
-    for i in range(quarter):
-        total += log(a[i] * b[i] * c[i] * d[i])
-    for value in x[4 * quarter :]:
-        total += math.log(value)
-    return total
 
 
 @kernel
@@ -90,13 +78,13 @@ def factorise(system: Floats, knots: Integers, h: Floats, factor: Floats) -> flo
         ratio = root[t] * inverse
         shift[t] *= v[t] * inverse
         low[t], root[t] = a[t] * ratio, math.sqrt(v[t] * ratio)
-    log_jacobian = _sum_of_logs(root)
+    log_jacobian = sum_of_logs(root)
     for k in knots:
         shift[k], root[k], low[k] = h[k], 0.0, 0.0
     return log_jacobian
 
 
-@ordered_kernel
+@kernel
 def colour(factor: Floats, u: Floats, h: Floats) -> None:
     """Turn standard normals ``u`` into the path ``h``. Zeros give the mean."""
     if factor.shape[0] > FACTOR_ROWS:
@@ -106,10 +94,10 @@ def colour(factor: Floats, u: Floats, h: Floats) -> None:
     # Two points per step, so that the chain of dependent operations is half as long.
     for pair in range(u.size // 2):
         t, s = np.uint64(u.size - 1 - 2 * pair), np.uint64(u.size - 2 - 2 * pair)
-        later, earlier = shift[t] + root[t] * u[t], shift[s] + root[s] * u[s]
+        later, earlier = fma(root[t], u[t], shift[t]), fma(root[s], u[s], shift[s])
         later_low, earlier_low = low[t], low[s]
-        h[t] = later + later_low * value
-        value = (earlier + earlier_low * later) + (earlier_low * later_low) * value
+        h[t] = fma(later_low, value, later)
+        value = fma(earlier_low * later_low, value, fma(earlier_low, later, earlier))
         h[s] = value
     if u.size % 2:
         h[0] = shift[0] + root[0] * u[0] + low[0] * value
@@ -127,7 +115,7 @@ def whiten(factor: Floats, h: Floats, u: Floats) -> None:
     u[last] = (h[last] - shift[last]) / root[last] if root[last] != 0.0 else 0.0
 
 
-@ordered_kernel
+@kernel
 def pull_back(factor: Floats, gradient: Floats, out: Floats) -> None:
     """Turn a gradient in ``h`` into the gradient in ``u``, short of a factor ROOT."""
     if factor.shape[0] > FACTOR_ROWS:
@@ -137,8 +125,8 @@ def pull_back(factor: Floats, gradient: Floats, out: Floats) -> None:
     for pair in range((gradient.size - 1) // 2):
         s, t = np.uint64(2 * pair + 1), np.uint64(2 * pair + 2)
         earlier, earlier_low, later_low = gradient[s], low[np.uint64(2 * pair)], low[s]
-        out[s] = earlier + earlier_low * value
-        value = (gradient[t] + later_low * earlier) + (later_low * earlier_low) * value
+        out[s] = fma(earlier_low, value, earlier)
+        value = fma(later_low * earlier_low, value, fma(later_low, earlier, gradient[t]))
         out[t] = value
     if gradient.size % 2 == 0:
         out[-1] = gradient[-1] + low[-2] * value

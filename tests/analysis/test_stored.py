@@ -25,15 +25,8 @@ def test_format_1_opens_and_still_describes_its_model(stored):
         "path_draws",
     }
     assert set(group_names(stored)) == groups
-    assert list(sv.summary(stored).index) == [
-        "mu",
-        "phi",
-        "sigma2",
-        "sigma",
-        "beta[const]",
-        "beta[ar1]",
-        "beta[x]",
-    ]
+    names = ["mu", "phi", "sigma2", "beta[const]", "beta[ar1]", "beta[x]", "sigma"]
+    assert list(sv.summary(stored).index) == names
     medians = get_group(stored, "posterior").median(("chain", "draw"))
     y, mean = (
         stored.observed_data["y"].values,

@@ -23,6 +23,7 @@ def prices(short, tmp_path, monkeypatch):
     return ["prices.csv", "--column", NAME]
 
 
+@pytest.mark.usefixtures("capsys_with_bar")
 def test_fit_then_forecast(prices, tmp_path, capsys):
     command = ["fit", *prices, "--leverage", "-o", "out", "--json", *SMALL]
     assert main(command) == 0

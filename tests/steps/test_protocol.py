@@ -138,9 +138,9 @@ def test_ownership_leaves_other_variables_to_nuts(short):
     assert get_group(trace, "sample_stats")["mean_accept"].min() == 1
 
 
-def test_rates_show_in_the_progress_bar_of_a_series_with_gaps(short, capsys):
+def test_rates_show_in_the_progress_bar_of_a_series_with_gaps(short, capsys_with_bar):
     sv.fit(short.mask(short > 2), tune=20, draws=20, chains=1, random_seed=1)
-    assert "accept" in "".join(capsys.readouterr())
+    assert "accept" in "".join(capsys_with_bar.readouterr())
 
 
 def test_a_chain_that_barely_moves_is_reported(model, monkeypatch, caplog):
