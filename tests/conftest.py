@@ -1,3 +1,4 @@
+import gc
 import json
 import logging
 import os
@@ -12,6 +13,8 @@ from hypothesis import settings
 
 import pymc_sv as sv
 
+# Compilers make many objects, and collecting them less often saves time.
+gc.set_threshold(200_000, 50, 1000)
 matplotlib.use("Agg")
 logging.getLogger("pymc").setLevel(logging.WARNING)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)

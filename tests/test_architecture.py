@@ -46,7 +46,15 @@ def test_kernels_know_only_arrays():
         for path in PACKAGE.glob("kernels/*.py")
         for parts in imports(path)
     }
-    assert used <= {"collections", "llvmlite", "math", "numba", "numpy", "typing", "pymc_sv.kernels"}
+    assert used <= {
+        "collections",
+        "llvmlite",
+        "math",
+        "numba",
+        "numpy",
+        "typing",
+        "pymc_sv.kernels",
+    }
 
 
 @pytest.mark.parametrize("name", sv.__all__)

@@ -18,11 +18,11 @@ def future_index(index: pd.Index, horizon: int) -> pd.Index:
 
 def _date_step(index: pd.DatetimeIndex) -> pd.DateOffset | None:
     recent = index[-60:]
-    if recent.is_unique and (frequency := pd.infer_freq(recent)):
-        return pd.tseries.frequencies.to_offset(frequency)
+    if recent.is_unique and (frequency := pd.DatetimeIndex(recent, freq="infer").freq):
+        return frequency
     days = np.median(np.diff(recent) / np.timedelta64(1, "D"))
     if 0.9 < days < 1.6:
-        return pd.offsets.Day() if (recent.dayofweek >= 5).any() else pd.offsets.BDay()
+        return pd.offsets.Day() if (recent.day_of_week >= 5).any() else pd.offsets.BDay()
     if 6 <= days <= 8:
         return pd.offsets.Week()
     for months in (1, 3, 12):

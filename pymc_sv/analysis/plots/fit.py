@@ -125,7 +125,7 @@ def plot_prior_posterior(
         label="prior",
         zorder=3,
     )
-    ax.hist(draws, 40, (low, high), density=True, color=MAIN, alpha=0.7, label="posterior")
+    ax.hist(draws, 40, range=(low, high), density=True, color=MAIN, alpha=0.7, label="posterior")
     ax.set(xlabel=var_name, ylabel="density")
     ax.legend(frameon=False)
     return ax
