@@ -35,6 +35,16 @@ class Process:
     state_dependent: bool = False
 
     @classmethod
+    def of_components(cls, mu: Floats, phi: Floats, sigma: Floats, rho: Any) -> "Process":
+        """Return stationary AR(1) components, whose parameters lie along the last axis."""
+        return cls(
+            drift=np.stack([mu, mu * (1 - phi)], axis=-2),
+            sd=np.stack([sigma / np.sqrt(1 - phi**2), sigma], axis=-2),
+            coefficients=np.stack([0.0 * phi, phi], axis=-2)[..., None],
+            rho=np.zeros(phi.shape) + rho,
+        )
+
+    @classmethod
     def from_numbers(
         cls,
         mu: float,
@@ -62,19 +72,14 @@ class Process:
             )
             with np.errstate(all="ignore"):
                 drift, sd, coefficients = (table.eval(mode=INTERPRETED) for table in tables)
+            path = cls(drift, sd, coefficients, np.zeros(1) + rho)
         else:
             phi, sigma = np.broadcast_arrays(np.atleast_1d(phi), sigma)
-            levels, start_sd = mu * np.eye(phi.size)[0], sigma / np.sqrt(1 - phi**2)
-            drift, coefficients = (
-                np.array([levels, levels * (1 - phi)]),
-                np.array([0.0 * phi, phi])[..., None],
-            )
-            sd = np.array([np.full(phi.size, START_SD) if state_dependent else start_sd, sigma])
-        rhos = np.zeros(drift.shape[1]) + rho
-        process = cls(
-            drift, sd, coefficients, rhos, premium, nu=nu, tau=tau, state_dependent=state_dependent
-        )
-        if not process.is_valid() or (state_dependent and coefficients.size > 2):
+            path = cls.of_components(mu * np.eye(phi.size)[0], phi, sigma, rho)
+        if state_dependent:
+            path = replace(path, sd=np.array([np.full_like(path.sd[0], START_SD), path.sd[-1]]))
+        process = replace(path, on_sd=premium, nu=nu, tau=tau, state_dependent=state_dependent)
+        if not process.is_valid() or (state_dependent and process.coefficients.size > 2):
             raise ValueError(
                 "phi must be stationary, the squares of rho must sum to less than 1, "
                 "and a state-dependent path must have a scalar phi."

@@ -71,13 +71,4 @@ class StoredFit:
         mu, phi, sigma = (
             self[prefix + name + suffix].reshape(self.count, -1) for name in ("mu", "phi", "sigma")
         )
-        drift, sd = (
-            np.stack([mu, mu * (1 - phi)], 1),
-            np.stack([sigma / np.sqrt(1 - phi**2), sigma], 1),
-        )
-        return Process(
-            drift,
-            sd,
-            np.stack([0 * phi, phi], 1)[..., None],
-            np.zeros_like(phi) + np.reshape(rho, (-1, 1)),
-        )
+        return Process.of_components(mu, phi, sigma, np.reshape(rho, (-1, 1)))
