@@ -64,9 +64,8 @@ class PathDensity:
 
     def leverage(self, h: Floats, theta: Floats) -> tuple[Floats, float]:
         """Return rho eta for every return but the last, and rho squared."""
-        return (h[1:] - theta[DRIFT] - theta[PHI] * h[:-1]) * (theta[RHO] / theta[SIGMA]), theta[
-            RHO
-        ] ** 2
+        eta = (h[1:] - theta[DRIFT] - theta[PHI] * h[:-1]) / theta[SIGMA]
+        return theta[RHO] * eta, theta[RHO] ** 2
 
     def log_density(self, h: Floats, z: Floats, theta: Floats, depth: int = VALUE) -> float:
         """Return log p(h, y | parameters), and fill ``work`` to the given depth."""

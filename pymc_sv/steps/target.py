@@ -16,26 +16,14 @@ from pymc_sv._compat import INTERPRETED
 from pymc_sv.distributions.returns import Errors
 from pymc_sv.kernels.density import VALUE
 from pymc_sv.kernels.jit import Floats, Integers
-from pymc_sv.kernels.layout import (
-    LOG_PRIOR,
-    LOG_PRIOR_ALONE,
-    OBSERVED,
-    RESIDUAL,
-    RESIDUAL_SLOPE,
-    TAIL,
-)
+from pymc_sv.kernels.layout import LOG_PRIOR, OBSERVED, RESIDUAL, RESIDUAL_SLOPE, TAIL
 from pymc_sv.kernels.scales import divide_by_scales, log_scale_density
 from pymc_sv.series import MIN_LENGTH, as_returns, default_zero_threshold
-from pymc_sv.steps.coordinates import (
-    Coordinates,
-    linear_coefficients,
-    measurement_parameters,
-    variables_behind,
-)
 from pymc_sv.steps.functions import DataWatch, ModelFunction, slope_in_path, total_of
 from pymc_sv.steps.measurements import Measurements
 from pymc_sv.steps.path_density import PathDensity
 from pymc_sv.steps.pointwise import TimeLabels
+from pymc_sv.steps.roles import Roles
 from pymc_sv.steps.structure import Structure, UnsupportedModelError, depends_on
 
 
@@ -47,20 +35,6 @@ class State:
     theta: Floats
     h: Floats
     log_scales: Floats | None
-
-
-@dataclass(frozen=True)
-class Groups:
-    """Positions in z, by the role they play. Roles decide efficiency, never validity.
-
-    ``idle`` holds the elements of owned vectors that only other paths use.
-    """
-
-    dynamics: Integers
-    tail: Integers
-    measurement: Integers
-    idle: Integers
-    linear: list[Integers]
 
 
 class Target(PathDensity):
@@ -88,7 +62,8 @@ class Target(PathDensity):
         point = self._default_point(0)
         self.path_name = path.name
         self.scales_name = None if structure.scales is None else structure.scales.name
-        self._claim_variables(point, owns_parameters)
+        roles = Roles(structure, point, owns_parameters)
+        self.coordinates, self._owns_mean = roles.coordinates, bool(roles.linear)
         self.parameters = self._compile_parameters()
         self.mean_has_path = depends_on(structure.mean, [path])
         mean_path = path if self.mean_has_path else None
@@ -96,30 +71,10 @@ class Target(PathDensity):
         self.measurements = (
             Measurements(structure, self.coordinates) if structure.measurements else None
         )
-        self.mean_varies = self.mean_has_path or depends_on(structure.mean, self._nonlinear)
+        self.mean_varies = self.mean_has_path or depends_on(structure.mean, roles.nonlinear)
         self.watch, self.data_version, self.n = DataWatch(model), 0, 0
-        self.groups = self._group(self.bind(point))
+        self.groups = roles.groups(self.parameters, self.bind(point).z)
         self.watch.forget()
-
-    def _claim_variables(self, point: PointType, owns_parameters: bool) -> None:
-        structure = self.structure
-        model = structure.model
-        roles: list[list[pt.TensorVariable]] = [[], [], []]
-        self._linear = []
-        if owns_parameters:
-            roles = [
-                variables_behind(
-                    model, [*structure.dynamics, structure.rho, *structure.tables], point
-                ),
-                variables_behind(model, [structure.tail], point),
-                measurement_parameters(structure, point),
-            ]
-        self._roles = roles
-        self._nonlinear = [value for role in roles for value in role]
-        if owns_parameters:
-            self._linear = linear_coefficients(model, structure.mean, point, self._nonlinear)
-        coefficients = [value for group in self._linear for value in group]
-        self.coordinates = Coordinates(self._nonlinear + coefficients, point)
 
     def _compile_parameters(self) -> ModelFunction:
         structure, owned = self.structure, self.coordinates.variables
@@ -149,23 +104,6 @@ class Target(PathDensity):
                 "Use NUTS on this model."
             )
         return [structure.mean, slope_in_path(name, structure.mean, path)]
-
-    def _group(self, state: State) -> Groups:
-        dynamics, tail, measurement = map(self.coordinates.index, self._roles)
-        priors, nudges = [LOG_PRIOR, LOG_PRIOR_ALONE], 0.01 * np.eye(state.z.size)
-        felt = [
-            np.delete(self.parameters(state.z + x) != state.theta, priors).any() for x in nudges
-        ]
-        idle = np.setdiff1d(
-            np.union1d(dynamics, tail), np.union1d(np.flatnonzero(felt), measurement)
-        )
-        return Groups(
-            dynamics=np.setdiff1d(dynamics, idle),
-            tail=np.setdiff1d(tail, np.union1d(dynamics, idle)),
-            measurement=np.setdiff1d(measurement, np.union1d(dynamics, tail)),
-            idle=idle,
-            linear=[self.coordinates.index(group) for group in self._linear],
-        )
 
     @property
     def marginal_index(self) -> Integers:
@@ -199,7 +137,7 @@ class Target(PathDensity):
             theta = self.parameters(z)
         state = State(z, theta, h.ravel(), log_scales)
         self._log_scales = state.log_scales
-        if reloaded or self._mean.context or self._linear or self.scales_name:
+        if reloaded or self._mean.context or self._owns_mean or self.scales_name:
             self.set_mean(z, state.h)
         return state
 
