@@ -21,6 +21,11 @@ from pymc_sv.steps.coordinates import Coordinates
 from pymc_sv.steps.structure import UnsupportedModelError
 
 
+def _strict_arithmetic() -> Any:
+    """Turn off fast-math, under which fresh and cached code round differently."""
+    return pytensor.config.change_flags(numba__fastmath=False)
+
+
 class ModelFunction:
     """A compiled function of z, and optionally of the path."""
 
@@ -37,22 +42,21 @@ class ModelFunction:
         self.context = [v for v in model.value_vars if v in found and v is not path]
         self._values: list[np.ndarray] = []
         inputs = [z] if path is None else [z, path]
-        with model:
-            self._function = compile_graph(
-                inputs + self.context,
-                outputs[0] if len(outputs) == 1 else outputs,
-                on_unused_input="ignore",
-            )
-        self._function.trust_input = True
-        self._call = without_wrapper(self._function)
+        result = outputs[0] if len(outputs) == 1 else outputs
+        with model, _strict_arithmetic():
+            self._use(compile_graph(inputs + self.context, result, on_unused_input="ignore"))
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_call"}
+    def _use(self, function: Any) -> None:
+        function.trust_input = True
+        self._function, self._call = function, without_wrapper(function)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self._function.trust_input = True
-        self._call = without_wrapper(self._function)
+    def __getstate__(self) -> tuple[Any, ...]:
+        return self.context, self._values, self._function.maker, self._function.input_storage
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        self.context, self._values, maker, storage = state
+        with _strict_arithmetic():
+            self._use(maker.create(storage))
 
     def bind(self, point: PointType) -> None:
         """Take the context from a point."""

@@ -3,12 +3,15 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 SCRIPT = """
 import json, sys
 import pymc_sv as sv
-model, draws = sv.build_model(sv.simulate(60, rho=-0.5, random_seed=1)["y"], leverage=True), []
+y = sv.simulate(60, rho=-0.5, random_seed=1)["y"]
+model, draws = sv.build_model(y, leverage=True, ar=1), []
 for step in ("joint", "mixture", "block", "asis"):
-    trace = sv.sample(model, step, draws=5, tune=5, chains=1, quiet=True, random_seed=1)
+    trace = sv.sample(model, step, draws=50, tune=50, chains=1, quiet=True, random_seed=1)
     draws.append(trace.posterior["h"].values.tolist())
 kernels = [
     value for name, module in sys.modules.items() if name.startswith("pymc_sv.kernels.")
@@ -18,8 +21,10 @@ print(json.dumps({"compiled": sum(len(k.stats.cache_misses) for k in kernels), "
 """
 
 
+@pytest.mark.slow
 def test_a_second_process_compiles_no_kernel_and_makes_the_same_draws(tmp_path):
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    caches = {"NUMBA_CACHE_DIR": str(tmp_path), "PYTENSOR_FLAGS": f"base_compiledir={tmp_path}"}
+    environment = os.environ | caches
     first, second = (
         json.loads(subprocess.check_output([sys.executable, "-c", SCRIPT], env=environment))
         for _ in range(2)
