@@ -84,7 +84,7 @@ def run_forecast(arguments: Namespace) -> Result:
         arguments.output, arguments.trace.stem, ["-forecast.csv", "-forecast.png"], arguments.force
     )
     future = forecast(trace, arguments.horizon, random_seed=arguments.seed)
-    volatility = np.e ** (get_group(future, "predictions")["h"] / 2)
+    volatility: Any = np.exp(get_group(future, "predictions")["h"] / 2)
     table = volatility.quantile([0.5, 0.05, 0.95], ("chain", "draw")).T.to_pandas()
     table.columns = ["volatility", "volatility_5%", "volatility_95%"]
     seed = np.random.default_rng(arguments.seed).integers(2**63)
