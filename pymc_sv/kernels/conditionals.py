@@ -2,7 +2,7 @@
 
 ``held`` is the tuple (h, theta, data, sites, moments, work, trial): the present
 path and parameters, the arrays of :mod:`pymc_sv.kernels.layout`, the output of
-:func:`fill_moments`, and a scratch path.
+:func:`summarise`, and a scratch path.
 """
 
 import math
@@ -32,7 +32,11 @@ from pymc_sv.kernels.layout import (
 from pymc_sv.kernels.tridiagonal import RESCALE_EVERY
 
 CENTRED, NONCENTRED, NONCENTRED_STUDENT, INTEGRATED = range(4)
-MOMENTS_SHAPE = (2, 10)
+# The terms of the series for exp(x) that reach machine precision for |x| <= 1.
+_TERMS = 18
+# Rows 0 and 1 come from fill_moments, and the others from _fill_powers.
+POWERS, LEVELS = 2, 3
+MOMENTS_SHAPE = (4, _TERMS)
 Held = tuple[Floats, Floats, Floats, Floats, Floats, Floats, Floats]
 
 
@@ -59,12 +63,12 @@ def fill_moments(h: Floats, data: Floats, work: Floats, moments: Floats) -> None
 
 
 @kernel
-def given_path(first: float, moments: Floats, theta: Floats) -> float:
+def given_path(first: float, moments: Floats, theta: Any) -> float:
     """Return the transitions' log density from the path's moments, in constant time."""
     total, slope = start_term(first, theta), 1.0 - theta[PHI]
     offset = slope * first - theta[DRIFT]
     for row in range(2):
-        count, sx, sd, se, xx, xd, xe, dd, de, ee = moments[row]
+        count, sx, sd, se, xx, xd, xe, dd, de, ee = moments[row, :10]
         rho = row * theta[RHO]
         load, variance = -theta[SIGMA] * rho, theta[SIGMA] ** 2 * (1.0 - rho**2)
         # Each residual is d + slope x + offset + load e.
@@ -72,6 +76,59 @@ def given_path(first: float, moments: Floats, theta: Floats) -> float:
         products = slope * xd + offset * (sd + slope * sx + load * se) + load * (de + slope * xe)
         total -= 0.5 * ((squares + 2.0 * products) / variance + count * math.log(variance))
     return total
+
+
+@kernel
+def _fill_powers(h: Floats, observed: Floats, work: Floats, moments: Floats) -> None:
+    """Sum eps^2 x^k / k!, where x is the path less its mean."""
+    shock, x, square, term = work[SHOCK], work[TERMS], work[GRADIENT], work[PULL]
+    centre, factorial = sum_of(h) / h.size, 1.0
+    for t in range(h.size):
+        x[t], term[t] = h[t] - centre, shock[t] * shock[t]
+        square[t] = x[t] * x[t]
+    for k in range(0, _TERMS, 2):
+        moments[POWERS, k] = sum_of(term) / factorial
+        moments[POWERS, k + 1] = dot(term, x) / (factorial * (k + 1))
+        factorial *= (k + 1) * (k + 2)
+        for t in range(h.size):
+            term[t] *= square[t]
+    # A norm of high order bounds the largest |x|, and unlike a maximum it vectorises.
+    for t in range(h.size):
+        term[t] = ((square[t] * square[t]) ** 2) ** 2
+    out = moments[LEVELS]
+    out[0], out[1] = centre, dot(term, term) ** (1 / 32)
+    out[2], out[3] = sum_of(observed), dot(observed, x)
+
+
+@kernel
+def _given_standardised(first: float, held: Floats, moments: Floats, theta: Floats) -> float:
+    """Return the non-centred log density without leverage, in constant time; NaN out of reach."""
+    centre, widest, count, total = moments[LEVELS, :4]
+    ratio = theta[SIGMA] / held[SIGMA]
+    if not abs(ratio - 1.0) * widest <= 1.0:
+        return math.nan
+    offset = theta[START_MEAN] - ratio * held[START_MEAN]
+    level, squares = offset + ratio * centre, 0.0
+    for k in range(_TERMS - 1, -1, -1):
+        squares = fma(squares, 1.0 - ratio, moments[POWERS, k])
+    returns = -0.5 * (count * level + ratio * total + math.exp(centre - level) * squares)
+    # The law of the held path, if offset + ratio h has the parameters theta.
+    drift = (theta[DRIFT] - (1.0 - theta[PHI]) * offset) / ratio
+    start_sd = theta[START_SD] / ratio
+    law = (drift, theta[PHI], held[SIGMA], held[START_MEAN], start_sd, 0.0)
+    return returns + given_path(first, moments, law)
+
+
+@kernel
+def summarise(frame: int, held: Held) -> None:
+    """Take the sums that the frame's likelihood needs. ``work`` must hold the present shocks."""
+    h, theta, data, _, moments, work, _ = held
+    has_series = frame == NONCENTRED and theta[RHO] == 0.0
+    moments[LEVELS] = math.nan
+    if has_series:
+        _fill_powers(h, data[OBSERVED], work, moments)
+    if has_series or frame == CENTRED:
+        fill_moments(h, data, work, moments)
 
 
 @kernel
@@ -112,6 +169,10 @@ def conditional_log_likelihood(frame: int, held: Held, theta: Floats) -> float:
         return given_path(h[0], moments, theta)
     if frame == INTEGRATED:
         return given_indicators(sites, data[OBSERVED], theta)
+    if theta[RHO] == 0.0:
+        value = _given_standardised(h[0], held_theta, moments, theta)
+        if not math.isnan(value):
+            return value
     log_jacobian = rescale_path(h, held_theta, theta, trial)
     student = frame == NONCENTRED_STUDENT
     # A plain constant would make Numba compile the density again for that literal.

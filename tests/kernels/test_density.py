@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from pymc_sv.kernels import conditionals, layout, mixture
-from pymc_sv.kernels.density import WITH_SITES, log_density
+from pymc_sv.kernels.density import WITH_SITES, log_density, rescale_path
 from pymc_sv.kernels.surrogate import surrogate_log_density
 
 
@@ -59,6 +59,21 @@ def test_moments_reproduce_the_transitions():
     assert conditionals.given_path(h[0], moments, other) - conditionals.given_path(
         h[0], moments, theta
     ) == pytest.approx(change)
+
+
+@given(st.integers(0, 2**32), st.floats(0.2, 3), st.sampled_from([0.0, -0.6]))
+def test_the_noncentred_likelihood_is_that_of_the_stretched_path(seed, factor, rho):
+    h, data, theta, work = problem(seed, rho)
+    other, trial = theta * 0.9, np.zeros(h.size)
+    other[layout.SIGMA] = factor * theta[layout.SIGMA]
+    expected = rescale_path(h, theta, other, trial) + log_density(
+        trial, data, other, False, 0, work
+    )
+    log_density(h, data, theta, False, 0, work)
+    held = (h, theta, data, work, np.zeros(conditionals.MOMENTS_SHAPE), work, trial)
+    conditionals.summarise(conditionals.NONCENTRED, held)
+    found = conditionals.conditional_log_likelihood(conditionals.NONCENTRED, held, other)
+    assert found == pytest.approx(expected, rel=1e-12)
 
 
 @pytest.mark.parametrize("components, error", [(7, 0.02), (10, 0.001)])
