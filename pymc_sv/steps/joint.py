@@ -26,8 +26,9 @@ class JointSampler(PathStep):
         a first-order ``pm.AR``, under :class:`Returns` or a likelihood that is pointwise in it.
     parameters : {"whitened", None}, default "whitened"
         None leaves the parameters to other steps.
-    sweeps : int, default 1
-        Sweeps per stored draw.
+    sweeps : int, optional
+        Sweeps per stored draw. By default 1, or 3 for the errors that keep lambda in the
+        model and so mix more slowly: normal-log-normal, and Student-t with leverage.
     model : pm.Model, optional
         By default the model on the context stack.
     rng : seed or Generator, optional
@@ -47,13 +48,14 @@ class JointSampler(PathStep):
         vars: Any,
         *,
         parameters: str | None = "whitened",
-        sweeps: int = 1,
+        sweeps: int | None = None,
         model: Any = None,
         rng: Any = None,
     ) -> None:
-        super().__init__(
-            vars, choice("parameters", parameters, ("whitened", None)), sweeps, model, rng
-        )
+        parameters = choice("parameters", parameters, ("whitened", None))
+        super().__init__(vars, parameters, 1 if sweeps is None else sweeps, model, rng)
+        if sweeps is None and self.target.scales_name:
+            self.sweeps = 3
 
     def _moves_parameters(self) -> bool:
         return bool(self.target.marginal_index.size)

@@ -15,7 +15,7 @@ from tests.geweke import ODD_PRIORS, World, assert_invariant, failures, geweke_s
 
 BASIC = ("mu", "phi", "sigma")
 LEVERAGE = (*BASIC, "rho")
-JOINT, MIXTURE = sv.JointSampler, sv.MixtureFFBS
+JOINT, MIXTURE = partial(sv.JointSampler, sweeps=1), sv.MixtureFFBS
 BLOCK, ASIS = partial(sv.BlockMH, sweeps=1), partial(sv.ASIS, sweeps=1)
 FOUR = {"joint": JOINT, "mixture": MIXTURE, "block": BLOCK, "asis": ASIS}
 OPTIONS = {

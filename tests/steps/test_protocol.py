@@ -83,6 +83,12 @@ def test_no_warm_up_and_a_single_draw(model, step):
     assert min(stats["path_accept"].mean(), stats["parameter_accept"].mean()) > 0.3
 
 
+def test_the_joint_sampler_sweeps_more_where_lambda_is_latent(model, short):
+    heavy = sv.build_model(short, leverage=True, errors="t")
+    assert sv.JointSampler(model["h"], model=model).sweeps == 1
+    assert sv.JointSampler(heavy["h"], model=heavy).sweeps == 3
+
+
 def test_initvals_are_honoured(model, short):
     step = sv.BlockMH(model["h"], sweeps=1, model=model)
     given = {
