@@ -90,6 +90,13 @@ def plot(rates: pd.DataFrame) -> None:
     figure.savefig(ROOT / "docs" / "images" / "speed.png", dpi=110)
 
 
+def in_words(case: str) -> str:
+    """Spell out a case's name for the README."""
+    name, kind = case.split()
+    data = {"gbpusd": "Pound-dollar, 945 days", "sp500": "S&P 500, 5,030 days"}[name]
+    return f"{data}, with leverage" if kind == "svl" else data
+
+
 def main() -> None:
     """Measure every case whose data are at hand."""
     names = ["gbpusd", "sp500"] if DATA.is_dir() else ["sp500"]
@@ -107,6 +114,8 @@ def main() -> None:
         publish(
             "performance.md", marker, frame.map(short).reset_index(names="Case").to_dict("records")
         )
+    headline = rates[["JointSampler", "NumPyro", "PyMC NUTS"]].map(short).rename(index=in_words)
+    publish("../README.md", "headline", headline.reset_index(names="Returns").to_dict("records"))
     if WRITE:
         plot(rates)
     if DATA.is_dir():
