@@ -28,7 +28,8 @@ def as_series(y: Any, what: str = "The returns") -> pd.Series:
         y = y.to_pandas()
     if isinstance(y, str | bytes) or hasattr(y, "__fspath__"):
         raise ValueError(
-            f"{what} must be numbers, not the text {y!r}. To read a file, use sv.read_returns."
+            f"{what} must be numbers, not the text {y!r}. "
+            "Use sv.read_returns for a file, or sv.datasets.load for an example."
         )
     if isinstance(y, pd.DataFrame):
         y = _only_column(y, what)

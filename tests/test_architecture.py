@@ -64,7 +64,7 @@ def test_public_names_are_documented(name):
 
 def test_importing_changes_no_default_of_pymc():
     script = (
-        "from pymc.sampling.mcmc import STEP_METHODS as methods; before = list(methods);"
+        "from pymc import STEP_METHODS as methods; before = list(methods);"
         "import pymc_sv; assert methods == before"
     )
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_sv._compat import Trace, get_group, summarise
+from pymc_sv.analysis.traces import exact_trace
 from pymc_sv.options import whole_number
 from pymc_sv.sampling.mixing import geweke_p_value, inefficiency, parameter_names, scalar_draws
 from pymc_sv.sampling.weights import (
@@ -44,7 +45,7 @@ def summary(
         trace with log weights the estimates are weighted, and the effective sizes and
         Monte Carlo errors allow for the weights.
     """
-    posterior = get_group(idata, "posterior")
+    posterior = get_group(exact_trace(idata, reweight=False), "posterior")
     names = (
         [var_names] if isinstance(var_names, str) else list(var_names or parameter_names(posterior))
     )

@@ -50,6 +50,8 @@ def load_trace(path: str | os.PathLike[str]) -> Trace:
 
 def exact_trace(idata: Any, reweight: bool = True) -> Trace:
     """Check a trace, and resample it if its draws carry weights."""
+    if isinstance(idata, str | os.PathLike):
+        raise ValueError("Expected a trace, not a file's name. Open it with sv.load_trace.")
     if not is_trace(idata) or not get_group(idata, "posterior"):
         raise ValueError(
             "Expected a trace with a posterior, such as sv.fit returns, not "
@@ -81,12 +83,14 @@ def stored_regressors(trace: Trace, spec: Spec) -> pd.DataFrame | None:
 
 
 def model_of(trace: Trace, model: pm.Model | None, need_priors: bool = False) -> pm.Model:
-    """Return ``model``, or else rebuild the ready-made model that the trace describes."""
+    """Return ``model``, else the ready-made model that the trace describes, else the context's."""
     if model is not None:
         return model
     constants = get_group(trace, "constant_data")
     spec = read_spec(constants)
     if spec is None or spec.mean == "custom":
+        if (enclosing := pm.Model.get_context(error_if_none=False)) is not None:
+            return enclosing
         raise ValueError(
             "This trace is not from a ready-made univariate model, or its mean is a function, "
             "so it does not describe its model. Pass model= too."

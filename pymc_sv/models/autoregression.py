@@ -89,7 +89,9 @@ def build_ar_model(
         "lag": np.arange(1, order + 1),
         "coefficient": list(design),
     }
-    with pm.Model(coords={name: labels for name, labels in coords.items() if len(labels)}) as model:
+    with pm.Model(
+        coords={name: labels for name, labels in coords.items() if len(labels)}, model=None
+    ) as model:
         options = {
             "constant": constant,
             "outliers": outliers,

@@ -59,7 +59,7 @@ def build_cholesky_model(
     names, has_mean = list(frame.columns), choice("mean", mean, ("zero", "constant")) == "constant"
     check_prior_names(priors, [*_PRIOR_KEYS, *["beta"] * has_mean])
     sizes = np.sqrt((frame**2).mean().to_numpy())
-    with pm.Model(coords={"time": frame.index.to_numpy(), "series": names}) as model:
+    with pm.Model(coords={"time": frame.index.to_numpy(), "series": names}, model=None) as model:
         store_description("cholesky", series=names, mean=mean)
         means = pt.zeros(len(names))
         if has_mean:

@@ -55,7 +55,7 @@ def build_switching_model(y: Any, *, priors: Mapping[str, Any] | None = None) ->
         "reaction": pm.Uniform.dist(0, 0.5),
         "switch": pm.Beta.dist(5, 95),
     }
-    with pm.Model(coords={"time": y.index.to_numpy(), "regime": [0, 1]}) as model:
+    with pm.Model(coords={"time": y.index.to_numpy(), "regime": [0, 1]}, model=None) as model:
         store_description("switching")
         premium, omega, persistence, reaction, switch = (
             declare_stored(name, defaults | priors, dims="regime") for name in _PARAMETERS

@@ -105,7 +105,7 @@ def build_model(
             f"The coefficients {spec.coefficients} share a name. Rename the regressor."
         )
     check_prior_names(priors, ["sigma2", *parameter_names(spec)])
-    with pm.Model(coords={"time": y.index.to_numpy()}) as model:
+    with pm.Model(coords={"time": y.index.to_numpy()}, model=None) as model:
         store_description("univariate", **asdict(spec))
         data = declare_data(model_data(spec, y, frame.to_numpy()), spec)
         given = {"mu": pm.Normal.dist(data["mu_centre"], 10.0), **priors}

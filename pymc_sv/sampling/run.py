@@ -54,8 +54,8 @@ def sample(
     """
     if not isinstance(model, pm.Model | None):
         raise TypeError(
-            f"sv.sample takes a pm.Model, not {type(model).__name__}. For a series of returns use "
-            "sv.fit(y), and pass the number of draws as draws=."
+            f"Expected a pm.Model, not {type(model).__name__}. For a series of returns use "
+            "sv.fit(y) or sv.build_model(y), and pass the number of draws as draws=."
         )
     sampler = Sampler(pm.modelcontext(model), step)
     return sampler.run(
@@ -82,6 +82,8 @@ def fit(y: Any, **kwargs: Any) -> Trace:
     --------
     >>> idata = sv.fit(sv.datasets.load("sp500"), leverage=True)  # doctest: +SKIP
     """
+    if isinstance(y, pm.Model):
+        raise TypeError("sv.fit takes a series of returns. For a model use sv.sample(model).")
     model_options, sample_options = split_options(kwargs)
     return sample(build_model(y, **model_options), **sample_options)
 
@@ -96,7 +98,7 @@ def split_options(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, An
         *inspect.signature(pm.sample).parameters,
     }
     for name in options.keys() - (known - {"model", "kwargs"}):
-        close = get_close_matches(name, known, n=1)
+        close = get_close_matches("random_seed" if name == "seed" else name, known, n=1)
         hint = (
             f"Did you mean {close[0]}=?"
             if close

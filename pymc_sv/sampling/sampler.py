@@ -13,6 +13,7 @@ from pymc.exceptions import SamplingError
 
 from pymc_sv._compat import Trace, get_group, set_group
 from pymc_sv.models.spec import FORMAT_NAME, FORMAT_VERSION
+from pymc_sv.notices import warn
 from pymc_sv.options import whole_number
 from pymc_sv.sampling.checks import check_convergence
 from pymc_sv.sampling.choose import choose_steps
@@ -68,6 +69,7 @@ class Sampler:
         stored = chains * (2 * draws + tune if own_storage and keep_path in ("all", 1) else draws)
         stride = path_stride(keep_path, values_per_draw, stored, cores)
         model, steps = self._chosen
+        _drop_idle_nuts_options(model, steps, kwargs)
         _preload(model, steps if values_per_draw < _PRELOAD_LIMIT else [])
         callbacks, recorder = [kwargs.pop("callback", None)], None
         if shapes and not (stride == 1 and own_storage):
@@ -136,6 +138,15 @@ def _refuse_conflicts(kwargs: dict[str, Any]) -> None:
         raise ValueError(
             f"With {name}= every path draw is stored. Pass keep_path='all', or drop {name}=."
         )
+
+
+def _drop_idle_nuts_options(model: pm.Model, steps: list[Any], kwargs: dict[str, Any]) -> None:
+    """PyMC refuses the options of NUTS where no variable is left to it."""
+    owned = {value for step in steps if isinstance(step, SweepStep) for value in step.vars}
+    if owned.issuperset(model.value_vars):
+        for name in ("target_accept", "nuts", "nuts_sampler"):
+            if kwargs.pop(name, None) is not None:
+                warn(f"{name}= has no effect, since NUTS samples nothing. It suits step='nuts'.")
 
 
 def _preload(model: pm.Model, steps: list[Any]) -> None:

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 from pymc.blocking import PointType, StatsType
+from pymc.model import Model
 from pymc.stats.convergence import SamplerWarning, WarningType
 from pymc.step_methods.compound import StepMethodState
 from pymc.step_methods.state import dataclass_state
@@ -57,6 +58,12 @@ class SweepStep(ChainAwareStep):
     _state_class = SweepState
     has_run = False
     remedy: ClassVar[str] = "Try a longer warm-up, or sv.JointSampler."
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+        """Say what to do where PyMC would only say that there is no model."""
+        if kwargs.get("model") is None and Model.get_context(error_if_none=False) is None:
+            raise TypeError(f"Create {cls.__name__} inside `with model:`, or pass model=.")
+        return super().__new__(cls, *args, **kwargs)
 
     def __init__(self, variables: list[Any], statistics: list[str], sweeps: int, rng: Any) -> None:
         self.vars, self.sweeps = variables, whole_number("sweeps", sweeps)

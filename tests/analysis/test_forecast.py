@@ -115,7 +115,8 @@ def test_a_stock_model_is_read_from_its_graph(short):
     trace = sv.sample(model, **QUICK | {"draws": 1500})
     with pytest.raises(ValueError, match="Pass model="):
         sv.forecast(trace, 1)
-    h = sv.forecast(trace, 1, model=model, random_seed=1).predictions["h"].values[..., 0]
+    with model:
+        h = sv.forecast(trace, 1, random_seed=1).predictions["h"].values[..., 0]
     assert_standard(
         (h - 2 * draws(trace, "x")[..., -1] - np.log(6 / 4)) / (2 * draws(trace, "size"))
     )
@@ -132,6 +133,14 @@ def test_a_ready_made_model_needs_no_help_from_sample(short):
     assert sv.forecast(trace, 2).predictions["y"].shape == (1, 50, 2)
     with pytest.raises(ValueError, match="not the series in this trace"):
         sv.forecast(trace, 2, model=sv.build_model(2 * short))
+
+
+def test_analysis_inside_a_with_block_leaves_that_model_alone(fit, short):
+    with sv.build_model(short) as model:
+        names = set(model.named_vars)
+        assert sv.forecast(fit, 2).predictions.sizes["time"] == 2
+        assert sv.build_model(short, leverage=True).parent is None
+    assert set(model.named_vars) == names
 
 
 def test_a_new_process_gets_the_same_answers_from_the_file(fit, tmp_path):

@@ -111,6 +111,18 @@ def test_mistaken_calls(model, short):
         sv.sample(model, "gibbs")
     with pytest.raises(ValueError, match="keep_path"):
         sv.sample(model, keep_path=0)
+    with pytest.raises(TypeError, match="Did you mean random_seed="):
+        sv.fit(short, seed=1)
+    with pytest.raises(TypeError, match=r"use sv.sample\(model\)"):
+        sv.fit(model)
+    with pytest.raises(TypeError, match="inside `with model:`"):
+        sv.JointSampler(model["h"])
+    with pytest.raises(ValueError, match="Expected a trace with a posterior"):
+        sv.summary(model)
+    with pytest.raises(ValueError, match=r"sv\.load_trace"):
+        sv.summary("fit.nc")
+    with pytest.warns(UserWarning, match="target_accept= has no effect"):
+        sv.sample(model, target_accept=0.9, **SMALL)
 
 
 def test_compare_samplers(model):
