@@ -21,6 +21,8 @@ from pymc_sv.models.switching import continue_switching
 from pymc_sv.options import whole_number
 from pymc_sv.steps.updates.zeros import truncated_draws
 
+# Marks predictions that the trace alone cannot repeat.
+HAD_INPUTS = "pymc_sv_had_inputs"
 _OTHER_MODELS = {
     "autoregression": continue_autoregression,
     "cholesky": continue_cholesky,
@@ -158,5 +160,7 @@ def forecast(
         name: ((*coords, *x.dims[1:]), x.values.reshape(len(coords["chain"]), -1, *x.shape[1:]))
         for name, x in future.data_vars.items()
     }
-    predictions = xr.Dataset(variables, {**coords, **future.coords}, {FORMAT_NAME: FORMAT_VERSION})
+    had_inputs = any(given is not None for given in (regressors, mean, model))
+    attributes = {FORMAT_NAME: FORMAT_VERSION, HAD_INPUTS: int(had_inputs)}
+    predictions = xr.Dataset(variables, {**coords, **future.coords}, attributes)
     return new_trace(groups | {"predictions": predictions})

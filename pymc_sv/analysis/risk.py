@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 
 from pymc_sv._compat import Trace, get_group
-from pymc_sv.analysis.forecast import simulate_future
+from pymc_sv.analysis.forecast import HAD_INPUTS, simulate_future
+from pymc_sv.analysis.traces import exact_trace
+from pymc_sv.models.stored import flat_draws
 from pymc_sv.options import probability, whole_number
 
 # Simulated returns held at once, which bounds the memory at long horizons.
@@ -45,6 +47,8 @@ def value_at_risk(
         Simulated futures. Each posterior draw is continued as often as that takes.
     **kwargs
         ``regressors``, ``mean``, ``model`` and ``random_seed``, as in :func:`forecast`.
+        If a forecast was given any of the first three and this call is not, its own draws
+        are used, which are fewer than ``paths``.
 
     Returns
     -------
@@ -89,10 +93,13 @@ def _losses(
     model: Any = None,
     random_seed: Any = None,
 ) -> np.ndarray:
-    if horizon is None:
-        horizon = get_group(idata, "predictions").sizes.get("time", 1)
-    paths = min(whole_number("paths", paths), _MOST_VALUES // whole_number("horizon", horizon))
-    returns = simulate_future(idata, horizon, paths, regressors, mean, model, random_seed)[1]["y"]
+    stored = get_group(exact_trace(idata, reweight=False), "predictions")
+    length, inputs = stored.sizes.get("time", 1), (regressors, mean, model)
+    horizon = whole_number("horizon", length if horizon is None else horizon)
+    if stored.attrs.get(HAD_INPUTS) and horizon <= length and all(x is None for x in inputs):
+        return -flat_draws(stored, "y")[:, :horizon].cumsum(axis=1)
+    paths = min(whole_number("paths", paths), _MOST_VALUES // horizon)
+    returns = simulate_future(idata, horizon, paths, *inputs, random_seed)[1]["y"]
     if returns.ndim > 2:
         raise ValueError(
             "The fit has several series. Weight the returns of sv.forecast, and take their "

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
 from pytensor.tensor.variable import TensorVariable
@@ -26,6 +27,15 @@ def check_range(name: str, value: float) -> float:
     if not low < value < high:
         raise ValueError(f"{name} must be {wanted}, but it is {value}.")
     return float(value)
+
+
+def require_double_precision() -> None:
+    """Refuse single precision, which is too coarse for a long path's log density."""
+    if pytensor.config.floatX != "float64":
+        raise ValueError(
+            "pymc_sv needs double precision. Set pytensor.config.floatX = 'float64' before you "
+            "declare the model."
+        )
 
 
 def as_float_tensor(value: Any) -> TensorVariable:

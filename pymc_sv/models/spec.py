@@ -12,6 +12,8 @@ from typing import Any
 import pymc as pm
 import xarray as xr
 
+from pymc_sv.distributions.arguments import require_double_precision
+
 FORMAT_VERSION = 1
 FORMAT_NAME, SPEC_DIMENSION = "pymc_sv_format", "pymc_sv_model"
 # The posterior attribute in which batch fits and the command line name the series.
@@ -48,6 +50,7 @@ class Spec:
 
 def store_description(kind: str, **description: Any) -> None:
     """Add a description to the model on the context stack."""
+    require_double_precision()
     label = json.dumps({"kind": kind, **description}, sort_keys=True)
     pm.modelcontext(None).add_coord(SPEC_DIMENSION, [label])
     pm.Data(FORMAT_NAME, [FORMAT_VERSION], dims=SPEC_DIMENSION)

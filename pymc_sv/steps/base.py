@@ -14,6 +14,7 @@ from rich.progress import TextColumn
 from rich.table import Column
 
 from pymc_sv._compat import ChainAwareStep
+from pymc_sv.distributions.arguments import require_double_precision
 from pymc_sv.options import whole_number
 from pymc_sv.steps.chain import Chain
 
@@ -60,9 +61,10 @@ class SweepStep(ChainAwareStep):
     remedy: ClassVar[str] = "Try a longer warm-up, or sv.JointSampler."
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
-        """Say what to do where PyMC would only say that there is no model."""
+        """Refuse, with the remedy, a setting in which no step can be built."""
         if kwargs.get("model") is None and Model.get_context(error_if_none=False) is None:
             raise TypeError(f"Create {cls.__name__} inside `with model:`, or pass model=.")
+        require_double_precision()
         return super().__new__(cls, *args, **kwargs)
 
     def __init__(self, variables: list[Any], statistics: list[str], sweeps: int, rng: Any) -> None:

@@ -117,6 +117,9 @@ def test_a_stock_model_is_read_from_its_graph(short):
         sv.forecast(trace, 1)
     with model:
         h = sv.forecast(trace, 1, random_seed=1).predictions["h"].values[..., 0]
+    future = sv.forecast(trace, 2, model=model, random_seed=1)
+    expected = np.quantile(-future.predictions["y"].sum("time"), 0.95)
+    assert sv.value_at_risk(future, 0.05)[2] == pytest.approx(expected)
     assert_standard(
         (h - 2 * draws(trace, "x")[..., -1] - np.log(6 / 4)) / (2 * draws(trace, "size"))
     )

@@ -5,6 +5,7 @@ import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
+import pytensor
 import pytest
 from scipy.signal import lfilter
 
@@ -123,6 +124,15 @@ def test_mistaken_calls(model, short):
         sv.summary("fit.nc")
     with pytest.warns(UserWarning, match="target_accept= has no effect"):
         sv.sample(model, target_accept=0.9, **SMALL)
+
+
+def test_single_precision_is_refused(model, short):
+    for call in (lambda: sv.build_model(short), lambda: sv.ASIS(model["h"], model=model)):
+        with (
+            pytensor.config.change_flags(floatX="float32"),
+            pytest.raises(ValueError, match="floatX"),
+        ):
+            call()
 
 
 def test_compare_samplers(model):

@@ -27,7 +27,7 @@ def path_quantiles(trace: Trace, name: str, levels: Sequence[float]) -> pd.DataF
     summary = get_group(trace, "path_summary")
     if f"{name}_mean" not in summary:
         raise ValueError(
-            f"The trace has no path '{name}'. Name yours with var_name=, or pass model=."
+            f"The trace has no path '{name}'. Pass model=, or give sv.plot_volatility var_name=."
         )
     means, sds = summary[f"{name}_mean"], summary[f"{name}_sd"]
     sd = np.sqrt(((sds**2).mean("chain") + means.var("chain")).values)
