@@ -6,28 +6,19 @@
 """
 
 import math
+from typing import Any
 
-from pymc_sv.kernels.jit import Floats, Stream, kernel
+import numpy as np
+
+from pymc_sv.kernels.jit import Floats, Stream, inlined, kernel
 from pymc_sv.kernels.variates import fill_normal
 
 MU, PHI, SIGMA = range(3)
 
 
-@kernel
-def kalman_filter(
-    y: Floats,
-    loadings: Floats,
-    weights: Floats,
-    dynamics: Floats,
-    state: Floats,
-    gains: Floats,
-    errors: Floats,
-) -> float:
-    """Return the log likelihood, up to a term in the weights; store the gains and scaled errors.
-
-    ``state`` is scratch: r rows for the covariance and one for the mean.
-    """
-    n, r = loadings.shape
+@inlined
+def _filter(r: Any, arrays: tuple[Floats, ...]) -> float:
+    y, loadings, weights, dynamics, state, gains, errors = arrays
     mu, phi, sigma, mean = dynamics[MU], dynamics[PHI], dynamics[SIGMA], state[r]
     state[:] = 0.0
     total, product = 0.0, 1.0
@@ -35,7 +26,7 @@ def kalman_filter(
         if not (sigma[i] > 0.0 and abs(phi[i]) < 1.0):
             return math.nan
         state[i, i], mean[i] = sigma[i] ** 2 / (1.0 - phi[i] ** 2), mu[i]
-    for t in range(n):
+    for t in range(y.size):
         variance, error = 0.0, y[t]
         for i in range(r):
             covariance = 0.0
@@ -62,6 +53,34 @@ def kalman_filter(
         for i in range(r):
             gains[t, i] *= precision
     return -0.5 * (total + math.log(product))
+
+
+@kernel
+def kalman_filter(
+    y: Floats,
+    loadings: Floats,
+    weights: Floats,
+    dynamics: Floats,
+    state: Floats,
+    gains: Floats,
+    errors: Floats,
+) -> float:
+    """Return the log likelihood, up to a term in the weights; store the gains and scaled errors.
+
+    ``state`` is scratch: r rows for the covariance and one for the mean.
+    """
+    r, arrays = loadings.shape[1], (y, loadings, weights, dynamics, state, gains, errors)
+    # Each branch gets a copy whose short loops the compiler unrolls. A plain constant
+    # would make Numba compile the filter again for that literal.
+    if r == 1:
+        return _filter(np.int64(1), arrays)
+    if r == 2:
+        return _filter(np.int64(2), arrays)
+    if r == 3:
+        return _filter(np.int64(3), arrays)
+    if r == 4:
+        return _filter(np.int64(4), arrays)
+    return _filter(r, arrays)
 
 
 @kernel

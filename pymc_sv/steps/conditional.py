@@ -16,15 +16,13 @@ from pymc_sv.distributions.returns import Errors, read_returns_node
 from pymc_sv.kernels.layout import LOG_PRIOR
 from pymc_sv.steps.coordinates import Coordinates, variables_behind
 from pymc_sv.steps.functions import ModelFunction, total_of
-from pymc_sv.steps.structure import UnsupportedModelError, depends_on, named_terms
+from pymc_sv.steps.structure import UnsupportedModelError, depends_on, terms_involving
 
 
 def only_observer(model: pm.Model, latents: Sequence[TensorVariable]) -> TensorVariable:
     """Return the one observed variable that involves the latent ones; refuse other terms."""
     values = [model.rvs_to_values[latent] for latent in latents]
-    names = [
-        name for name, term in named_terms(model, skip=latents).items() if depends_on(term, values)
-    ]
+    names = list(terms_involving(model, values, skip=latents))
     if len(names) != 1 or model[names[0]] not in model.observed_RVs:
         raise UnsupportedModelError(
             f"This step needs exactly one observed variable to depend on '{latents[0]}', but the "
@@ -95,9 +93,7 @@ class OwnParameters:
         owned = [value for value in behind if not any(depends_on(x, [value]) for x in leave)]
         self.coordinates = Coordinates(owned, point)
         self.default_z = self.coordinates.pack(point)
-        prior = total_of(
-            [term for term in named_terms(model, skip=handled).values() if depends_on(term, owned)]
-        )
+        prior = total_of(list(terms_involving(model, owned, skip=handled).values()))
         theta = pt.concatenate(
             [pt.zeros(LOG_PRIOR), pt.stack([prior, prior]), *(x.ravel() for x in expressions)]
         )

@@ -13,7 +13,11 @@ from pymc_sv.steps.base import SweepStep
 from pymc_sv.steps.chain import Chain
 from pymc_sv.steps.coordinates import Coordinates
 from pymc_sv.steps.functions import ModelFunction, total_of
-from pymc_sv.steps.structure import UnsupportedModelError, depends_on, named_terms, resolve_variable
+from pymc_sv.steps.structure import (
+    UnsupportedModelError,
+    resolve_variable,
+    terms_involving,
+)
 from pymc_sv.steps.updates.griddy import GridProposal, midpoints
 
 
@@ -50,7 +54,7 @@ class GriddyGibbs(SweepStep):
                 f"'{variable}' is not a scalar with two finite bounds and its default transform. "
                 "Use pm.Slice."
             )
-        terms = [term for term in named_terms(model).values() if depends_on(term, [value])]
+        terms = list(terms_involving(model, [value]).values())
         self._nodes = midpoints(whole_number("grid", grid, 2))
         self._log_density = ModelFunction(
             model, Coordinates([value], {value.name: np.zeros(())}), [total_of(terms)]

@@ -66,6 +66,16 @@ def named_terms(model: pm.Model, skip: Iterable[Any] = ()) -> dict[str, TensorVa
     return {variable.name: term for variable, term in zip(variables, terms, strict=True)}
 
 
+def terms_involving(
+    model: pm.Model, values: list[Any], skip: Iterable[Any] = ()
+) -> dict[str, TensorVariable]:
+    """Return the terms in which any of the value variables occurs, without building the rest."""
+    roots = [*values, *(model.values_to_rvs[value] for value in values)]
+    apart = [v for v in model.basic_RVs + model.potentials if not depends_on(v, roots)]
+    terms = named_terms(model, [*skip, *apart])
+    return {name: term for name, term in terms.items() if depends_on(term, values)}
+
+
 @dataclass(frozen=True)
 class Structure:
     """One path and all that bears on it. Expressions are in value variables.
