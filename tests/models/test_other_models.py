@@ -48,6 +48,7 @@ def test_second_order_volatility_from_a_summarised_path(tmp_path):
     assert_standard((future(trace)["h"].values[..., 0] - expected) / draws(trace, "sigma"))
 
 
+@pytest.mark.slow
 def test_superposition(tmp_path):
     truth = {"phi": [0.98, 0.3], "sigma": [0.15, 0.6], "rho": [-0.5, -0.3]}
     y = sv.simulate(1200, random_seed=1, **truth)["y"]
@@ -88,6 +89,7 @@ def test_the_particle_filter_of_a_wider_state_that_is_first_order_in_disguise(sh
     )
 
 
+@pytest.mark.slow
 def test_evidence_through_a_particle_filter(short, tmp_path):
     plain = fit(sv.build_model(short[:150], priors={"mu": 0, "phi": 0.9}), tmp_path)
     disguised = fit(
@@ -129,6 +131,7 @@ def test_regimes_switch_at_their_rates():
     assert pm.logp(variable, states).eval(mode="FAST_COMPILE") == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_cholesky_model_tracks_the_true_covariances(tmp_path):
     truth = sv.simulate_cholesky(
         pd.bdate_range("2020-01-01", periods=500), 3, q_sigma=0.1, random_seed=1
@@ -151,6 +154,7 @@ def test_cholesky_model_tracks_the_true_covariances(tmp_path):
     assert len(sv.plot_correlations(trace, ax=Figure().subplots()).lines) == 2
 
 
+@pytest.mark.slow
 def test_tsay_table_12_1(table, tmp_path):
     rates = table("tsay_treasury")
     priors = {
@@ -181,6 +185,7 @@ def test_tsay_table_12_1(table, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_tsay_example_12_2_finds_both_outliers(table, tmp_path):
     priors = {"size_sd": 0.1**0.5, "sd2": pm.InverseGamma.dist(2.5, 0.0064)}
     trace = fit(
@@ -202,6 +207,7 @@ def test_missing_values_have_their_exact_conditional_law(tmp_path):
     assert (clean[..., 21] == y[21]).all()
 
 
+@pytest.mark.slow
 def test_jumps_in_stochastic_volatility(tmp_path):
     truth = sv.simulate_ar(600, chance=0.02, size_sd=12, rho=-0.5, random_seed=1)
     options = {
@@ -222,6 +228,7 @@ def test_jumps_in_stochastic_volatility(tmp_path):
     assert sv.value_at_risk(trace, 0.002, random_seed=1)[1] > 10
 
 
+@pytest.mark.slow
 def test_switching_garch(tmp_path):
     fixed = {"omega": [0.05, 0.2], "persistence": [0.85, 0.8], "reaction": [0.05, 0.15]}
     truth = sv.simulate_switching(500, premium=[-0.5, 1.0], random_seed=1, **fixed)

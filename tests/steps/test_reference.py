@@ -91,6 +91,7 @@ def test_reweighting_matches_the_reference(series, reference, parameters_by):
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_evidence_matches_the_reference(series, reference, case):
     trace = sv.sample(
         reference_model(series, case),
