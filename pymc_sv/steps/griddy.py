@@ -13,11 +13,7 @@ from pymc_sv.steps.base import SweepStep
 from pymc_sv.steps.chain import Chain
 from pymc_sv.steps.coordinates import Coordinates
 from pymc_sv.steps.functions import ModelFunction, total_of
-from pymc_sv.steps.structure import (
-    UnsupportedModelError,
-    resolve_variable,
-    terms_involving,
-)
+from pymc_sv.steps.structure import UnsupportedModelError, resolve_variable, terms_involving
 from pymc_sv.steps.updates.griddy import GridProposal, midpoints
 
 

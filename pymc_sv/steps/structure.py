@@ -69,10 +69,9 @@ def named_terms(model: pm.Model, skip: Iterable[Any] = ()) -> dict[str, TensorVa
 def terms_involving(
     model: pm.Model, values: list[Any], skip: Iterable[Any] = ()
 ) -> dict[str, TensorVariable]:
-    """Return the terms in which any of the value variables occurs, without building the rest."""
-    roots = [*values, *(model.values_to_rvs[value] for value in values)]
-    apart = [v for v in model.basic_RVs + model.potentials if not depends_on(v, roots)]
-    terms = named_terms(model, [*skip, *apart])
+    """Return the terms in which any of the value variables occurs."""
+    # Only the built terms can tell: a custom logp may use more than its variable's inputs.
+    terms = named_terms(model, skip)
     return {name: term for name, term in terms.items() if depends_on(term, values)}
 
 

@@ -187,3 +187,12 @@ def test_kept_zeros_that_make_the_posterior_improper_are_named(returns):
         pytest.raises(pm.exceptions.SamplingError, match="774 returns are exactly zero"),
     ):
         sv.fit(returns("thin_mays"), zeros="keep", **QUICK)
+
+
+def test_a_term_that_only_a_custom_logp_ties_to_a_variable_is_honoured():
+    with pm.Model() as model:
+        a = pm.Uniform("a", 0, 1)
+        logit = model.rvs_to_values[a]
+        pm.CustomDist("z", logp=lambda x: -50 * (x - logit) ** 2, observed=2.0)
+        step = sv.GriddyGibbs(a)
+    assert draws(run(model, step), "a").min() > 0.75
