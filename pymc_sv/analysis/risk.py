@@ -96,16 +96,17 @@ def _losses(
     stored = get_group(exact_trace(idata, reweight=False), "predictions")
     length, inputs = stored.sizes.get("time", 1), (regressors, mean, model)
     horizon = whole_number("horizon", length if horizon is None else horizon)
-    if stored.attrs.get(HAD_INPUTS) and horizon <= length and all(x is None for x in inputs):
-        return -flat_draws(stored, "y")[:, :horizon].cumsum(axis=1)
     paths = min(whole_number("paths", paths), _MOST_VALUES // horizon)
-    returns = simulate_future(idata, horizon, paths, *inputs, random_seed)[1]["y"]
+    if stored.attrs.get(HAD_INPUTS) and horizon <= length and all(x is None for x in inputs):
+        returns = flat_draws(stored, "y")[:, :horizon]
+    else:
+        returns = simulate_future(idata, horizon, paths, *inputs, random_seed)[1]["y"].values
     if returns.ndim > 2:
         raise ValueError(
             "The fit has several series. Weight the returns of sv.forecast, and take their "
             "quantile."
         )
-    return -returns.values.cumsum(axis=1)
+    return -returns.cumsum(axis=1)
 
 
 def _by_period(values: np.ndarray, name: str) -> pd.Series:

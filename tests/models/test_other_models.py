@@ -136,7 +136,10 @@ def test_cholesky_model_tracks_the_true_covariances(tmp_path):
     truth = sv.simulate_cholesky(
         pd.bdate_range("2020-01-01", periods=500), 3, q_sigma=0.1, random_seed=1
     )
-    trace = fit(sv.build_cholesky_model(truth["y"].to_pandas()), tmp_path, keep_path=2)
+    model = sv.build_cholesky_model(truth["y"].to_pandas())
+    trace = fit(model, tmp_path, keep_path=2)
+    with pytest.raises(ValueError, match="several series"):
+        sv.value_at_risk(sv.forecast(trace, 2, model=model))
     paths = sv.covariances(trace)
     low, high = paths["covariance"].quantile([0.05, 0.95], ("chain", "draw"))
     assert 0.8 < ((low < truth["covariance"]) & (truth["covariance"] < high)).mean() < 0.98
