@@ -30,7 +30,7 @@ def check_range(name: str, value: float) -> float:
 
 
 def require_double_precision() -> None:
-    """Refuse single precision, which is too coarse for a long path's log density."""
+    """Refuse single precision, since the kernels and the steps' functions take doubles."""
     if pytensor.config.floatX != "float64":
         raise ValueError(
             "pymc_sv needs double precision. Set pytensor.config.floatX = 'float64' before you "

@@ -22,7 +22,7 @@ from pymc_sv.distributions.returns import Returns
 from pymc_sv.models.design import as_regressors, future_regressors
 from pymc_sv.models.priors import DEFAULTS, check_prior_names, declare_stored
 from pymc_sv.models.simulation import add_lags, continue_process, simulate
-from pymc_sv.models.spec import store_description
+from pymc_sv.models.spec import described_model
 from pymc_sv.models.stored import StoredFit
 from pymc_sv.options import choice, whole_number
 from pymc_sv.series import as_returns
@@ -89,22 +89,17 @@ def build_ar_model(
         "lag": np.arange(1, order + 1),
         "coefficient": list(design),
     }
-    with pm.Model(
-        coords={name: labels for name, labels in coords.items() if len(labels)}, model=None
+    with described_model(
+        "autoregression",
+        {name: labels for name, labels in coords.items() if len(labels)},
+        order=order,
+        regressors=list(frame),
+        missing=bool(missing.any()),
+        constant=constant,
+        outliers=outliers,
+        stochastic=stochastic,
+        leverage=leverage,
     ) as model:
-        options = {
-            "constant": constant,
-            "outliers": outliers,
-            "stochastic": stochastic,
-            "leverage": leverage,
-        }
-        store_description(
-            "autoregression",
-            order=order,
-            regressors=list(frame),
-            missing=bool(missing.any()),
-            **options,
-        )
         level = pt.zeros(len(y))
         if design.shape[1]:
             matrix = pm.Data("design", design.to_numpy(), dims=("time", "coefficient"))

@@ -23,7 +23,7 @@ from pymc_sv.distributions.returns import Returns
 from pymc_sv.files import safe_name
 from pymc_sv.models.priors import DEFAULTS, check_prior_names, declare_stored
 from pymc_sv.models.simulation import continue_process, simulate, time_index
-from pymc_sv.models.spec import store_description
+from pymc_sv.models.spec import described_model
 from pymc_sv.models.stored import StoredFit
 from pymc_sv.options import choice, whole_number
 from pymc_sv.series import as_frame, as_returns
@@ -59,8 +59,8 @@ def build_cholesky_model(
     names, has_mean = list(frame.columns), choice("mean", mean, ("zero", "constant")) == "constant"
     check_prior_names(priors, [*_PRIOR_KEYS, *["beta"] * has_mean])
     sizes = np.sqrt((frame**2).mean().to_numpy())
-    with pm.Model(coords={"time": frame.index.to_numpy(), "series": names}, model=None) as model:
-        store_description("cholesky", series=names, mean=mean)
+    coords = {"time": frame.index.to_numpy(), "series": names}
+    with described_model("cholesky", coords, series=names, mean=mean) as model:
         means = pt.zeros(len(names))
         if has_mean:
             means = declare_stored(

@@ -48,12 +48,13 @@ class Spec:
         return ["const"] * (self.mean == "constant") + lags + self.regressors
 
 
-def store_description(kind: str, **description: Any) -> None:
-    """Add a description to the model on the context stack."""
+def described_model(kind: str, coords: dict[str, Any], **description: Any) -> pm.Model:
+    """Start a ready-made model, which holds its description and is no part of an enclosing one."""
     require_double_precision()
     label = json.dumps({"kind": kind, **description}, sort_keys=True)
-    pm.modelcontext(None).add_coord(SPEC_DIMENSION, [label])
-    pm.Data(FORMAT_NAME, [FORMAT_VERSION], dims=SPEC_DIMENSION)
+    with pm.Model(coords={**coords, SPEC_DIMENSION: [label]}, model=None) as model:
+        pm.Data(FORMAT_NAME, [FORMAT_VERSION], dims=SPEC_DIMENSION)
+    return model
 
 
 def check_format(version: int) -> None:

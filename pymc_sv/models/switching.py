@@ -13,7 +13,7 @@ from pymc_sv.distributions.switching import Regimes, SwitchingGarch
 from pymc_sv.kernels import switching
 from pymc_sv.models.priors import check_prior_names, declare_stored
 from pymc_sv.models.simulation import time_index
-from pymc_sv.models.spec import store_description
+from pymc_sv.models.spec import described_model
 from pymc_sv.models.stored import StoredFit
 from pymc_sv.series import as_returns, warn_if_prices
 
@@ -55,8 +55,7 @@ def build_switching_model(y: Any, *, priors: Mapping[str, Any] | None = None) ->
         "reaction": pm.Uniform.dist(0, 0.5),
         "switch": pm.Beta.dist(5, 95),
     }
-    with pm.Model(coords={"time": y.index.to_numpy(), "regime": [0, 1]}, model=None) as model:
-        store_description("switching")
+    with described_model("switching", {"time": y.index.to_numpy(), "regime": [0, 1]}) as model:
         premium, omega, persistence, reaction, switch = (
             declare_stored(name, defaults | priors, dims="regime") for name in _PARAMETERS
         )

@@ -17,7 +17,7 @@ from pymc_sv.models.priors import (
     declare_or_default,
     describe_prior,
 )
-from pymc_sv.models.spec import Spec, store_description
+from pymc_sv.models.spec import Spec, described_model
 from pymc_sv.models.volatility import declare_volatility
 from pymc_sv.options import choice, whole_number
 from pymc_sv.series import as_returns
@@ -105,8 +105,7 @@ def build_model(
             f"The coefficients {spec.coefficients} share a name. Rename the regressor."
         )
     check_prior_names(priors, ["sigma2", *parameter_names(spec)])
-    with pm.Model(coords={"time": y.index.to_numpy()}, model=None) as model:
-        store_description("univariate", **asdict(spec))
+    with described_model("univariate", {"time": y.index.to_numpy()}, **asdict(spec)) as model:
         data = declare_data(model_data(spec, y, frame.to_numpy()), spec)
         given = {"mu": pm.Normal.dist(data["mu_centre"], 10.0), **priors}
         path, h, rho = declare_volatility(spec, given)
