@@ -2,7 +2,7 @@
 
 ``held`` is the tuple (h, theta, data, sites, moments, work, trial): the present
 path and parameters, the arrays of :mod:`pymc_sv.kernels.layout`, the output of
-:func:`summarise`, and a scratch path.
+:func:`fill_sums`, and a scratch path.
 """
 
 import math
@@ -120,7 +120,7 @@ def _given_standardised(first: float, held: Floats, moments: Floats, theta: Floa
 
 
 @kernel
-def summarise(frame: int, held: Held) -> None:
+def fill_sums(frame: int, held: Held) -> None:
     """Take the sums that the frame's likelihood needs. ``work`` must hold the present shocks."""
     h, theta, data, _, moments, work, _ = held
     has_series = frame == NONCENTRED and theta[RHO] == 0.0

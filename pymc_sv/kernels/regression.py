@@ -56,20 +56,13 @@ def _filter(r: Any, arrays: tuple[Floats, ...]) -> float:
 
 
 @kernel
-def kalman_filter(
-    y: Floats,
-    loadings: Floats,
-    weights: Floats,
-    dynamics: Floats,
-    state: Floats,
-    gains: Floats,
-    errors: Floats,
-) -> float:
+def kalman_filter(arrays: tuple[Floats, ...]) -> float:
     """Return the log likelihood, up to a term in the weights; store the gains and scaled errors.
 
-    ``state`` is scratch: r rows for the covariance and one for the mean.
+    ``arrays`` is (y, loadings, weights, dynamics, state, gains, errors), where ``state``
+    is scratch: r rows for the covariance and one for the mean.
     """
-    r, arrays = loadings.shape[1], (y, loadings, weights, dynamics, state, gains, errors)
+    r = arrays[1].shape[1]
     # Each branch gets a copy whose short loops the compiler unrolls. A plain constant
     # would make Numba compile the filter again for that literal.
     if r == 1:
@@ -109,7 +102,7 @@ def draw_coefficients(
                 else sigma[i] * q[0, i] / math.sqrt(1.0 - phi[i] ** 2)
             )
             errors[t] -= loadings[t, i] * q[t, i]
-    kalman_filter(errors, loadings, weights, dynamics, state, gains, errors)
+    kalman_filter((errors, loadings, weights, dynamics, state, gains, errors))
     for t in range(n - 1, -1, -1):
         # From here on, row t of the gains holds the smoother's weighted sum of later errors.
         surprise = errors[t]

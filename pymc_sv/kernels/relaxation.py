@@ -14,7 +14,7 @@ each coordinate's centre and node spacing, and theta at the centres.
 
 import math
 
-from pymc_sv.kernels.conditionals import Held, conditional_log_likelihood, summarise
+from pymc_sv.kernels.conditionals import Held, conditional_log_likelihood, fill_sums
 from pymc_sv.kernels.jit import Floats, Integers, Stream, kernel
 from pymc_sv.kernels.layout import DRIFT, LOG_PRIOR, PHI, SIGMA, START_MEAN, START_SD, TAIL
 from pymc_sv.kernels.variates import accepts, normal, uniform
@@ -89,7 +89,7 @@ def relax(
         index.size,
         tables[1][CENTRE],
     )
-    summarise(frame, held)
+    fill_sums(frame, held)
     for j in range(size):
         position[j] = 0.0
         for i in range(size):

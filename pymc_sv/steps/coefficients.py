@@ -79,7 +79,7 @@ class Regression(OwnParameters):
 
 
 def _integrated(target: Any, q: Floats, z: Floats, theta: Floats) -> float:
-    return theta[LOG_PRIOR] + kalman_filter(*target.arguments(theta))
+    return theta[LOG_PRIOR] + kalman_filter(target.arguments(theta))
 
 
 class CoefficientFFBS(SweepStep):

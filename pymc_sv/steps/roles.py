@@ -48,6 +48,7 @@ class Roles:
     def __init__(self, structure: Structure, point: PointType, owns_parameters: bool) -> None:
         model = structure.model
         self._by_role: list[list[TensorVariable]] = [[], [], []]
+        self.nonlinear, self.linear = [], []
         if owns_parameters:
             dynamics = [*structure.dynamics, structure.rho, *structure.tables]
             self._by_role = [
@@ -55,9 +56,7 @@ class Roles:
                 variables_behind(model, [structure.tail], point),
                 measurement_parameters(structure, point),
             ]
-        self.nonlinear = [value for role in self._by_role for value in role]
-        self.linear = []
-        if owns_parameters:
+            self.nonlinear = [value for role in self._by_role for value in role]
             self.linear = linear_coefficients(model, structure.mean, point, self.nonlinear)
         coefficients = [value for group in self.linear for value in group]
         self.coordinates = Coordinates(self.nonlinear + coefficients, point)

@@ -63,7 +63,7 @@ class Target(PathDensity):
         self.path_name = path.name
         self.scales_name = None if structure.scales is None else structure.scales.name
         roles = Roles(structure, point, owns_parameters)
-        self.coordinates, self._owns_mean = roles.coordinates, bool(roles.linear)
+        self.coordinates = roles.coordinates
         self.parameters = self._compile_parameters()
         self.mean_has_path = depends_on(structure.mean, [path])
         mean_path = path if self.mean_has_path else None
@@ -137,7 +137,7 @@ class Target(PathDensity):
             theta = self.parameters(z)
         state = State(z, theta, h.ravel(), log_scales)
         self._log_scales = state.log_scales
-        if reloaded or self._mean.context or self._owns_mean or self.scales_name:
+        if reloaded or self._mean.context or self.groups.linear or self.scales_name:
             self.set_mean(z, state.h)
         return state
 

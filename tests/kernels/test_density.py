@@ -71,7 +71,7 @@ def test_the_noncentred_likelihood_is_that_of_the_stretched_path(seed, factor, r
     )
     log_density(h, data, theta, False, 0, work)
     held = (h, theta, data, work, np.zeros(conditionals.MOMENTS_SHAPE), work, trial)
-    conditionals.summarise(conditionals.NONCENTRED, held)
+    conditionals.fill_sums(conditionals.NONCENTRED, held)
     found = conditionals.conditional_log_likelihood(conditionals.NONCENTRED, held, other)
     assert found == pytest.approx(expected, rel=1e-12)
 
