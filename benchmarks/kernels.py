@@ -14,8 +14,8 @@ from numba.core.runtime import rtsys
 
 import pymc_sv as sv
 from benchmarks.common import publish, reference_model, series
+from pymc_sv.engine.target import NO_KNOTS
 from pymc_sv.kernels import density, hamiltonian, mixture, surrogate, tridiagonal, variates
-from pymc_sv.steps.path_density import NO_KNOTS
 
 
 def main() -> None:
@@ -24,9 +24,9 @@ def main() -> None:
     step = sv.JointSampler(model["h"], model=model, rng=1)
     point, _ = step.step(model.initial_point())
     target, stream = step.target, step.chain.stream
-    state, n, table = target.bind(point), target.n, mixture.component_table(10)
-    h, theta, data, work = state.h, state.theta, target.data, target.work
-    target.log_density(h, state.z, theta, density.WITH_SITES)
+    state, n, table = step.binding.bind(point), target.n, mixture.component_table(10)
+    h, theta, data, work = state.h, state.theta, target.returns.data, target.new_work()
+    target.log_density(h, state.z, theta, work, density.WITH_SITES)
     sites, factor, phase, (u, out) = (
         work.copy(),
         np.zeros((3, n)),

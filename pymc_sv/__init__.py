@@ -16,6 +16,7 @@ from pymc_sv.analysis.risk import expected_shortfall, value_at_risk
 from pymc_sv.analysis.scores import log_scores
 from pymc_sv.analysis.summary import summary
 from pymc_sv.analysis.traces import load_trace
+from pymc_sv.analysis.volatility import volatility
 from pymc_sv.batch.backtest import backtest
 from pymc_sv.batch.many import fit_many
 from pymc_sv.data import datasets
@@ -101,4 +102,5 @@ __all__ = [
     "simulate_switching",
     "summary",
     "value_at_risk",
+    "volatility",
 ]

@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
-from numba.core.dispatcher import Dispatcher
-from pymc.step_methods.compound import BlockedStep
 from pytensor.compile.mode import Mode
+from pytensor.graph.basic import Constant
 from pytensor.tensor import subtensor
+from pytensor.tensor.type_other import NoneConst
+
+from pymc_sv._internals import DisplayedStep, list_group
 
 PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
 
@@ -26,12 +28,13 @@ INDEXING_OPS, SETTING_OPS = (
         {"IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"},
     )
 )
+BASIC_INDEXING_OPS = (subtensor.Subtensor, subtensor.IncSubtensor)
 
 # InferenceData with PyMC 5, DataTree with PyMC 6.
 Trace = Any
 
 
-class ChainAwareStep(BlockedStep):
+class ChainAwareStep(DisplayedStep):
     """A step that is told, under either version, when a chain is about to start."""
 
     def begin_chain(self) -> None:
@@ -56,18 +59,27 @@ def draw_with_rng(op: Callable[..., Any], *parameters: Any, size: Any, rng: Any)
     return next_rng, draw
 
 
-def without_wrapper(function: Any) -> Callable[..., Any]:
-    """Call a PyTensor function's Numba code directly, if it has any, which halves a small call."""
-    compiled, inputs = getattr(function.vm, "jit_fn", None), function.maker.inputs
-    if not isinstance(compiled, Dispatcher) or any(i.update is not None for i in inputs):
-        return function
-    shared = [
-        cell.storage for cell, i in zip(function.input_storage, inputs, strict=True) if i.implicit
-    ]
-    part = 0 if function.unpack_single else slice(None)
-    if not shared:
-        return lambda *arguments: compiled(*arguments)[part]
-    return lambda *arguments: compiled(*arguments, *[cell[0] for cell in shared])[part]
+def indices_of(node: Any) -> tuple[Any, ...]:
+    """Return the index of an indexing or setting node, as slices and variables."""
+    given = node.inputs[2:] if isinstance(node.op, SETTING_OPS) else node.inputs[1:]
+    if isinstance(node.op, BASIC_INDEXING_OPS) or PYMC_6:
+        return tuple(subtensor.indices_from_subtensor(given, node.op.idx_list))
+    return tuple(map(_as_index, given))
+
+
+def _as_index(variable: Any) -> Any:
+    if isinstance(variable, Constant) and isinstance(variable.data, slice):
+        return variable.data
+    if type(getattr(variable.owner, "op", None)).__name__ == "MakeSlice":
+        return slice(*(None if x is NoneConst else x for x in variable.owner.inputs))
+    return variable
+
+
+def joined(node: Any) -> tuple[int, list[Any]]:
+    """Return the axis and the pieces of a concatenation."""
+    if PYMC_6:
+        return node.op.axis % node.outputs[0].ndim, list(node.inputs)
+    return int(node.inputs[0].eval(mode=INTERPRETED)) % node.outputs[0].ndim, list(node.inputs[1:])
 
 
 def group_names(trace: Trace) -> list[str]:
@@ -89,9 +101,8 @@ def set_group(trace: Trace, name: str, dataset: xr.Dataset) -> None:
     elif name in trace.groups():
         setattr(trace, name, dataset)
     else:
-        # InferenceData warns about any group outside its own list.
         setattr(trace, name, dataset)
-        trace._groups.append(name)
+        list_group(trace, name)
 
 
 def new_trace(groups: dict[str, xr.Dataset]) -> Trace:

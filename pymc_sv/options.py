@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+STEP_NAMES = ("auto", "joint", "mixture", "block", "asis", "single", "nuts", "nuts-noncentred")
+
 
 def choice(name: str, value: Any, options: Collection[Any]) -> Any:
     """Return the option that ``value`` spells, in British or American English."""

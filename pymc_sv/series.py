@@ -8,7 +8,7 @@ import pandas as pd
 
 from pymc_sv.notices import warn
 
-MIN_LENGTH = 4
+MIN_LENGTH = 2
 COMMON_ZEROS = 0.02
 
 
@@ -132,7 +132,37 @@ def as_time_index(index: pd.Index) -> pd.Index:
             f"The dates {fault}; the oldest must come first. Use y.sort_index(), and if the "
             "returns were computed from prices in this order, compute them again after sorting."
         )
-    return index.tz_localize(None)
+    return index if index.tz is None else index.tz_convert(clock_of(index)).tz_localize(None)
+
+
+def instants_of(data: Any) -> pd.DatetimeIndex | None:
+    """Return the dates of a series or frame with their time zone; None if they have none."""
+    if type(data).__module__.startswith("polars") and hasattr(data, "columns"):
+        data = _from_polars(data)
+    if isinstance(data, pd.DataFrame) and data.shape[1] > 1:
+        dates = data.select_dtypes("datetimetz").columns
+        data = data.set_index(dates[0]) if len(dates) == 1 else data
+    index = getattr(data, "index", None)
+    return index if isinstance(index, pd.DatetimeIndex) and index.tz is not None else None
+
+
+def labels_on_clock(
+    dates: pd.DatetimeIndex, like: pd.DatetimeIndex, clock: Any
+) -> pd.DatetimeIndex:
+    """Label new dates as the dates ``like`` are labelled, whose zone, if dropped, was ``clock``."""
+    if like.tz is not None:
+        return dates.tz_localize(like.tz) if dates.tz is None else dates.tz_convert(like.tz)
+    return (dates.tz_convert(clock) if clock and dates.tz is not None else dates).tz_localize(None)
+
+
+def clock_of(instants: pd.DatetimeIndex) -> Any:
+    """Return the zone in which to label instants: their own, or UTC if an hour repeats in it."""
+    wall = instants.tz_localize(None)
+    return (
+        instants.tz
+        if wall.is_monotonic_increasing and wall.nunique() == instants.nunique()
+        else "UTC"
+    )
 
 
 def _parse_iso_dates(index: pd.Index) -> pd.Index:
@@ -146,8 +176,14 @@ def _parse_iso_dates(index: pd.Index) -> pd.Index:
 
 def _from_polars(y: Any) -> pd.Series | pd.DataFrame:
     if hasattr(y, "columns"):
-        return pd.DataFrame({name: y[name].to_numpy() for name in y.columns})
+        return pd.DataFrame({name: _polars_column(y[name]) for name in y.columns})
     return pd.Series(y.to_numpy(), name=y.name or None)
+
+
+def _polars_column(column: Any) -> Any:
+    zone = getattr(column.dtype, "time_zone", None)
+    values = column.to_numpy()
+    return values if zone is None else pd.DatetimeIndex(values, tz="UTC").tz_convert(zone)
 
 
 def _only_column(frame: pd.DataFrame, what: str) -> pd.Series:

@@ -39,3 +39,16 @@ def assert_standard(values):
     """Require independent values to have mean 0 and variance 1."""
     for x, expected in ((values, 0), (values**2, 1)):
         assert abs(x.mean() - expected) < 4 * x.std() / np.sqrt(x.size), (x.mean(), expected)
+
+
+def scattered_point(model, seed=0, spread=0.3):
+    """Return a point with no special values. Discrete variables take 0 or 1 at random."""
+    rng, point = np.random.default_rng(seed), model.initial_point(random_seed=0)
+    return {
+        name: np.asarray(
+            x + spread * rng.standard_normal(x.shape)
+            if x.dtype.kind == "f"
+            else rng.integers(2, size=x.shape)
+        )
+        for name, x in point.items()
+    }

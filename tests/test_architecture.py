@@ -10,9 +10,12 @@ import pymc_sv as sv
 
 PACKAGE = Path(sv.__file__).parent
 LAYERS = [
+    {"_internals"},
     {"_compat", "files", "notices", "options"},
     {"series"},
     {"kernels"},
+    {"engine"},
+    {"graph"},
     {"distributions"},
     {"steps"},
     {"models"},
@@ -48,6 +51,8 @@ def test_kernels_know_only_arrays():
     }
     assert used <= {
         "collections",
+        "hashlib",
+        "pathlib",
         "llvmlite",
         "math",
         "numba",
@@ -55,6 +60,11 @@ def test_kernels_know_only_arrays():
         "typing",
         "pymc_sv.kernels",
     }
+
+
+def test_the_engine_knows_no_pymc():
+    used = {parts[0] for path in PACKAGE.glob("engine/**/*.py") for parts in imports(path)}
+    assert used.isdisjoint({"pymc", "pytensor", "arviz", "xarray", "pandas"})
 
 
 @pytest.mark.parametrize("name", sv.__all__)

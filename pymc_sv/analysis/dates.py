@@ -7,8 +7,16 @@ import pandas as pd
 def future_index(index: pd.Index, horizon: int) -> pd.Index:
     """Continue dates or evenly spaced integers; otherwise count the steps ahead from 1.
 
-    Trading days continue as weekdays, since holidays are not known.
+    Trading days continue as weekdays, since holidays are not known, and times within the
+    day as in the last few weeks.
     """
+    if isinstance(index, pd.DatetimeIndex) and (slots := _trading_hours(index)) is not None:
+        monday = index[-1].normalize() - pd.Timedelta(days=index[-1].day_of_week)
+        weeks = (
+            monday + pd.Timedelta(weeks=week) + slots for week in range(horizon // len(slots) + 2)
+        )
+        later = next(weeks).append(list(weeks))
+        return later[later > index[-1]][:horizon]
     if isinstance(index, pd.DatetimeIndex) and (step := _date_step(index)) is not None:
         return pd.DatetimeIndex([index[-1] + step * ahead for ahead in range(1, horizon + 1)])
     if index.dtype.kind in "iu" and len(steps := np.unique(np.diff(index))) == 1:
@@ -16,11 +24,38 @@ def future_index(index: pd.Index, horizon: int) -> pd.Index:
     return pd.RangeIndex(1, horizon + 1)
 
 
+def _trading_hours(index: pd.DatetimeIndex) -> pd.TimedeltaIndex | None:
+    """Return the usual times since Monday of a series within the day that has closed hours."""
+    recent = index[index > index[-1] - pd.Timedelta(weeks=4)].tz_localize(None)
+    steps = np.diff(recent) / np.timedelta64(1, "h")
+    if (
+        index.tz is not None
+        or not steps.size
+        or not 0 < np.median(steps) < 20
+        or steps.max() <= np.median(steps) + 1
+    ):
+        return None
+    times = recent - recent.normalize()
+    if recent[-1] - recent[0] < pd.Timedelta(weeks=1):
+        days = range(7 if (recent.day_of_week >= 5).any() else 5)
+        return pd.TimedeltaIndex(
+            [pd.Timedelta(days=d) + t for d in days for t in times.unique().sort_values()]
+        )
+    counts = (times + pd.to_timedelta(recent.day_of_week, "D")).value_counts()
+    return counts.index[counts >= counts.max() / 2].sort_values()
+
+
 def _date_step(index: pd.DatetimeIndex) -> pd.DateOffset | None:
     recent = index[-60:]
-    if recent.is_unique and (frequency := pd.DatetimeIndex(recent, freq="infer").freq):
+    if (
+        len(recent) > 2
+        and recent.is_unique
+        and (frequency := pd.DatetimeIndex(recent, freq="infer").freq)
+    ):
         return frequency
     days = np.median(np.diff(recent) / np.timedelta64(1, "D"))
+    if 0 < days <= 0.9:
+        return pd.offsets.Second(round(days * 86400)) if days > 1 / 86400 else None
     if 0.9 < days < 1.6:
         return pd.offsets.Day() if (recent.day_of_week >= 5).any() else pd.offsets.BDay()
     if 6 <= days <= 8:

@@ -1,170 +1,309 @@
-"""Express a univariate model's graph as a :class:`Process`.
+"""A univariate model with its path integrated out: what filters, scores and evidence work from.
 
-Besides :class:`Returns` this reads a stock ``pm.Normal`` or ``pm.StudentT`` whose
-log scale is linear in the path. Each form is measured at a few flat paths and
-then checked at another, so a model that does not have it is refused.
+:class:`Standard` is the form that the compiled filters take, where the reading proves it.
+:mod:`pymc_sv.analysis.lattice` serves every other model whose state is one-dimensional.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
-import pymc as pm
+import pandas as pd
 import pytensor.tensor as pt
-from pytensor.graph.replace import graph_replace
-from pytensor.graph.traversal import ancestors
-from pytensor.tensor.random.basic import NormalRV, StudentTRV
 
-from pymc_sv._compat import INTERPRETED
-from pymc_sv.analysis.traces import evaluate_draws
-from pymc_sv.distributions.dynamics import (
-    has_log_variance,
-    is_path,
-    is_state_dependent,
-    read_recursion,
+from pymc_sv.analysis.filter_states import log_densities
+from pymc_sv.analysis.fitted import Fitted, in_chunks
+from pymc_sv.engine.returns import Errors
+from pymc_sv.graph.algebra import Polynomial, add, multiply, number, subtract
+from pymc_sv.graph.nodes import (
+    Tensor,
+    UnsupportedModelError,
+    depends_on,
+    evaluate,
+    evaluate_draws,
+    like,
+    sources,
+    substitute,
 )
-from pymc_sv.distributions.returns import Errors, read_returns_node
+from pymc_sv.graph.observations import Link, View, observation_of, read_link
+from pymc_sv.graph.paths import Path
+from pymc_sv.graph.series import series_of
+from pymc_sv.kernels.jit import Floats
 from pymc_sv.models.process import Process
+from pymc_sv.series import default_zero_threshold
 
-_PROBES = np.array([-2.0, -1.0, 0.0, 1.0, 0.4])
-Values = Mapping[str, np.ndarray]
+Values = Mapping[Tensor, np.ndarray]
 
 
-class Equations:
-    """The one path and the one observed series of a model, as functions of its other variables.
+def count_of(values: Values) -> int:
+    """Return the number of draws; one if there are no parameters."""
+    return len(next(iter(values.values()))) if values else 1
+
+
+class Univariate:
+    """One path, the series that it lies behind, and the parameters of both.
 
     Attributes
     ----------
+    y : pandas.Series
+        The returns as the likelihood saw them: NaN in gaps, and for zeros that count as gaps.
+    threshold : float
+        The size below which a zero is censored; 0 if zeros are kept.
+    integrated : list
+        The free variables that the likelihood integrates out.
     parameters : list
-        The free variables that the equations involve, besides the path and lambda.
+        The other free variables that it involves.
+    is_noisy : bool
+        Whether the likelihood is only estimated.
     """
 
-    def __init__(self, model: pm.Model) -> None:
-        paths = [variable for variable in model.free_RVs if is_path(variable)]
-        observed = [y for y in model.observed_RVs if set(paths) & set(ancestors([y]))]
-        if len(paths) != 1 or len(observed) != 1:
-            raise ValueError(
-                f"This needs a univariate model, but the model has {len(paths)} latent path(s) "
-                f"behind {len(observed)} observed variable(s). Fit each series by itself."
+    is_noisy = False
+
+    def __init__(self, fitted: Fitted) -> None:
+        self.fitted, reading = fitted, fitted.reading
+        if len(reading.paths) != 1 or len(fitted.returns) != 1 or reading.faults:
+            faults = "".join(f" {fault}" for fault in dict.fromkeys(reading.faults.values()))
+            raise UnsupportedModelError(
+                f"This needs a univariate model, but the model has the paths "
+                f"{[x.name for x in reading.paths]} behind the returns "
+                f"{[x.name for x in fitted.returns]}.{faults} Fit each series by itself."
             )
-        self.path, self.observed, self.returns = (
-            paths[0],
-            observed[0],
-            read_returns_node(observed[0]),
+        (self.path,), (self.series,) = reading.paths, fitted.returns
+        path, self.measurements = self.path, series_of(reading)
+        if (path.node.ndim > 1 and not path.is_summed) or self.series.values.ndim > 1:
+            raise UnsupportedModelError(
+                f"'{self.series.name}' has several series, and this needs one. Fit each by itself."
+            )
+        for potential, term in zip(fitted.model.potentials, reading.terms, strict=True):
+            if depends_on(term, path.variables):
+                raise UnsupportedModelError(
+                    f"The Potential '{potential}' involves '{path.name}', so the model has no "
+                    "likelihood of the returns alone. Write it as an observed variable."
+                )
+        self.y = pd.Series(
+            self.series.values, fitted.time_of(self.series), name=self.series.name, dtype=float
         )
-        self.n = len(model.rvs_to_values[self.observed].eval(mode=INTERPRETED))
-        self.errors = Errors.NORMAL
-        log_variance, self._mean, rho, tail = self._observation()
-        recursion = read_recursion(self.path)
-        self._scalars = [*recursion, rho + pt.zeros_like(recursion.sd[0]), tail]
-        self._log_variance = log_variance
-        free = model.free_RVs
-        found = set(ancestors([*self._scalars, log_variance, self._mean], blockers=free))
-        self.parameters = [
-            variable for variable in free if variable in found and variable is not self.path
+        self.observation = observation = observation_of(self.series.law)
+        self.zeros, self.threshold = observation.zeros if observation else "keep", 0.0
+        if self.zeros == "missing":
+            self.y = self.y.mask(self.y == 0)
+        elif observation and self.zeros == "censor":
+            given = float(evaluate([observation.threshold], {})[0])
+            self.threshold = given or default_zero_threshold(self.y.to_numpy())
+        self.is_proper = all(c.law.family != "flat" for c in path.heads)
+        self.integrated = [*path.variables, *self._leaves()]
+
+    def _leaves(self) -> list[Tensor]:
+        """List the free variables that involve the path, on which nothing may depend."""
+        reading, path = self.fitted.reading, self.path
+        used = sources([*reading.laws.values(), *reading.terms])
+        children = [
+            x
+            for x in reading.free
+            if x not in path.variables and depends_on(reading.laws[x], path.variables)
         ]
-        for variable in self.parameters:
-            if variable.dtype != "float64":
-                raise self._refusal(f"depends on the discrete variable '{variable}'")
-        self._in_mean = self.path in set(ancestors([self._mean], blockers=free))
-
-    def _observation(self) -> tuple[Any, Any, Any, Any]:
-        zero, node = pt.constant(0.0), self.observed.owner
-        if self.returns:
-            self.errors = self.returns.errors
-            return self.returns.h, self.returns.mean, self.returns.rho, self.returns.tail
-        if not isinstance(node.op, NormalRV | StudentTRV):
-            raise self._refusal("is not a sv.Returns, a pm.Normal or a pm.StudentT")
-        *tail, mean, scale = node.op.dist_params(node)
-        if not tail:
-            return 2 * pt.log(scale), mean, zero, zero
-        self.errors, nu = Errors.STUDENT, tail[0].ravel()[0]
-        if not all(tail[0].type.broadcastable):
-            raise self._refusal("has degrees of freedom that vary in time")
-        return 2 * pt.log(scale) + pt.log(nu / (nu - 2)), mean, zero, nu
-
-    def _refusal(self, reason: str) -> ValueError:
-        return ValueError(
-            f"'{self.observed}' {reason}, so this is not a model of returns that can be analysed "
-            "here."
-        )
-
-    def _at_flat_path(self, expression: Any, level: Any) -> Any:
-        if self.path not in set(ancestors([expression])):
-            return pt.broadcast_to(expression, (self.n,))
-        if self.path.ndim > 1:
-            raise self._refusal("involves a superposition other than as its log variance")
-        flat = self.path.type.filter_variable(
-            pt.full((self.n,), level, dtype="float64"), allow_convert=True
-        )
-        return pt.broadcast_to(
-            graph_replace(expression + 0, {self.path: flat}, strict=False), (self.n,)
-        )
-
-    def _evaluate(self, outputs: list[Any], values: Values) -> list[np.ndarray]:
-        count = len(next(iter(values.values()))) if values else 1
-        return evaluate_draws(
-            outputs, {variable: values[variable.name] for variable in self.parameters}, count
-        )
-
-    def log_variance_map(self, values: Values) -> tuple[np.ndarray, np.ndarray]:
-        """Return a and b, for each draw, such that the log variance is a + b times the path."""
-        if has_log_variance(self.path, self._log_variance):
-            return np.zeros(1), np.ones(1)
-        lines = [self._at_flat_path(self._log_variance, level) for level in _PROBES[2:]]
-        at_zero, at_one, check = self._evaluate(
-            [pt.stack([x.min(), x.max()]) for x in lines], values
-        )
-        shift, slope = at_zero[:, :1], at_one[:, :1] - at_zero[:, :1]
-        linear = np.allclose(check, shift + slope * _PROBES[-1], equal_nan=True)
-        if not linear or (slope == 0).any() or self._in_mean:
-            raise self._refusal(
-                f"has no log variance that is the same linear function of '{self.path}' at all "
-                "times"
+        for x in (x for x in children if x in used):
+            raise UnsupportedModelError(
+                f"'{x}' is a second latent state beside '{path.name}', and the filters take one. "
+                "Compare such models by their forecasts."
             )
-        return shift[:, 0], slope[:, 0]
+        return children
+
+    def find_parameters(self, expressions: list[Tensor]) -> None:
+        """Find the parameters, and refuse a second state among them."""
+        reading, found = self.fitted.reading, sources(expressions)
+        self.parameters = [x for x in reading.free if x in found and x not in self.integrated]
+        n = len(self.y)
+        for x in self.parameters:
+            if x.dtype != "float64" or (n > 10 and {n - 1, n} & set(reading.shape(x))):
+                raise UnsupportedModelError(
+                    f"'{self.series.name}' depends on '{x}', which is discrete or a second latent "
+                    "state, and the filters take one continuous state. Compare such models by "
+                    "their forecasts."
+                )
+
+    def require_proper(self) -> None:
+        """Refuse a likelihood that has no scale."""
+        if not self.is_proper:
+            raise UnsupportedModelError(
+                f"'{self.path.name}' has a flat start, so the returns have no proper likelihood. "
+                "Give it a normal one."
+            )
+
+    def draws(self) -> dict[Tensor, np.ndarray]:
+        """Return the parameters' posterior draws."""
+        return {x: self.fitted.of(x) for x in self.parameters}
+
+    def log_densities(
+        self, values: Values, rng: np.random.Generator
+    ) -> Iterator[tuple[Floats, float]]:
+        """Yield for each draw the returns' one-step log densities, and that of all other data."""
+        raise NotImplementedError
+
+    def is_valid(self, values: Values) -> np.ndarray:
+        """Tell, for as many of the draws as is cheap, whether the model has a density there."""
+        raise NotImplementedError
+
+
+class Standard(Univariate):
+    """A linear Gaussian or state-dependent path under one series of the kernels' errors."""
+
+    def __init__(self, fitted: Fitted) -> None:
+        super().__init__(fitted)
+        path, reading = self.path, fitted.reading
+        link = (
+            read_link(reading, path, self.series.observed) if len(self.measurements) == 1 else None
+        )
+        is_whole = self.series.length == len(self.y) == reading.shape(path.node)[0]
+        has_tables = path.dynamics is not None or bool(path.recipe and path.recipe.kernel)
+        is_plain = all(x in reading.untransformed for x in path.variables)
+        if not (
+            link and link.is_affine and link.is_aligned and is_whole and has_tables and is_plain
+        ):
+            raise NotStandardError
+        self.link, observation = link, link.observation
+        self.integrated += [] if observation.scales is None else [observation.scales]
+        self._scalars = [*_tables(path, link), observation.tail, *_loadings(reading, path, link)]
+        zero = link.coordinate.path(pt.zeros(reading.shape(path.node)))
+        mean, offset = substitute(
+            [observation.mean, observation.log_variance], {path.node: like(path.node, zero)}
+        )
+        offset = offset if link.has_offset else pt.zeros(())
+        self.profiles = [
+            pt.broadcast_to(x.astype("float64"), (len(self.y),)) for x in (mean, offset)
+        ]
+        self._profiles = pt.stack(self.profiles)
+        if not sources([self._profiles]).isdisjoint(self.integrated):
+            raise NotStandardError
+        self.find_parameters([*self._scalars, self._profiles])
+        self.is_noisy = bool(path.recipe and path.recipe.kernel)
 
     def process(self, values: Values) -> Process:
-        """Return the process of each draw, in terms of the log variance."""
-        drift, sd, coefficients, rho, tail = self._evaluate(self._scalars, values)
-        shift, slope = (x[:, None, None] for x in self.log_variance_map(values))
+        """Return the process of each draw, in terms of the log variance less its offset."""
+        given = self._with_shapes(self._scalars, values)
+        drift, sd, coefficients, rho, tail, *loadings = evaluate_draws(
+            self._scalars, given, count_of(values)
+        )
+        errors, unit_scale = self.link.observation.errors, np.zeros(tail.shape, bool)
+        if errors is Errors.SCALED_STUDENT:
+            unit_scale = ~(tail > 2)
+        kernel = self.path.recipe and self.path.recipe.kernel
+        level, loading, premium = self._rescaled(loadings, tail)
         return Process(
-            slope * drift + shift * (1 - coefficients.sum(axis=-1)),
-            abs(slope) * sd,
-            coefficients,
-            rho,
-            **dict(zip(("on_sd", "on_variance", "on_log"), self._loadings(values), strict=True)),
-            nu=tail if self.errors in (Errors.STUDENT, Errors.LATENT_STUDENT) else None,
-            tau=tail if self.errors is Errors.LATENT_LOGNORMAL else None,
-            state_dependent=is_state_dependent(self.path),
+            *(drift, sd, coefficients, rho, level, loading, premium),
+            nu=tail if errors.student else None,
+            tau=tail if errors is Errors.LATENT_LOGNORMAL else None,
+            state_dependent=bool(kernel and kernel[0] == "state_dependent"),
+            unit_scale=unit_scale,
         )
 
-    def _loadings(self, values: Values) -> Any:
-        if not self._in_mean:
-            return 0.0, 0.0, 0.0
-        changes = [
-            self._at_flat_path(self._mean, level) - self._at_flat_path(self._mean, 0.0)
-            for level in _PROBES
-        ]
-        ends = self._in_chunks(pt.stack([pt.stack([x.min(), x.max()]) for x in changes]), values)
-        basis = np.stack([np.expm1(_PROBES / 2), np.expm1(_PROBES), _PROBES], axis=1)
-        loadings = np.linalg.pinv(basis) @ ends[..., 0].T
-        size = np.abs(ends).max(axis=(1, 2))
-        if (np.abs((basis @ loadings).T[..., None] - ends).max(axis=(1, 2)) > 1e-6 * size).any():
-            raise self._refusal("has a mean that is not linear in exp(h / 2), exp(h) and h")
-        # Rounding leaves a trace on the absent terms, which exp(h) could magnify.
-        return np.where(np.abs(loadings) > 1e-9 * size, loadings, 0.0)
+    def widening(self, nu: Any) -> Any:
+        """Return the log of a stock Student-t's variance over its squared scale, if it has one."""
+        if self.link.observation.errors is not Errors.SCALED_STUDENT:
+            return np.zeros(np.shape(nu))
+        with np.errstate(all="ignore"):
+            return np.where(nu > 2, np.log(nu / (nu - 2)), 0.0)
 
-    def _in_chunks(self, expression: Any, values: Values) -> np.ndarray:
-        """Evaluate a summary of a time-long expression without holding it for all draws."""
-        count, size = len(next(iter(values.values()))) if values else 1, max(1, 5_000_000 // self.n)
-        chunks = (
-            {name: x[start : start + size] for name, x in values.items()}
-            for start in range(0, count, size)
-        )
-        return np.concatenate([self._evaluate([expression], chunk)[0] for chunk in chunks])
+    def _rescaled(self, loadings: list[Floats], nu: Floats) -> list[Floats]:
+        factors = np.exp(-np.outer([0.5, 1.0, 0.0], self.widening(nu)))
+        return [loading * factor for loading, factor in zip(loadings, factors, strict=True)]
 
-    def base_mean(self, values: Values, process: Process, times: slice = slice(None)) -> np.ndarray:
-        """Return the part of the mean that does not involve the path, by draw and time."""
-        means = self._in_chunks(self._at_flat_path(self._mean, 0.0)[times], values)
-        return means - np.reshape(process.premium(0.0), (-1, 1))
+    def _with_shapes(self, expressions: list[Tensor], values: Values) -> dict[Tensor, np.ndarray]:
+        return self.fitted.shapes_for(expressions, count_of(values)) | dict(values)
+
+    def base(self, values: Values, process: Process) -> np.ndarray:
+        """Return each draw's rows of base means and offsets."""
+        given = self._with_shapes([self._profiles], values)
+        mean, offset = in_chunks(self._profiles, given, count_of(values)).transpose(1, 2, 0)
+        offset = offset + self.widening(process.nu)
+        return np.array([mean - process.premium(offset), offset]).transpose(2, 0, 1)
+
+    def log_densities(
+        self, values: Values, rng: np.random.Generator
+    ) -> Iterator[tuple[Floats, float]]:
+        """Yield the log densities of each draw."""
+        process, y = self.process(values), self.y.to_numpy()
+        for i, base in enumerate(self.base(values, process)):
+            is_valid = np.isfinite(base).all()
+            yield (
+                log_densities(process[i], self.threshold, y, base, rng)
+                if is_valid
+                else np.full(y.size, -np.inf),
+                0.0,
+            )
+
+    def is_valid(self, values: Values) -> np.ndarray:
+        """Check the process, and on fewer draws an offset that a sign could spoil."""
+        if not (self.link.has_offset and self.link.observation.zeros == "keep"):
+            return self.process(values).is_valid()
+        values = {x: draws[: 20_000_000 // len(self.y)] for x, draws in values.items()}
+        process = self.process(values)
+        return process.is_valid() & ~np.isnan(self.base(values, process)[:, 1]).any(axis=1)
+
+
+class NotStandardError(Exception):
+    """The compiled filters cannot take this model."""
+
+
+def _tables(path: Path, link: Link) -> list[Tensor]:
+    """Return the tables of :class:`Process`."""
+    rho = pt.zeros(()) if link.observation.rho is None else link.observation.rho
+    kernel = path.recipe and path.recipe.kernel
+    if kernel and kernel[0] == "banded":
+        return [*kernel[1], rho + pt.zeros_like(kernel[1][0][0])]
+    dynamics, sign, conditions = (
+        (kernel[1], 1.0, []) if kernel else link.coordinate.first_order(path)
+    )
+    drift, phi, sigma, start_mean, start_sd = (x.astype("float64").sum() for x in dynamics)
+    sigma = pt.switch(pt.all([np.array(True), *map(pt.all, conditions)]), sigma, np.nan)
+    tables = [
+        pt.stack([start_mean, drift]),
+        pt.stack([start_sd, sigma]),
+        pt.stack([0.0, phi])[:, None],
+    ]
+    return [*(x[:, None] for x in tables), (rho * sign).reshape((1,))]
+
+
+def _loadings(reading: Any, path: Path, link: Link) -> list[Tensor]:
+    """Prove the mean linear in exp(h / 2), exp(h) and h, and return those coefficients."""
+    observation = link.observation
+    if not depends_on(observation.mean, [path.node, *path.variables]):
+        return [pt.zeros(())] * 3
+    view = View(
+        reading,
+        path,
+        pt.stack(
+            [observation.mean + 0 * observation.log_variance, observation.log_variance], axis=1
+        ),
+    )
+    if view.leaf is None:
+        raise NotStandardError
+    algebra = view.algebra
+    mean, log_variance = (
+        algebra(view.rows(x)) for x in (observation.mean, observation.log_variance)
+    )
+    loadings: list[Polynomial] = [{}, {}, {}]
+    for monomial, coefficient in mean.items():
+        own = tuple(factor for factor in monomial if algebra.involves([(factor,)], [view.leaf]))
+        rest = {tuple(factor for factor in monomial if factor not in own): coefficient}
+        if not own:
+            continue
+        if algebra.involves(rest, view.moving):
+            raise NotStandardError
+        if {own: 1} == algebra(view.leaf):
+            loadings[2] = add(
+                loadings[2], multiply(rest, algebra.inverse(algebra(link.coordinate.slope)))
+            )
+            continue
+        size = algebra.log(algebra.expression({own: Fraction(1)}))
+        for place, power in enumerate((0.5, 1.0)):
+            remainder = subtract(size, multiply(number(power), log_variance))
+            if not algebra.involves(remainder, view.moving):
+                loadings[place] = add(
+                    loadings[place], multiply(rest, algebra(pt.exp(algebra.expression(remainder))))
+                )
+                break
+        else:
+            raise NotStandardError
+    return [algebra.expression(x).sum() for x in loadings]

@@ -11,12 +11,19 @@ from scipy.special import logsumexp
 
 from pymc_sv._compat import Trace
 from pymc_sv.analysis import filtering
+from pymc_sv.analysis.equations import Univariate
 from pymc_sv.analysis.fitted import Fitted
+from pymc_sv.analysis.lattice import read_univariate
 from pymc_sv.analysis.marginal_posterior import MarginalPosterior
+from pymc_sv.analysis.models import PRIORS
+from pymc_sv.engine.updates.student_fit import (
+    draw_mixture,
+    fit_student_mixture,
+    mixture_log_density,
+)
 from pymc_sv.kernels.jit import Floats
 from pymc_sv.notices import warn
 from pymc_sv.options import choice, whole_number
-from pymc_sv.steps.updates.student_fit import draw_mixture, fit_student_mixture, mixture_log_density
 
 _BATCH, _MOST_DRAWS, _WANTED_ERROR = 200, 4000, 0.025
 _WANTED_NOISY_ERROR = 0.08
@@ -74,25 +81,31 @@ def marginal_likelihood(
         With ``log_evidence`` and ``se``.
     """
     return _estimate(
-        Fitted(idata, model, need_priors=True), method, draws, np.random.default_rng(random_seed)
+        read_univariate(Fitted(idata, model, PRIORS)),
+        method,
+        draws,
+        np.random.default_rng(random_seed),
     )
 
 
-def _estimate(fitted: Fitted, method: str, draws: int | None, rng: np.random.Generator) -> Evidence:
+def _estimate(
+    model: Univariate, method: str, draws: int | None, rng: np.random.Generator
+) -> Evidence:
     method, posterior = (
         choice("method", method, ("importance", "chib")),
-        MarginalPosterior(fitted, rng),
+        MarginalPosterior(model, rng),
     )
+    fitted = model.fitted
     centre = np.median(posterior.draws, axis=0, keepdims=True)
     log_likelihood, log_prior = (float(x[0]) for x in posterior.parts(centre))
-    noisy, likelihood_error = not fitted.process.is_linear_first_order, 0.0
+    noisy, likelihood_error = model.is_noisy, 0.0
     if noisy:
         if method == "chib":
             raise ValueError(
                 "Chib's method needs an exact likelihood, so a first-order path. Use "
                 "method='importance'."
             )
-        estimate = filtering.log_likelihood(fitted.trace, model=fitted.model, random_seed=rng)
+        estimate = filtering.log_likelihood_of(model, None, 2000, rng)
         log_likelihood, likelihood_error = float(estimate), estimate.se
     if not centre.size:
         return Evidence(log_likelihood, likelihood_error, log_likelihood, method)
@@ -136,7 +149,10 @@ def _estimate(fitted: Fitted, method: str, draws: int | None, rng: np.random.Gen
             f"The evidence has a standard error of {se:.2f}. Take more posterior draws, or raise "
             "draws=."
         )
-    return Evidence(float(value - posterior.log_valid_mass()), se, log_likelihood, method)
+    log_mass, mass_error = posterior.log_valid_mass()
+    return Evidence(
+        float(value - log_mass), float(np.hypot(se, mass_error)), log_likelihood, method
+    )
 
 
 def _log_mean(
@@ -179,7 +195,7 @@ def bayes_factors(
             "Pass a dict of at least two traces, such as {'sv': first, 'leverage': second}."
         )
     fitted = {
-        label: Fitted(fit, (models or {}).get(label), need_priors=True)
+        label: read_univariate(Fitted(fit, (models or {}).get(label), PRIORS))
         for label, fit in fits.items()
     }
     _refuse_different_data(fitted)
@@ -196,10 +212,13 @@ def bayes_factors(
     return table.rename_axis("model")
 
 
-def _refuse_different_data(fitted: Mapping[str, Fitted]) -> None:
+def _refuse_different_data(fitted: Mapping[str, Univariate]) -> None:
     (first_label, first), *others = fitted.items()
     for label, fit in others:
-        if not np.array_equal(fit.y, first.y, equal_nan=True):
+        if not (
+            np.array_equal(fit.y, first.y, equal_nan=True)
+            and _other_data(fit) == _other_data(first)
+        ):
             fault = "different data"
         elif (fit.y == 0).any() and fit.threshold != first.threshold:
             fault = "data whose zeros are treated differently"
@@ -209,3 +228,7 @@ def _refuse_different_data(fitted: Mapping[str, Fitted]) -> None:
             f"'{label}' and '{first_label}' were fitted to {fault}, so their marginal likelihoods "
             "cannot be compared. Fit each model to the same series, with the same zeros options."
         )
+
+
+def _other_data(model: Univariate) -> set[bytes]:
+    return {x.values.tobytes() for x in model.measurements if x.name != model.series.name}

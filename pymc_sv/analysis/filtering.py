@@ -8,17 +8,27 @@ import pandas as pd
 import pymc as pm
 
 from pymc_sv.analysis.dates import future_index
-from pymc_sv.analysis.filters import Particles, Quadrature, log_densities
-from pymc_sv.analysis.fitted import Fitted, FutureMean
+from pymc_sv.analysis.equations import Standard, Univariate
+from pymc_sv.analysis.filter_states import Particles, Quadrature, log_densities
+from pymc_sv.analysis.fitted import Fitted
+from pymc_sv.analysis.lattice import Lattice, read_univariate
+from pymc_sv.analysis.models import LIKELIHOOD
+from pymc_sv.analysis.new_returns import FixedMean, LaterRows, ModelRows
 from pymc_sv.analysis.traces import is_trace
 from pymc_sv.distributions.arguments import check_range
 from pymc_sv.distributions.returns import ZERO_POLICIES
 from pymc_sv.kernels import observation
 from pymc_sv.kernels.jit import Floats
-from pymc_sv.models.design import lagged
 from pymc_sv.models.process import Process
 from pymc_sv.options import choice, whole_number
-from pymc_sv.series import as_returns, as_series, default_zero_threshold
+from pymc_sv.series import (
+    as_returns,
+    as_series,
+    clock_of,
+    default_zero_threshold,
+    instants_of,
+    labels_on_clock,
+)
 
 METHODS = ("quadrature", "particle")
 
@@ -50,8 +60,7 @@ class Filtered:
 
     table: pd.DataFrame
     _state: Any = field(repr=False)
-    _future_mean: FutureMean = field(repr=False)
-    _zeros: str = field(repr=False)
+    _problem: "_Problem | None" = field(repr=False)
 
     @property
     def log_likelihood(self) -> float:
@@ -61,38 +70,61 @@ class Filtered:
     @property
     def se(self) -> float:
         """The standard error of the log likelihood; zero for quadrature."""
-        return self._state.se
+        return self._state.se if self._state else 0.0
 
-    def extend(self, y: Any, *, regressors: Any = None, mean: Any = None) -> "Filtered":
+    def extend(
+        self, y: Any, *, data: Any = None, regressors: Any = None, mean: Any = None
+    ) -> "Filtered":
         """Filter new returns at the same parameters, and return the longer result.
 
         Parameters
         ----------
         y : array_like or float
             Only the new returns. If they have no dates, the old labels are continued.
-        regressors, mean
-            Their regressors or mean, as in :func:`forecast`.
+        data, regressors, mean
+            Their other data, as in :func:`forecast`.
         """
-        new, base = self._continuation(y, regressors, mean)
+        new, base = self._continuation(y, data, regressors, mean)
         rows, state = self._state.run(new.to_numpy(), base)
         return replace(self, table=pd.concat([self.table, _tabulate(new, rows)]), _state=state)
 
-    def _continuation(self, y: Any, regressors: Any, mean: Any) -> tuple[pd.Series, Floats]:
-        """Return new returns, labelled and checked, and their base means."""
+    def _continuation(
+        self, y: Any, data: Any, regressors: Any, mean: Any
+    ) -> tuple[pd.Series, Floats]:
+        """Return new returns, labelled and checked, and their base means and offsets."""
+        if self._problem is None:
+            raise ValueError(
+                "This model's filter runs on a lattice that was placed for its own data, and "
+                "cannot be extended. Fit the longer series."
+            )
         new, old = as_series([y] if np.isscalar(y) else y, "The new returns"), self.table["y"]
         if isinstance(new.index, pd.DatetimeIndex) and isinstance(old.index, pd.DatetimeIndex):
-            if len(new) and new.index[0] <= old.index[-1]:
+            instants = instants_of(y)
+            new.index = labels_on_clock(
+                new.index if instants is None else instants, old.index, self._problem.clock
+            )
+            # On a wall clock, the repeated autumn hour goes back by an hour.
+            slack = pd.Timedelta(
+                hours=int(instants is not None and len(new) and _is_repeated(instants[0]))
+            )
+            if len(new) and new.index[0] + slack <= old.index[-1]:
                 raise ValueError(
                     f"The new returns start at {new.index[0]}, but the filter has reached "
                     f"{old.index[-1]}. Pass later ones only."
                 )
         elif len(new):
-            new.index = future_index(old.index, len(new))
-        if self._zeros == "missing":
+            new.index, instants = future_index(old.index, len(new)), None
+        else:
+            return new, np.zeros((2, 0))
+        if self._problem.zeros == "missing":
             new = new.mask(new == 0)
-        rule = self._future_mean
-        lags = lagged(np.concatenate([old, new]), rule.lags.shape[1])[len(old) :]
-        return new, rule.known_part(new.index, regressors, mean)[0] + lags @ rule.lags[0]
+        return new, self._problem.later(
+            old, new, {"data": data, "regressors": regressors, "mean": mean}
+        )
+
+
+def _is_repeated(instant: pd.Timestamp) -> bool:
+    return instant.utcoffset() < (instant - pd.Timedelta(hours=1)).utcoffset()
 
 
 def _tabulate(y: pd.Series, rows: Floats) -> pd.DataFrame:
@@ -123,22 +155,17 @@ class _Problem:
     y: pd.Series
     base: Floats
     process: Process
-    future_mean: FutureMean
+    later: LaterRows
     zeros: str
     threshold: float
+    clock: Any = None
 
 
-def _from_trace(fitted: Fitted) -> _Problem:
-    process = fitted.equations.process(fitted.median)
-    base = fitted.equations.base_mean(fitted.median, process)[0]
-    return _Problem(
-        fitted.y,
-        base,
-        process[0],
-        fitted.future_mean(fitted.median),
-        fitted.zeros,
-        fitted.threshold,
-    )
+def _from_model(model: Standard) -> _Problem:
+    median = model.fitted.medians(model.parameters)
+    process, clock = model.process(median), (model.fitted.description or {}).get("clock")
+    base, later = model.base(median, process)[0], ModelRows(model, median)
+    return _Problem(model.y, base, process[0], later, model.zeros, model.threshold, clock)
 
 
 def _from_numbers(
@@ -153,6 +180,7 @@ def _from_numbers(
             f"With a series of returns, pass {', '.join(missing)} too; or pass a trace in its "
             "place."
         )
+    instants = instants_of(y)
     y, process, threshold = as_returns(y), Process.from_numbers(**parameters), 0.0
     if np.shape(mean) not in ((), y.shape) or not np.isfinite(mean).all():
         raise ValueError(f"mean must be a finite number or have {len(y)} finite values.")
@@ -162,12 +190,17 @@ def _from_numbers(
         threshold = check_range(
             "zero_threshold", zero_threshold or default_zero_threshold(y.to_numpy())
         )
-    none = np.zeros((1, 0))
-    rule = FutureMean(None if np.ndim(mean) else np.array([float(mean)]), none, none, [])
-    return _Problem(y, np.zeros(len(y)) + np.asarray(mean), process, rule, zeros, threshold)
+    base = np.array([np.zeros(len(y)) + np.asarray(mean), np.zeros(len(y))])
+    later, clock = (
+        FixedMean(None if np.ndim(mean) else float(mean)),
+        None if instants is None else clock_of(instants),
+    )
+    return _Problem(y, base, process, later, zeros, threshold, clock)
 
 
-def _problem(data: Any, model: pm.Model | None, parameters: dict[str, Any]) -> _Problem:
+def _problem(
+    data: Any, model: pm.Model | None, parameters: dict[str, Any]
+) -> _Problem | Univariate:
     known = (
         "mu",
         "phi",
@@ -190,7 +223,13 @@ def _problem(data: Any, model: pm.Model | None, parameters: dict[str, Any]) -> _
         raise ValueError(
             "A trace supplies the parameters. To set them yourself, pass the returns in its place."
         )
-    return _from_trace(Fitted(data, model))
+    return read_univariate(Fitted(data, model, LIKELIHOOD))
+
+
+def _on_lattice(model: Lattice, method: str | None, details: bool) -> tuple[Floats, float]:
+    if choice("method", method or METHODS[0], METHODS) == "particle":
+        raise ValueError("The particle filter takes sv.Returns on a linear path. Drop method=.")
+    return model.run(model.fitted.medians(model.parameters), 0, details)
 
 
 def _by_quadrature(problem: _Problem, method: str | None) -> bool:
@@ -240,11 +279,19 @@ def filter_volatility(
     Filtered
         With ``table``, ``log_likelihood``, ``se``, and ``extend`` for new returns.
     """
-    problem = _problem(data, model, parameters)
-    rows, state = _start(problem, method, particles, random_seed).run(
-        problem.y.to_numpy(), problem.base
-    )
-    return Filtered(_tabulate(problem.y, rows), state, problem.future_mean, problem.zeros)
+    problem = source = _problem(data, model, parameters)
+    if isinstance(problem, Lattice):
+        filtered = Filtered(_tabulate(problem.y, _on_lattice(problem, method, True)[0]), None, None)
+    else:
+        problem = problem if isinstance(problem, _Problem) else _from_model(problem)  # type: ignore[arg-type]
+        rows, state = _start(problem, method, particles, random_seed).run(
+            problem.y.to_numpy(), problem.base
+        )
+        filtered = Filtered(_tabulate(problem.y, rows), state, problem)
+    if isinstance(source, Univariate) and not source.is_proper:
+        first = filtered.table.index[source.y.notna().argmax()]
+        filtered.table.loc[:first, ["predicted_volatility", "log_density", "pit"]] = np.nan
+    return filtered
 
 
 def log_likelihood(
@@ -273,7 +320,21 @@ def log_likelihood(
     --------
     >>> sv.log_likelihood(y, mu=-0.9, phi=0.97, sigma=0.18, rho=-0.3)  # doctest: +SKIP
     """
-    problem = _problem(y, model, parameters)
+    return log_likelihood_of(_problem(y, model, parameters), method, particles, random_seed)
+
+
+def log_likelihood_of(
+    problem: "_Problem | Univariate", method: str | None, particles: int, random_seed: Any
+) -> LogLikelihood:
+    """Return :func:`log_likelihood` of returns at given parameters, or of a fit at its medians."""
+    if isinstance(problem, Univariate):
+        problem.require_proper()
+    if isinstance(problem, Lattice):
+        rows, others = _on_lattice(problem, method, False)
+        return LogLikelihood(rows[:, observation.LOG_DENSITY].sum() + others)
+    if not isinstance(problem, _Problem):
+        assert isinstance(problem, Standard)
+        problem = _from_model(problem)
     values = problem.y.to_numpy()
     if _by_quadrature(problem, method):
         return LogLikelihood(
@@ -286,11 +347,14 @@ def log_likelihood(
 
 
 def predict_out_of_sample(
-    idata: Any, y: pd.Series, regressors: Any, levels: Floats
+    idata: Any, y: pd.Series, frames: dict[str, Any], levels: Floats
 ) -> pd.DataFrame:
     """Filter a fit on through new returns; add each day's predicted quantiles as columns."""
-    filtered = filter_volatility(idata)
-    new, base = filtered._continuation(y, regressors, None)
+    filtered, data = (
+        filter_volatility(idata),
+        {k: x for k, x in frames.items() if k != "regressors"},
+    )
+    new, base = filtered._continuation(y, data or None, frames.get("regressors"), None)
     rows, _ = filtered._state.run(new.to_numpy(), base, levels=levels)
     table = _tabulate(new, rows)
     table[list(levels)] = rows[:, observation.COLUMNS :]

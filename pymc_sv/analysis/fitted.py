@@ -1,132 +1,151 @@
-"""A univariate fit, read from its trace."""
+"""A trace, together with the reading of the model that made it."""
 
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
+import xarray as xr
+from pytensor.graph.traversal import ancestors
 
-from pymc_sv._compat import INTERPRETED, Trace, get_group
-from pymc_sv.analysis.equations import Equations
-from pymc_sv.analysis.traces import exact_trace, model_of, observed_series, read_spec
-from pymc_sv.models.design import future_regressors
-from pymc_sv.models.priors import rebuild_prior
-from pymc_sv.models.process import Process
+from pymc_sv._compat import Trace, get_group
+from pymc_sv.analysis.models import model_of
+from pymc_sv.analysis.traces import exact_trace
+from pymc_sv.graph.model import read
+from pymc_sv.graph.nodes import Batched, Tensor, UnsupportedModelError, sources
+from pymc_sv.graph.series import Series, returns_of
+from pymc_sv.models.spec import Spec, read_description
 from pymc_sv.models.stored import flat_draws
-from pymc_sv.series import default_zero_threshold
 
-
-@dataclass(frozen=True)
-class FutureMean:
-    """How the base mean goes on after the sample. Arrays have a row per draw.
-
-    ``level`` is None if a model's own mean varies in time, and the user must continue it.
-    """
-
-    level: np.ndarray | None
-    lags: np.ndarray
-    slopes: np.ndarray
-    regressors: list[str]
-
-    def known_part(self, index: pd.Index, regressors: Any, mean: Any) -> np.ndarray:
-        """Return all but the lagged returns' part, by draw and future time."""
-        rows = future_regressors(self.regressors, regressors, index)
-        if (self.level is None) != (mean is not None):
-            raise ValueError(
-                "The model's mean varies in time. Pass its future values as mean=."
-                if mean is None
-                else "The model already determines the future mean. Drop mean=."
-            )
-        if self.level is None:
-            if np.shape(mean)[-1:] not in ((), (len(index),)) or not np.isfinite(mean).all():
-                raise ValueError(
-                    f"mean must be a finite number or have {len(index)} finite values."
-                )
-            return np.zeros((len(self.lags), len(index))) + np.asarray(mean, dtype=float)
-        return self.level[:, None] + self.slopes @ rows.T
+# Values held at once while a time-long expression is evaluated for every draw.
+_CHUNK_VALUES = 4_000_000
 
 
 class Fitted:
-    """The data, the equations and the parameter draws of a univariate fit.
+    """The posterior draws of a model's stand-ins, chains end to end."""
 
-    Attributes
-    ----------
-    y : pandas.Series
-        The returns as the likelihood saw them: NaN in gaps, and for zeros that count as gaps.
-    threshold : float
-        The size below which a zero is censored; 0 if zeros are kept.
-    values : dict
-        The draws of the parameters, chains end to end.
-    """
-
-    def __init__(self, idata: Trace, model: pm.Model | None, need_priors: bool = False) -> None:
+    def __init__(self, idata: Trace, model: pm.Model | None, need: int) -> None:
         self.trace = exact_trace(idata)
-        self.model = model_of(self.trace, model, need_priors)
-        self.equations = equations = Equations(self.model)
-        self.posterior = get_group(self.trace, "posterior")
+        self.model = model_of(self.trace, model, need)
+        self.reading, self.posterior = read(self.model), get_group(self.trace, "posterior")
         self.shape = (self.posterior.sizes["chain"], self.posterior.sizes["draw"])
         self.count = self.shape[0] * self.shape[1]
-        self.y = self._observations()
-        self.zeros = equations.returns.zeros if equations.returns else "keep"
-        self.threshold = 0.0
-        if self.zeros == "missing":
-            self.y = self.y.mask(self.y == 0)
-        elif equations.returns and self.zeros == "censor":
-            given = float(equations.returns.threshold.eval(mode=INTERPRETED))
-            self.threshold = given or default_zero_threshold(self.y.to_numpy())
-        self.values = {v.name: flat_draws(self.posterior, v.name) for v in equations.parameters}
-
-    def _observations(self) -> pd.Series:
-        observed = self.equations.observed
-        declared = self.model.rvs_to_values[observed].eval(mode=INTERPRETED)
-        if observed.name in get_group(self.trace, "observed_data"):
-            y = observed_series(self.trace, observed.name)
-            if np.array_equal(y, declared, equal_nan=True):
-                return y
-        raise ValueError(
-            f"The model's '{observed}' is not the series in this trace. Pass the model that was "
-            "sampled, with the data it had then."
-        )
+        self.description = read_description(self.model)
+        self._shapes: dict[Tensor, tuple[int, ...]] = {}
+        self.spec = Spec.of(self.description)
 
     @cached_property
-    def process(self) -> Process:
-        """The process of each draw."""
-        process = self.equations.process(self.values)
-        if process.nu is not None and np.min(process.nu) <= 2:
-            raise ValueError(
-                "Some draws have nu <= 2, so the returns have no variance. Bound its prior above 2."
+    def returns(self) -> list[Series]:
+        """The series whose volatility the model describes."""
+        found = returns_of(self.reading)
+        if not found:
+            raise UnsupportedModelError(
+                "No observed variable of this model involves a latent path. If the likelihood is "
+                "a Potential, declare it as an observed variable."
             )
-        return process if self.values else process[np.zeros(self.count, dtype=int)]
+        return found
 
-    @cached_property
-    def median(self) -> dict[str, np.ndarray]:
-        """The parameters' posterior medians, as a single draw."""
+    def labels(self, name: str, shape: tuple[int, ...]) -> dict[str, pd.Index]:
+        """Return the labels of each axis of a variable."""
+        dims = self.model.named_vars_to_dims.get(name, [None] * len(shape))
+        known = {**self.posterior.indexes, **get_group(self.trace, "observed_data").indexes}
+        dims = [dim or f"{name}_dim_{axis}" for axis, dim in enumerate(dims)]
         return {
-            name: np.median(draws, axis=0, keepdims=True) for name, draws in self.values.items()
+            dim: known.get(dim, pd.RangeIndex(size)) for dim, size in zip(dims, shape, strict=True)
         }
 
-    def future_mean(self, values: dict[str, np.ndarray]) -> FutureMean:
-        """Return the rule that continues the mean, for the given draws."""
-        count = len(next(iter(values.values()))) if values else 1
-        spec = read_spec(self.model)
-        if spec and spec.coefficients and spec.mean != "custom":
-            beta = values["beta"] if "beta" in values else self._beta_from_elsewhere(spec, count)
-            start = int(spec.mean == "constant")
-            level, lags, slopes = np.split(beta, [start, start + spec.ar], axis=1)
-            return FutureMean(level.sum(axis=1), lags, slopes, spec.regressors)
-        equations, none = self.equations, np.zeros((count, 0))
-        some = {name: draws[:3] for name, draws in values.items()}
-        varies = np.ptp(equations.base_mean(some, equations.process(some)), axis=1).any()
-        last = equations.base_mean(values, equations.process(values), slice(-1, None))[:, 0]
-        return FutureMean(None if varies else last, none, none, [])
+    def time_of(self, series: Series) -> pd.Index:
+        """Return the time labels of a series, from its own dims or else from its path's."""
+        dim, index = next(iter(self.labels(series.name, series.values.shape).items()))
+        dated = [
+            self.labels(path.name, self.reading.shape(path.node))
+            for path in self.reading.paths_behind(series.law)
+            if path.name in self.model.named_vars_to_dims
+        ]
+        others = [
+            x.rename(name) for found in dated for name, x in found.items() if len(x) == len(index)
+        ]
+        return (
+            others[0]
+            if others and series.name not in self.model.named_vars_to_dims
+            else index.rename(dim)
+        )
 
-    def _beta_from_elsewhere(self, spec: Any, count: int) -> np.ndarray:
-        """Find coefficients that are fixed, or a function of other variables."""
-        if "beta" not in self.posterior:
-            return np.broadcast_to(
-                rebuild_prior(spec.priors["beta"]), (count, len(spec.coefficients))
+    def inputs(
+        self, expressions: list[Tensor], group: xr.Dataset | None = None
+    ) -> dict[Tensor, np.ndarray]:
+        """Return the draws of all that the expressions involve, using stored deterministics."""
+        reading, group = self.reading, self.posterior if group is None else group
+        count = group.sizes["chain"] * group.sizes["draw"]
+        stored = {x: name for name, x in reading.named.items() if name in group and x.owner}
+        needed, values = sources(expressions, stored), {}
+        for x in ancestors(expressions, stored):
+            if x in reading.data:
+                values[x] = np.broadcast_to(reading.data_values(x), (count, *self._shape(x)))
+            elif x in needed and (x in stored or x in reading.values):
+                values[x] = flat_draws(group, stored.get(x, x.name))
+            elif x in stored or x in reading.values:
+                values[x] = np.broadcast_to(np.zeros((), x.dtype), (count, *self._shape(x)))
+        return values
+
+    def shapes_for(self, expressions: list[Tensor], count: int) -> dict[Tensor, np.ndarray]:
+        """Return the data, and zeros for the free variables, as draws. Some lend only a shape."""
+        reading = self.reading
+        return {
+            x: np.broadcast_to(
+                reading.data_values(x) if x in reading.data else 0, (count, *self._shape(x))
             )
-        draws = flat_draws(self.posterior, "beta")
-        return draws if count == self.count else np.median(draws, axis=0, keepdims=True)
+            for x in ancestors(expressions)
+            if x in reading.laws
+        }
+
+    def _shape(self, variable: Tensor) -> tuple[int, ...]:
+        if variable not in self._shapes:
+            self._shapes[variable] = self.reading.shape(variable)
+        return self._shapes[variable]
+
+    def of(self, expression: Tensor, group: xr.Dataset | None = None) -> np.ndarray:
+        """Return each draw of an expression."""
+        sizes = (self.posterior if group is None else group).sizes
+        return in_chunks(
+            expression, self.inputs([expression], group), sizes["chain"] * sizes["draw"]
+        )
+
+    def row(self, variable: Tensor, axis: int, index: int, length: int) -> np.ndarray:
+        """Return each draw of one row, from the last values where the whole was not kept."""
+        name, back = self.reading.name_of(variable), length - 1 - index
+        if f"{name}_last" in self.posterior and not back:
+            return flat_draws(self.posterior, f"{name}_last")
+        if back < self.posterior.sizes.get(f"{name}_lag", 0):
+            return flat_draws(self.posterior, f"{name}_recent")[:, back]
+        return self.of(variable[(slice(None),) * axis + (index,)])
+
+    def medians(self, variables: list[Tensor]) -> dict[Tensor, np.ndarray]:
+        """Return the posterior medians of some variables, as a single draw."""
+        return {x: np.median(self.of(x), axis=0, keepdims=True) for x in variables}
+
+
+def in_chunks(expression: Tensor, values: dict[Tensor, Any], count: int) -> np.ndarray:
+    """Evaluate an expression at ``count`` draws, without holding its parts for all of them."""
+    if expression in values:
+        return values[expression]
+    run = Batched([expression], list(values))
+    if not values:
+        return run([], count)[0]
+    longest = max(
+        np.size(x.data)
+        if hasattr(x, "data")
+        else np.size(x.get_value(borrow=True))
+        if hasattr(x, "get_value")
+        else 1
+        for x in ancestors([expression])
+    )
+    size = max(1, _CHUNK_VALUES // max(longest, *(x[0].size for x in values.values())))
+    parts = (
+        np.array(
+            run([x[start : start + size] for x in values.values()], min(size, count - start))[0]
+        )
+        for start in range(0, count, size)
+    )
+    return np.concatenate(list(parts))

@@ -1,20 +1,16 @@
 """The parameters' posterior with the path integrated out, in unconstrained coordinates."""
 
 import numpy as np
-import pymc as pm
-from pymc.pytensorf import compile as compile_graph
+import pytensor.tensor as pt
 
-from pymc_sv.analysis.filters import log_densities
-from pymc_sv.analysis.fitted import Fitted
-from pymc_sv.analysis.traces import evaluate_draws
+from pymc_sv.analysis.equations import Univariate
+from pymc_sv.graph.functions import checks_pass, total_of
+from pymc_sv.graph.nodes import Batched, Tensor, UnsupportedModelError, evaluate_draws, op_of
+from pymc_sv.graph.simulation import draw_priors
 from pymc_sv.kernels.jit import Floats
-from pymc_sv.models.stored import flat_draws
-from pymc_sv.steps.coordinates import Coordinates
-from pymc_sv.steps.functions import total_of
-from pymc_sv.steps.structure import named_terms
 
 _MOST_PARAMETERS = 40
-_PRIOR_DRAWS = 20_000
+_PRIOR_DRAWS = 200_000
 
 
 class MarginalPosterior:
@@ -26,68 +22,60 @@ class MarginalPosterior:
         The posterior draws of z, one per row.
     """
 
-    def __init__(self, fitted: Fitted, rng: np.random.Generator) -> None:
-        self._rng = rng
-        self.fitted, model, equations = fitted, fitted.model, fitted.equations
-        integrated = [equations.path, equations.returns and equations.returns.scales]
-        self.free = [rv for rv in model.free_RVs if not any(rv is other for other in integrated)]
-        for term in (
-            term for term in model.potentials + model.observed_RVs if term is not equations.observed
-        ):
-            raise ValueError(
+    def __init__(self, model: Univariate, rng: np.random.Generator) -> None:
+        self._model, self._rng, fitted = model, rng, model.fitted
+        self._reading = reading = fitted.reading
+        model.require_proper()
+        measured = [x.observed for x in model.measurements]
+        for term in [*fitted.model.potentials, *(y for y in reading.data if y not in measured)]:
+            raise UnsupportedModelError(
                 f"'{term}' is a Potential or a second likelihood, so the model's marginal "
                 "likelihood is not that of the returns under a proper prior. Express it as a "
                 "prior."
             )
-        natural = {rv: flat_draws(fitted.posterior, rv.name) for rv in self.free}
-        for rv in self.free:
-            if rv.dtype != "float64" or type(rv.owner.op).__name__ in ("FlatRV", "HalfFlatRV"):
-                raise ValueError(
-                    f"'{rv}' is discrete or has an improper prior. Give it a proper continuous one."
+        self._free = [x for x in reading.free if x not in model.integrated]
+        for x in self._free:
+            if x.dtype != "float64" or type(op_of(reading.laws[x])).__name__ in (
+                "FlatRV",
+                "HalfFlatRV",
+            ):
+                raise UnsupportedModelError(
+                    f"'{x}' is discrete or has an improper prior. Give it a proper continuous one."
                 )
-        transforms = [model.rvs_to_transforms[rv] for rv in self.free]
-        forward = [
-            rv if transform is None else transform.forward(rv, *rv.owner.inputs)
-            for rv, transform in zip(self.free, transforms, strict=True)
-        ]
-        columns = evaluate_draws(forward, natural, fitted.count) if forward else []
+        self._forward = reading.forward(self._free)
+        columns = evaluate_draws(self._forward, {x: fitted.of(x) for x in self._free}, fitted.count)
+        self._shapes = [x.shape[1:] for x in columns]
         self.draws = np.hstack(
             [np.empty((fitted.count, 0)), *(x.reshape(fitted.count, -1) for x in columns)]
         )
         if self.draws.shape[1] > _MOST_PARAMETERS:
-            raise ValueError(
+            raise UnsupportedModelError(
                 f"The model has {self.draws.shape[1]} parameters; at most {_MOST_PARAMETERS} can "
                 "be integrated."
             )
-        variables = [model.rvs_to_values[rv] for rv in self.free]
-        self._coordinates = Coordinates(
-            variables, {v.name: x[0] for v, x in zip(variables, columns, strict=True)}
-        )
-        terms = named_terms(model, skip=[v for v in model.basic_RVs if v not in self.free])
-        outputs = [total_of(list(terms.values())), *model.replace_rvs_by_values(self.free)]
-        with model:
-            self._prior = compile_graph(
-                variables, outputs, mode="FAST_COMPILE", on_unused_input="ignore"
-            )
+        values = [reading.values[x] for x in self._free]
+        terms = [term for _, term in reading.log_terms(set(reading.laws) - set(self._free))]
+        prior = pt.switch(checks_pass(terms), total_of(terms), -np.inf)
+        self._prior = Batched([prior, *reading.in_values(self._free)], values)
 
-    def _natural(self, z: Floats) -> tuple[Floats, dict[str, np.ndarray]]:
-        with np.errstate(all="ignore"):
-            rows = [self._prior(*self._coordinates.unpack(row).values()) for row in z]
-        log_prior, *columns = (np.array(column) for column in zip(*rows, strict=True))
-        return log_prior, {rv.name: column for rv, column in zip(self.free, columns, strict=True)}
+    def _natural(self, z: Floats) -> tuple[Floats, dict[Tensor, np.ndarray]]:
+        ends = np.cumsum([np.prod(shape, dtype=int) for shape in self._shapes], dtype=int)
+        parts = zip(np.split(z, ends, axis=1), self._shapes, strict=False)
+        log_prior, *columns = self._prior([x.reshape(len(z), *shape) for x, shape in parts], len(z))
+        return np.nan_to_num(log_prior, nan=-np.inf, neginf=-np.inf), dict(
+            zip(self._free, columns, strict=True)
+        )
 
     def parts(self, z: Floats) -> tuple[Floats, Floats]:
         """Return the log likelihood and the log prior of each row."""
         log_prior, values = self._natural(z)
-        fitted, y = self.fitted, self.fitted.y.to_numpy()
-        process = fitted.equations.process(values)
-        base = fitted.equations.base_mean(values, process)
-        log_likelihood = np.full(len(z), -np.inf)
-        for i in np.flatnonzero(np.isfinite(log_prior)):
-            log_likelihood[i] = log_densities(
-                process[i], fitted.threshold, y, base[i], self._rng
-            ).sum()
-        return log_likelihood, np.nan_to_num(log_prior, nan=-np.inf, neginf=-np.inf)
+        possible, log_likelihood = np.isfinite(log_prior), np.full(len(z), -np.inf)
+        if possible.any():
+            found = self._model.log_densities(
+                {x: v[possible] for x, v in values.items()}, self._rng
+            )
+            log_likelihood[possible] = [own.sum() + others for own, others in found]
+        return log_likelihood, log_prior
 
     def __call__(self, z: Floats) -> Floats:
         """Return the log of prior times likelihood for each row."""
@@ -95,16 +83,15 @@ class MarginalPosterior:
             [np.add(*self.parts(rows)) for rows in np.array_split(z, len(z) // 100 + 1)]
         )
 
-    def log_valid_mass(self) -> float:
-        """Return the log prior probability of valid parameters, such as |phi| < 1.
+    def log_valid_mass(self) -> tuple[float, float]:
+        """Return the log prior probability of the values that the model allows, and its error.
 
-        The model cuts a prior off there, so the evidence must be renormalised.
+        A transform cuts a prior off, as does a check such as |phi| < 1. The evidence is
+        that of the prior renormalised on what is left.
         """
-        centre, equations = np.median(self.draws, axis=0), self.fitted.equations
-        extremes = centre + 15 * np.vstack([np.eye(centre.size), -np.eye(centre.size)])
-        process = equations.process(self._natural(extremes)[1])
-        if all(process[i].is_valid() for i in range(len(extremes))):
-            return 0.0
-        draws = pm.draw(self.free, _PRIOR_DRAWS, random_seed=self._rng)
-        process = equations.process({rv.name: x for rv, x in zip(self.free, draws, strict=True)})
-        return float(np.log(np.mean([process[i].is_valid() for i in range(_PRIOR_DRAWS)])))
+        draws = draw_priors(self._reading, self._free, _PRIOR_DRAWS, self._rng)
+        valid = self._model.is_valid(draws)
+        for x in evaluate_draws(self._forward, draws, _PRIOR_DRAWS):
+            valid = valid & ~np.isnan(x[: valid.size]).reshape(valid.size, -1).any(axis=1)
+        share = valid.mean()
+        return float(np.log(share)), float(np.sqrt((1 - share) / (share * valid.size)))

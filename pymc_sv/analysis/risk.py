@@ -46,8 +46,8 @@ def value_at_risk(
     paths : int, default 200,000
         Simulated futures. Each posterior draw is continued as often as that takes.
     **kwargs
-        ``regressors``, ``mean``, ``model`` and ``random_seed``, as in :func:`forecast`.
-        If a forecast was given any of the first three and this call is not, its own draws
+        ``data``, ``regressors``, ``mean``, ``model`` and ``random_seed``, as in :func:`forecast`.
+        If a forecast was given any of the first four and this call is not, its own draws
         are used, which are fewer than ``paths``.
 
     Returns
@@ -88,20 +88,29 @@ def _losses(
     idata: Trace,
     horizon: int | None,
     paths: int,
+    data: Any = None,
     regressors: Any = None,
     mean: Any = None,
     model: Any = None,
     random_seed: Any = None,
 ) -> np.ndarray:
     stored = get_group(exact_trace(idata, reweight=False), "predictions")
-    length, inputs = stored.sizes.get("time", 1), (regressors, mean, model)
+    length, inputs = (
+        stored.sizes.get("time", 1),
+        {"data": data, "regressors": regressors, "mean": mean},
+    )
     horizon = whole_number("horizon", length if horizon is None else horizon)
     paths = min(whole_number("paths", paths), _MOST_VALUES // horizon)
-    if stored.attrs.get(HAD_INPUTS) and horizon <= length and all(x is None for x in inputs):
-        returns = flat_draws(stored, "y")[:, :horizon]
+    if (
+        stored.attrs.get(HAD_INPUTS)
+        and horizon <= length
+        and all(x is None for x in (*inputs.values(), model))
+    ):
+        returns = flat_draws(stored, "y")[:, :horizon] if "y" in stored else None
     else:
-        returns = simulate_future(idata, horizon, paths, *inputs, random_seed)[1]["y"].values
-    if returns.ndim > 2:
+        future = simulate_future(idata, horizon, paths, model, random_seed, **inputs)[1]
+        returns = future["y"].values if "y" in future else None
+    if returns is None or returns.ndim > 2:
         raise ValueError(
             "The fit has several series. Weight the returns of sv.forecast, and take their "
             "quantile."

@@ -4,11 +4,12 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_sv._compat import Trace, get_group, new_trace
-from pymc_sv.analysis.filters import log_densities
+from pymc_sv._compat import Trace, new_trace
 from pymc_sv.analysis.fitted import Fitted
+from pymc_sv.analysis.lattice import read_univariate
+from pymc_sv.analysis.models import LIKELIHOOD
 from pymc_sv.options import whole_number
-from pymc_sv.sampling.mixing import parameter_names
+from pymc_sv.sampling.mixing import parameter_names, path_ends
 
 
 def log_scores(idata: Trace, *, draws: int = 400, model: pm.Model | None = None) -> Trace:
@@ -31,32 +32,26 @@ def log_scores(idata: Trace, *, draws: int = 400, model: pm.Model | None = None)
         A new trace: those draws of the parameters, and their scores in ``log_likelihood``.
         Gaps are left out. A path that is not of first order is scored by a particle filter.
     """
-    fitted = Fitted(idata, model)
+    univariate = read_univariate(fitted := Fitted(idata, model, LIKELIHOOD))
+    univariate.require_proper()
     stride = max(fitted.count // whole_number("draws", draws), 1)
-    kept = np.arange(fitted.count).reshape(fitted.shape)[:, ::stride]
-    values = {name: x[kept.ravel()] for name, x in fitted.values.items()}
-    process, y = fitted.process[kept.ravel()], fitted.y.to_numpy()
-    rng = np.random.default_rng(0)
-    base = np.broadcast_to(fitted.equations.base_mean(values, process), (kept.size, y.size))
+    kept, y = np.arange(fitted.count).reshape(fitted.shape)[:, ::stride], univariate.y
+    values = {x: draws[kept.ravel()] for x, draws in univariate.draws().items()}
     scores = np.array(
-        [log_densities(process[i], fitted.threshold, y, base[i], rng) for i in range(kept.size)]
+        [own for own, _ in univariate.log_densities(values, np.random.default_rng(0))]
     )
-    posterior = fitted.posterior[parameter_names(fitted.posterior)].isel(
-        draw=slice(None, None, stride), missing_dims="ignore"
-    )
-    name, seen = fitted.equations.observed.name, fitted.y.notna().to_numpy()
-    observed = get_group(fitted.trace, "observed_data")[[name]]
-    (time,) = observed[name].dims
-    coords = {
-        "chain": fitted.posterior["chain"],
-        "draw": fitted.posterior["draw"][::stride],
-        time: observed[time],
-    }
-    scored = xr.Dataset({name: (list(coords), scores.reshape(*kept.shape, -1))}, coords)
+    scores = np.broadcast_to(scores, (kept.size, y.size)).reshape(*kept.shape, -1)
+    if not values:
+        # ArviZ refuses scores that are equal in every draw, so they differ by a rounding error.
+        scores = scores + np.linspace(-1e-12, 1e-12, kept.size).reshape(*kept.shape, 1)
+    names, seen = parameter_names(fitted.posterior), y.notna().to_numpy()
+    posterior = fitted.posterior[names] if names else path_ends(fitted.posterior)
+    posterior, time = posterior.isel(draw=slice(None, None, stride)), {y.index.name: y.index[seen]}
+    coords = {"chain": posterior["chain"], "draw": posterior["draw"], **time}
     return new_trace(
         {
             "posterior": posterior,
-            "log_likelihood": scored.isel({time: seen}),
-            "observed_data": observed.isel({time: seen}),
+            "log_likelihood": xr.Dataset({y.name: (list(coords), scores[..., seen])}, coords),
+            "observed_data": xr.Dataset({y.name: (list(time), y.to_numpy()[seen])}, time),
         }
     )

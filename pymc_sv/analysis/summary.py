@@ -9,7 +9,13 @@ import pandas as pd
 from pymc_sv._compat import Trace, get_group, summarise
 from pymc_sv.analysis.traces import exact_trace
 from pymc_sv.options import whole_number
-from pymc_sv.sampling.mixing import geweke_p_value, inefficiency, parameter_names, scalar_draws
+from pymc_sv.sampling.mixing import (
+    geweke_p_value,
+    inefficiency,
+    parameter_names,
+    path_ends,
+    scalar_draws,
+)
 from pymc_sv.sampling.weights import (
     normalised_weights,
     resample,
@@ -31,7 +37,8 @@ def summary(
     ----------
     idata : InferenceData or DataTree
     var_names : str or sequence of str, optional
-        By default every variable that is not a time series.
+        By default every variable that is not a time series; if there is none, the last
+        value of each path.
     bandwidth : int, optional
         The lags in the Parzen window. By default ten autocorrelation times.
     **kwargs
@@ -50,7 +57,8 @@ def summary(
         [var_names] if isinstance(var_names, str) else list(var_names or parameter_names(posterior))
     )
     if not names:
-        raise ValueError("The posterior has no parameters, only paths. Name one in var_names.")
+        posterior = path_ends(posterior)
+        names = list(map(str, posterior.data_vars))
     for name in set(names) - set(posterior.data_vars):
         raise ValueError(
             f"'{name}' is not in the posterior, which has {list(posterior.data_vars)}."
@@ -59,9 +67,8 @@ def summary(
     table = pd.DataFrame(summarise(posterior[names], **kwargs))
     draws = [values for _, values in scalar_draws(posterior, names)]
     if (weights := normalised_weights(idata)) is not None:
-        resampled = summarise(
-            get_group(resample(idata, random_seed=0), "posterior")[names], **kwargs
-        )
+        drawn = get_group(resample(idata, random_seed=0), "posterior")
+        resampled = summarise((drawn if names[0] in drawn else path_ends(drawn))[names], **kwargs)
         _apply_weights(table, resampled, draws, weights)
     table["inefficiency"] = [inefficiency(values, bandwidth) for values in draws]
     table["geweke_p"] = [geweke_p_value(values, bandwidth) for values in draws]

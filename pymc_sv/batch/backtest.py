@@ -1,7 +1,7 @@
 """Out-of-sample one-step forecasts, with periodic refits."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -12,11 +12,11 @@ from pymc_sv.analysis.filtering import predict_out_of_sample
 from pymc_sv.analysis.risk import tail_probability
 from pymc_sv.batch.coverage import coverage_tests
 from pymc_sv.batch.executors import run_tasks
-from pymc_sv.batch.worker import Recipe, fit_series, root_seed, seed_for
+from pymc_sv.batch.worker import Recipe, fit_series, root_seed, seed_for, take_frames
 from pymc_sv.models.design import as_regressors
 from pymc_sv.notices import warn
 from pymc_sv.options import choice, whole_number
-from pymc_sv.series import MIN_LENGTH, as_returns
+from pymc_sv.series import MIN_LENGTH, as_returns, instants_of
 
 
 @dataclass(frozen=True)
@@ -33,11 +33,14 @@ class Backtest:
         and of Christoffersen's tests of independence and of conditional coverage.
     log_score : float
         The mean one-step log density.
+    errors : dict
+        By its last day, why each fit that failed did so. Its days are NaN in ``table``.
     """
 
     table: pd.DataFrame
     coverage: pd.DataFrame
     log_score: float
+    errors: dict[Any, str] = field(default_factory=dict)
 
 
 def backtest(
@@ -77,6 +80,7 @@ def backtest(
     Backtest
         With ``table``, ``coverage`` and ``log_score``.
     """
+    instants, frames = instants_of(y), take_frames(regressors, kwargs)
     y, recipe, root = as_returns(y), Recipe.of(kwargs), root_seed(random_seed)
     rolling = choice("scheme", scheme, ("expanding", "rolling")) == "rolling"
     tails = np.unique([tail_probability(level) for level in np.atleast_1d(levels)])
@@ -90,11 +94,15 @@ def backtest(
             "A mean that is a function cannot be carried forward. Use mean='constant', ar or "
             "regressors."
         )
-    frame = None if regressors is None else as_regressors(regressors, y.index)
-    recipe.check_model(None if frame is None else frame.columns)
+    recipe.check_model(frames)
+    frames = {
+        name: as_regressors(x, y.index, instants).reset_index(drop=True)
+        for name, x in frames.items()
+    }
+    dated = y if instants is None else y.set_axis(instants)
 
-    def rows(span: slice) -> pd.DataFrame | None:
-        return None if frame is None else frame.iloc[span]
+    def rows(span: slice) -> dict[str, pd.DataFrame]:
+        return {name: frame.iloc[span] for name, frame in frames.items()}
 
     tasks = {}
     for origin in range(window, len(y), whole_number("refit_every", refit_every)):
@@ -103,31 +111,43 @@ def backtest(
             slice(origin, origin + refit_every),
         )
         predict = partial(
-            predict_out_of_sample, y=y.iloc[future], regressors=rows(future), levels=tails
+            predict_out_of_sample, y=dated.iloc[future], frames=rows(future), levels=tails
         )
         tasks[origin] = partial(
-            fit_series, recipe, y.iloc[past], rows(past), seed_for(root, origin), predict
+            fit_series, recipe, dated.iloc[past], rows(past), seed_for(root, origin), predict
         )
     parts = {}
     notes: dict[int, str] = {}
-    for origin, finished in run_tasks(tasks, executor, progressbar):
-        if failure := finished.exception():
-            raise ValueError(
-                f"The fit through {y.index[origin - 1]} failed: {failure}"
-            ) from failure
-        part, found = finished.result()
-        parts[origin] = part.assign(fitted_through=y.index[origin - 1])
+    errors = {}
+    for origin, result, failure in run_tasks(tasks, executor, progressbar):
+        if failure:
+            errors[origin] = f"{type(failure).__name__}: {failure}"
+            continue
+        part, found = result
+        parts[origin] = part.assign(fitted_through=y.index[origin - 1]).set_axis(
+            origin + np.arange(len(part))
+        )
         notes |= {origin: found[0]} if found else {}
+    if errors:
+        fault = f"The fit through {y.index[min(errors) - 1]} failed: {errors[min(errors)]}"
+        if not parts:
+            raise ValueError(fault)
+        warn(
+            f"{len(errors)} of {len(tasks)} windows have no forecasts, and are not scored. {fault}"
+        )
     if notes:
         first = min(notes)
         warn(
             f"{len(notes)} of {len(tasks)} fits had warnings. The one through "
             f"{y.index[first - 1]}: {notes[first]}"
         )
-    return _score(pd.concat([parts[origin] for origin in tasks]).set_axis(y.index[window:]), tails)
+    forecasts = pd.concat(parts.values()).reindex(range(window, len(y))).set_axis(y.index[window:])
+    return _score(
+        forecasts, tails, {y.index[origin - 1]: errors[origin] for origin in sorted(errors)}
+    )
 
 
-def _score(forecasts: pd.DataFrame, levels: np.ndarray) -> Backtest:
+def _score(forecasts: pd.DataFrame, levels: np.ndarray, errors: dict[Any, str]) -> Backtest:
     table = forecasts[["y", "predicted_volatility", "log_density", "pit", "fitted_through"]]
     table = table.assign(**{f"var_{level:g}": -forecasts[level] for level in levels})
     seen = forecasts[forecasts["y"].notna()]
@@ -135,4 +155,4 @@ def _score(forecasts: pd.DataFrame, levels: np.ndarray) -> Backtest:
         [coverage_tests(seen["y"] < seen[level], level) for level in levels],
         pd.Index(levels, name="level"),
     )
-    return Backtest(table, coverage, float(table["log_density"].mean()))
+    return Backtest(table, coverage, float(table["log_density"].mean()), errors)

@@ -16,12 +16,12 @@ from pymc_sv._compat import Trace, get_group, save_trace, set_group
 from pymc_sv.analysis.summary import summary
 from pymc_sv.analysis.traces import load_trace
 from pymc_sv.batch.executors import run_tasks
-from pymc_sv.batch.worker import Recipe, fit_series, root_seed, seed_for
+from pymc_sv.batch.worker import Recipe, fit_series, root_seed, seed_for, take_frames
 from pymc_sv.files import safe_name, write_atomically
 from pymc_sv.models.design import as_regressors
 from pymc_sv.models.spec import FORMAT_VERSION, SERIES_NAME
 from pymc_sv.notices import warn
-from pymc_sv.series import as_frame, as_returns, as_series
+from pymc_sv.series import as_frame, as_returns, as_series, as_time_index, instants_of
 
 _WARNINGS = "pymc_sv_warnings"
 
@@ -105,8 +105,9 @@ def fit_many(
     Fits
         A mapping from column to trace, with ``errors``, ``warnings`` and ``summary()``.
     """
+    instants, frames = instants_of(frame), take_frames(regressors, kwargs)
     frame, recipe, root = as_frame(frame), Recipe.of(kwargs), root_seed(random_seed)
-    recipe.check_model(None if regressors is None else as_frame(regressors).columns)
+    recipe.check_model(frames)
     if output is not None:
         Path(output).mkdir(parents=True, exist_ok=True)
         if recipe.description is None:
@@ -114,7 +115,7 @@ def fit_many(
     traces, errors, paths, tasks = {}, {}, {}, {}
     for column in frame:
         try:
-            y, rows = _column_data(frame, column, regressors)
+            y, rows = _column_data(frame, instants, column, frames)
         except ValueError as error:
             errors[column] = str(error)
             continue
@@ -126,43 +127,46 @@ def fit_many(
                 continue
         tasks[column] = partial(fit_series, recipe, y, rows, seed_for(root, column))
     reused = list(traces)
-    for column, future in run_tasks(tasks, executor, progressbar):
-        if failure := future.exception():
+    for column, result, failure in run_tasks(tasks, executor, progressbar):
+        if failure:
             errors[column] = f"{type(failure).__name__}: {failure}"
             continue
-        traces[column] = trace = _labelled(column, *future.result())
+        traces[column] = trace = _labelled(column, *result)
         if output is not None:
             write_atomically(paths[column], partial(save_trace, trace))
     return _report(list(frame), traces, errors, paths, reused)
 
 
 def _column_data(
-    frame: pd.DataFrame, column: Any, regressors: Any
-) -> tuple[pd.Series, pd.DataFrame | None]:
+    frame: pd.DataFrame, instants: pd.Index | None, column: Any, frames: dict[str, Any]
+) -> tuple[pd.Series, dict[str, pd.DataFrame]]:
+    """Return a column from its first value to its last, and the regressors' rows for those."""
     y = as_series(frame[column], f"The returns in {column!r}")
     seen = y.notna().to_numpy()
     span = slice(seen.argmax(), len(seen) - seen[::-1].argmax())
-    y = as_returns(y.iloc[span], f"The returns in {column!r}")
-    if regressors is None:
-        return y, None
-    rows = as_frame(regressors)
-    return y, as_regressors(
-        rows if isinstance(rows.index, pd.DatetimeIndex) else rows.iloc[span], y.index
-    )
+    y, rows = as_returns(y.iloc[span], f"The returns in {column!r}"), {}
+    instants = None if instants is None else instants[span]
+    for name, given in frames.items():
+        is_dated = isinstance(as_frame(given).index, pd.DatetimeIndex)
+        given = given if is_dated else as_frame(given).iloc[span]
+        rows[name] = as_regressors(given, y.index, instants).reset_index(drop=True)
+    return y if instants is None else y.set_axis(instants), rows
 
 
 def _fingerprint(
-    recipe: Recipe, column: Any, y: pd.Series, regressors: pd.DataFrame | None, root: int | None
+    recipe: Recipe, column: Any, y: pd.Series, frames: dict[str, pd.DataFrame], root: int | None
 ) -> str:
     """Digest all that a fit depends on, so that a changed fit gets a file of its own."""
     digest = hashlib.sha256(
         f"{FORMAT_VERSION}|{column!r}|{root}|{recipe.description or uuid.uuid4()}".encode()
     )
     digest.update(
-        "|".join(y.index.astype(str)).encode() + y.fillna(float("nan")).to_numpy().tobytes()
+        "|".join(as_time_index(y.index).astype(str)).encode()
+        + y.fillna(float("nan")).to_numpy().tobytes()
     )
-    if regressors is not None:
-        digest.update(repr(list(regressors)).encode() + regressors.to_numpy().tobytes())
+    for name, rows in frames.items():
+        role = "" if name == "regressors" else name
+        digest.update(f"{role}{list(rows)!r}".encode() + rows.to_numpy().tobytes())
     return digest.hexdigest()[:16]
 
 

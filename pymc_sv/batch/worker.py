@@ -17,10 +17,10 @@ from pymc_sv._compat import Trace
 from pymc_sv.models.priors import describe_prior
 from pymc_sv.models.spec import read_description
 from pymc_sv.models.univariate import build_model
-from pymc_sv.options import choice, whole_number
-from pymc_sv.sampling.choose import STEP_NAMES
+from pymc_sv.options import STEP_NAMES, choice, whole_number
 from pymc_sv.sampling.run import split_options
 from pymc_sv.sampling.sampler import Sampler
+from pymc_sv.series import as_frame
 
 
 class _Workspace:
@@ -65,16 +65,16 @@ class Recipe:
             {"keep_path": "summary", **sampling, "cores": 1, "progressbar": False, "quiet": True},
         )
 
-    def check_model(self, columns: Any) -> None:
+    def check_model(self, frames: dict[str, Any]) -> None:
         """Build the model on made-up data, so that a bad option fails once, not per series."""
-        rng = np.random.default_rng(0)
-        regressors = (
-            None
-            if columns is None
-            else pd.DataFrame(rng.normal(size=(50, len(columns))), columns=columns)
-        )
-        if not callable(self.model.get("mean")):
-            build_model(rng.normal(size=50), regressors=regressors, **self.model)
+        rng, dates = np.random.default_rng(0), pd.date_range("2001-01-01", periods=400, freq="5h")
+        columns = {name: as_frame(frame).columns for name, frame in frames.items()}
+        made_up = {
+            name: pd.DataFrame(rng.normal(size=(400, len(x))), columns=x)
+            for name, x in columns.items()
+        }
+        if not callable(self.model.get("mean")) and not isinstance(self.model.get("season"), int):
+            build_model(pd.Series(rng.normal(size=400), dates), **made_up, **self.model)
 
     @cached_property
     def description(self) -> str | None:
@@ -90,6 +90,15 @@ class Recipe:
             )
         except TypeError:
             return None
+
+
+def take_frames(regressors: Any, options: dict[str, Any]) -> dict[str, Any]:
+    """Remove from the options those that have a row per return, and return the ones given."""
+    frames = {
+        "regressors": regressors,
+        "volatility_regressors": options.pop("volatility_regressors", None),
+    }
+    return {name: frame for name, frame in frames.items() if frame is not None}
 
 
 def _as_list(value: Any) -> Any:
@@ -111,14 +120,14 @@ def root_seed(random_seed: Any) -> int:
 def fit_series(
     recipe: Recipe,
     y: pd.Series,
-    regressors: Any,
+    frames: dict[str, Any],
     seed: int,
     then: Callable[[Trace], Any] = lambda trace: trace,
 ) -> tuple[Any, list[str]]:
     """Fit ``y``; return ``then`` of its trace, and the warnings."""
     with _workspace.lock, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
-        fresh = build_model(y, regressors=regressors, **recipe.model)
+        fresh = build_model(y, **frames, **recipe.model)
         options = dict(recipe.sampling)
         step = options.pop("step", "auto")
         # A function may read the data when it declares its part, so its model is not reused.

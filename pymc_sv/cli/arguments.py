@@ -9,7 +9,7 @@ from pymc_sv.data import datasets
 from pymc_sv.data.reader import KINDS
 from pymc_sv.distributions.returns import ZERO_POLICIES
 from pymc_sv.models.univariate import TAIL_PARAMETERS
-from pymc_sv.sampling.choose import STEP_NAMES
+from pymc_sv.options import STEP_NAMES
 
 READER_OPTIONS = (
     "column",

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from pymc_sv.data.cells import Grid, read_grid
-from pymc_sv.data.layout import PRICE_NAMES, RETURN_NAME, Table, find_table, plain_name
 from pymc_sv.data.numbers import decimal_hint, is_missing, parse_numbers
+from pymc_sv.data.tables import PRICE_NAMES, RETURN_NAME, Table, find_table, plain_name
 from pymc_sv.notices import warn
 from pymc_sv.options import choice
 

@@ -9,8 +9,9 @@ from pymc.logprob.transforms import Transform
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_sv.distributions.arguments import as_float_tensor, scalar_parameter
-from pymc_sv.distributions.path import LOG_2PI, PathDistribution, PathRV
+from pymc_sv.distributions.path import LOG_2PI, PathDistribution, PathRV, normal_row
 from pymc_sv.distributions.recursion import AutoregressionRV, vector_parameters
+from pymc_sv.graph.paths import Recipe, recipe_of
 
 
 def path_from_noise(noise: Any, mu: Any, phi: Any, sigma: Any) -> TensorVariable:
@@ -38,8 +39,18 @@ class LogVolatilityRV(PathRV):
 
     name = "log_volatility"
     extended_signature = "[rng],[size],(),(),(),()->[rng],(t)"
-    _print_name = ("LogVolatility", "\\operatorname{LogVolatility}")
+    label = "LogVolatility"
     from_noise = staticmethod(path_from_noise)
+
+
+@recipe_of.register(LogVolatilityRV)
+def _recipe(op: Any, mu: Any, phi: Any, sigma: Any, length: Any) -> Recipe:
+    def row(t: int | None, past: list[Any]) -> TensorVariable:
+        if t == 0:
+            return normal_row(mu, sigma / pt.sqrt(1 - phi**2))
+        return normal_row(mu + phi * (past[0] - mu), sigma)
+
+    return Recipe(1, row)
 
 
 class _HigherOrder(PathDistribution):

@@ -5,13 +5,14 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.distribution import Distribution, SymbolicRandomVariable, _support_point
+from pymc.distributions.distribution import Distribution
 from pymc.distributions.shape_utils import convert_dims, convert_shape
 from pymc.pytensorf import normalize_rng_param
 from pytensor.tensor.random.utils import normalize_size_param
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_sv._compat import draw_with_rng
+from pymc_sv._internals import LabelledRV, register_support_point
 
 LOG_2PI = float(np.log(2 * np.pi))
 
@@ -49,7 +50,7 @@ class PathDistribution(Distribution):
         return super().dist([*parameters, pt.as_tensor(shape[0]).astype("int64")], **kwargs)
 
 
-class PathRV(SymbolicRandomVariable):
+class PathRV(LabelledRV):
     """A path that is a function of standard normal noise. Its last parameter is the length."""
 
     @classmethod
@@ -77,6 +78,11 @@ class PathRV(SymbolicRandomVariable):
         return op(rng, size, *parameters)
 
 
-@_support_point.register(PathRV)
+@register_support_point(PathRV)
 def _flat_at_mu(op: Any, rv: Any, rng: Any, size: Any, *parameters: Any) -> TensorVariable:
     return pt.full(op.noise_shape(parameters[-1], *parameters[:-1]), parameters[0])
+
+
+def normal_row(mean: Any, sd: Any) -> TensorVariable:
+    """Return a normal draw for a :class:`Recipe`."""
+    return draw_with_rng(pt.random.normal, mean, sd, size=None, rng=normalize_rng_param(None))[1]

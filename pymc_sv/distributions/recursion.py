@@ -6,12 +6,13 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
-from pymc.logprob.abstract import _logprob
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_sv._compat import INTERPRETED
+from pymc_sv._internals import register_logprob
 from pymc_sv.distributions.arguments import as_float_tensor, scalar_parameter
-from pymc_sv.distributions.path import LOG_2PI, PathDistribution, PathRV
+from pymc_sv.distributions.path import LOG_2PI, PathDistribution, PathRV, normal_row
+from pymc_sv.graph.paths import Recipe, recipe_of
 
 
 class Recursion(NamedTuple):
@@ -84,7 +85,7 @@ class RecursionRV(PathRV):
         return path if noise.ndim == 2 else path[:, 0]
 
 
-@_logprob.register(RecursionRV)
+@register_logprob(RecursionRV)
 def _recursion_logp(
     op: Any, values: Any, rng: Any, size: Any, *parameters: Any, **kwargs: Any
 ) -> TensorVariable:
@@ -98,12 +99,26 @@ def _recursion_logp(
     return check_parameters(density, pt.all(recursion.sd > 0), msg="stationary, ordered, sigma > 0")
 
 
+@recipe_of.register(RecursionRV)
+def _recursion_recipe(op: Any, mu: Any, phi: Any, sigma: Any, length: Any) -> Recipe:
+    drift, sd, coefficients = recursion = op.recursion(mu, phi, sigma)
+    columns = 0 if isinstance(op, AutoregressionRV) else slice(None)
+
+    def row(t: int | None, past: list[Any]) -> TensorVariable:
+        k = recursion.order if t is None else t
+        lags = sum(coefficients[k, columns, j] * x for j, x in enumerate(past))
+        return normal_row(drift[k, columns] + lags, sd[k, columns])
+
+    tables = [drift, pt.switch(sd > 0, sd, np.nan), coefficients]
+    return Recipe(recursion.order, row, ("banded", tables), isinstance(op, SuperpositionRV))
+
+
 class AutoregressionRV(RecursionRV):
     """The random variable behind a :class:`LogVolatility` whose phi is a vector."""
 
     name = "log_volatility"
     extended_signature = "[rng],[size],(),(p),(),()->[rng],(t)"
-    _print_name = ("LogVolatility", "\\operatorname{LogVolatility}")
+    label = "LogVolatility"
 
     @staticmethod
     def recursion(mu: Any, phi: Any, sigma: Any) -> Recursion:
@@ -157,7 +172,7 @@ class SuperpositionRV(RecursionRV):
 
     name = "superposition"
     extended_signature = "[rng],[size],(r),(r),(r),()->[rng],(t,r)"
-    _print_name = ("Superposition", "\\operatorname{Superposition}")
+    label = "Superposition"
 
     @staticmethod
     def recursion(mu: Any, phi: Any, sigma: Any) -> Recursion:
@@ -203,7 +218,7 @@ class DynamicCoefficientsRV(RecursionRV):
 
     name = "dynamic_coefficients"
     extended_signature = "[rng],[size],(r),(r),(r),()->[rng],(t,r)"
-    _print_name = ("DynamicCoefficients", "\\operatorname{DynamicCoefficients}")
+    label = "DynamicCoefficients"
 
 
 class DynamicCoefficients(PathDistribution):

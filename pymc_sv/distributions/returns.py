@@ -7,7 +7,6 @@ Given the whole path the returns are independent (Omori and Watanabe, 2008, (7) 
 where eta[t] is the innovation that leads to h[t+1]; for the last return rho counts as zero.
 """
 
-from enum import IntEnum
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,7 +14,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters, log_diff_normal_cdf
-from pymc.distributions.distribution import Continuous, SymbolicRandomVariable
+from pymc.distributions.distribution import Continuous
 from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.pytensorf import normalize_rng_param
 from pytensor.compile.sharedvalue import SharedVariable
@@ -23,23 +22,19 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.tensor.random.utils import normalize_size_param
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_sv._compat import INTERPRETED, draw_with_rng
+from pymc_sv._compat import INTERPRETED, draw_with_rng, joined
+from pymc_sv._internals import LabelledRV
 from pymc_sv.distributions.arguments import as_float_tensor, scalar_parameter
-from pymc_sv.distributions.dynamics import innovations, log_variance
 from pymc_sv.distributions.path import LOG_2PI, PathRV
-from pymc_sv.distributions.recursion import vector_parameters
+from pymc_sv.distributions.recursion import SuperpositionRV, vector_parameters
+from pymc_sv.engine.returns import Errors
+from pymc_sv.graph.laws import moments_rule
+from pymc_sv.graph.nodes import op_of
+from pymc_sv.graph.observations import Observation, observation_rule, shocks_behind
+from pymc_sv.graph.rows import At, Rows, lift
 from pymc_sv.series import as_returns, warn_if_many_zeros, warn_if_prices
 
 ZERO_POLICIES = ("censor", "missing", "keep")
-
-
-class Errors(IntEnum):
-    """The law of the errors. The last two keep lambda in the model as a free variable."""
-
-    NORMAL = 0
-    STUDENT = 1
-    LATENT_STUDENT = 2
-    LATENT_LOGNORMAL = 3
 
 
 class ReturnsInputs(NamedTuple):
@@ -77,12 +72,12 @@ class ReturnsInputs(NamedTuple):
         return self.mean + size * self.shock_mean, size * pt.sqrt(self.shock_variance)
 
 
-class ReturnsRV(SymbolicRandomVariable):
+class ReturnsRV(LabelledRV):
     """The random variable behind :class:`Returns`."""
 
     name = "returns"
     extended_signature = "[rng],[size]," + ",".join(["()"] * 10) + "->[rng],()"
-    _print_name = ("Returns", "\\operatorname{Returns}")
+    label = "Returns"
 
     @classmethod
     def rv_op(cls, *parameters: Any, size: Any = None, rng: Any = None) -> TensorVariable:
@@ -105,9 +100,37 @@ class ReturnsRV(SymbolicRandomVariable):
         return op(rng, size, *given)
 
 
-def read_returns_node(y: TensorVariable) -> ReturnsInputs | None:
-    """Return the inputs of a :class:`Returns` variable; None for any other variable."""
-    return ReturnsInputs(*y.owner.inputs[2:]) if isinstance(y.owner.op, ReturnsRV) else None
+@observation_rule.register(ReturnsRV)
+def _observation(op: Any, *parameters: Any) -> Observation:
+    x = ReturnsInputs(*parameters)
+    scales = x.scales if x.errors.has_scales else None
+    rho = x.rho if x.has_leverage else None
+    normal = None if x.errors is Errors.STUDENT else x.location_and_sd()
+    return Observation(x.h, x.mean, x.errors, x.tail, rho, scales, x.zeros, x.threshold, normal)
+
+
+@lift.register(ReturnsRV)
+def _row(op: Any, variable: Any, rows: Rows, axis: int, at: At) -> TensorVariable:
+    """Lift a return that has a next shock, as all but the sample's last have."""
+    x = ReturnsInputs(*variable.owner.inputs[2:])
+    if x.has_leverage:
+        parts = {
+            name: joined(getattr(x, name).owner)[1][0] for name in ("shock_mean", "shock_variance")
+        }
+        x = x._replace(**parts)
+
+    def row(name: str, value: Any) -> Any:
+        own = axis - variable.ndim + value.ndim
+        return rows.static(value) if own < 0 or name == "rho" else rows(value, own, at)
+
+    return rows.static(ReturnsRV.rv_op(*(row(*item) for item in x._asdict().items())))
+
+
+@moments_rule.register(ReturnsRV)
+def _moments(op: Any, *parameters: Any) -> tuple[TensorVariable, TensorVariable]:
+    # Those given h alone, before lambda and the next shock are known.
+    inputs = ReturnsInputs(*parameters)
+    return inputs.mean, pt.exp(inputs.h)
 
 
 class Returns(Continuous):
@@ -119,7 +142,8 @@ class Returns(Continuous):
     Parameters
     ----------
     h : tensor
-        The log variances. With ``rho`` this must be the path variable itself.
+        The log variances. With ``rho`` this is any expression that is pointwise in one path,
+        such as ``h + offset``, and the leverage uses that path's own shocks.
     rho : float or scalar tensor, optional
         Leverage: the correlation of today's return with tomorrow's log variance.
         For a :class:`Superposition`, one per component.
@@ -149,7 +173,7 @@ class Returns(Continuous):
         if observed is not None:
             observed = _checked_observations(name, observed, h, kwargs.get("zeros", "censor"))
         nu, tau = kwargs.get("nu"), kwargs.get("tau")
-        if _errors(kwargs.get("rho"), nu, tau) >= Errors.LATENT_STUDENT:
+        if _errors(kwargs.get("rho"), nu, tau).has_scales:
             dims = kwargs.get("dims")
             extent = {"dims": dims} if dims else {"shape": _length(h, observed)}
             kwargs["_scales"] = _declare_scales(f"{name}_lambda", nu, tau, extent)
@@ -170,7 +194,7 @@ class Returns(Continuous):
     ) -> TensorVariable:
         """Create the distribution without adding it to a model."""
         h, errors = as_float_tensor(h), _errors(rho, nu, tau)
-        if errors >= Errors.LATENT_STUDENT and "_scales" not in kwargs:
+        if errors.has_scales and "_scales" not in kwargs:
             raise ValueError(
                 "With tau, or with nu and rho, the errors need a latent variable. "
                 "Declare sv.Returns(name, ...) inside a model in place of Returns.dist."
@@ -183,7 +207,7 @@ class Returns(Continuous):
         if mean.ndim > h.ndim:
             raise ValueError("mean must be a scalar or have one value per time point.")
         inputs = ReturnsInputs(
-            log_variance(h),
+            h.sum(axis=1) if isinstance(op_of(h), SuperpositionRV) else h,
             mean,
             *_leverage(h, rho),
             scales=kwargs.pop("_scales", as_float_tensor(1.0)),
@@ -256,12 +280,12 @@ def _leverage(h: TensorVariable, rho: Any) -> tuple[TensorVariable, TensorVariab
     """Return rho, and the mean and variance of the returns' shocks given the path."""
     if _is_zero(rho):
         return as_float_tensor(0.0), as_float_tensor(0.0), as_float_tensor(1.0)
-    eta = innovations(h)
+    eta = shocks_behind(h)
     if eta.ndim == 1:
         rho = scalar_parameter("rho", rho)
         explained, share = rho * eta, rho**2
     else:
-        rho, _ = vector_parameters(rho=rho, phi=h.owner.inputs[3])
+        rho, _ = vector_parameters(rho=rho, components=np.zeros(eta.type.shape[1]))
         explained, share = (eta * rho).sum(axis=1), pt.sum(rho**2)
     shock_mean = pt.concatenate([explained, pt.zeros(1)])
     return rho, shock_mean, pt.concatenate([pt.full_like(explained, 1 - share), pt.ones(1)])

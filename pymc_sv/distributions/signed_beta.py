@@ -5,23 +5,24 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.distribution import Continuous, SymbolicRandomVariable
+from pymc.distributions.distribution import Continuous
 from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is_none
-from pymc.distributions.transforms import Interval, _default_transform
+from pymc.distributions.transforms import Interval
 from pymc.pytensorf import normalize_rng_param
 from pytensor.tensor.random.utils import normalize_size_param
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_sv._compat import draw_with_rng
+from pymc_sv._internals import LabelledRV, register_default_transform
 from pymc_sv.distributions.arguments import as_float_tensor
 
 
-class SignedBetaRV(SymbolicRandomVariable):
+class SignedBetaRV(LabelledRV):
     """The random variable behind :class:`SignedBeta`."""
 
     name = "signed_beta"
     extended_signature = "[rng],[size],(),()->[rng],()"
-    _print_name = ("SignedBeta", "\\operatorname{SignedBeta}")
+    label = "SignedBeta"
 
     @classmethod
     def rv_op(cls, alpha: Any, beta: Any, *, size: Any = None, rng: Any = None) -> TensorVariable:
@@ -68,6 +69,6 @@ class SignedBeta(Continuous):
         return pm.Beta.logcdf((value + 1) / 2, alpha, beta)
 
 
-@_default_transform.register(SignedBetaRV)
+@register_default_transform(SignedBetaRV)
 def _signed_unit_interval(op: Any, rv: Any) -> Interval:
     return Interval(-1.0, 1.0)

@@ -8,7 +8,8 @@ from pymc.distributions.dist_math import check_parameters
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_sv.distributions.arguments import scalar_parameter
-from pymc_sv.distributions.path import LOG_2PI, PathDistribution, PathRV
+from pymc_sv.distributions.path import LOG_2PI, PathDistribution, PathRV, normal_row
+from pymc_sv.graph.paths import Recipe, recipe_of
 
 START_SD = 0.1**0.5
 
@@ -23,7 +24,7 @@ class StateDependentRV(PathRV):
 
     name = "state_dependent_volatility"
     extended_signature = "[rng],[size],(),(),(),(),()->[rng],(t)"
-    _print_name = ("StateDependentVolatility", "\\operatorname{StateDependentVolatility}")
+    label = "StateDependentVolatility"
 
     @classmethod
     def from_noise(cls, noise: Any, *parameters: Any) -> TensorVariable:
@@ -38,6 +39,16 @@ class StateDependentRV(PathRV):
             return_updates=False,
         )
         return mu + pt.concatenate([first[None], rest])
+
+
+@recipe_of.register(StateDependentRV)
+def _recipe(op: Any, mu: Any, phi: Any, sigma: Any, start_sd: Any, length: Any) -> Recipe:
+    def row(t: int | None, past: list[Any]) -> TensorVariable:
+        if t == 0:
+            return normal_row(mu, start_sd)
+        return normal_row(mu + phi * (past[0] - mu), sigma * state_scale(past[0] - mu))
+
+    return Recipe(1, row, ("state_dependent", [mu * (1 - phi), phi, sigma, mu, start_sd]))
 
 
 class StateDependentVolatility(PathDistribution):

@@ -6,9 +6,10 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
-from pymc.distributions.distribution import Distribution, _support_point
+from pymc.distributions.distribution import Distribution
 from pytensor.tensor.variable import TensorVariable
 
+from pymc_sv._internals import register_support_point
 from pymc_sv.distributions.arguments import as_float_tensor, scalar_parameter
 from pymc_sv.distributions.path import LOG_2PI, PathDistribution, PathRV
 
@@ -25,7 +26,7 @@ class RegimesRV(PathRV):
 
     name = "regimes"
     extended_signature = "[rng],[size],(k),()->[rng],(t)"
-    _print_name = ("Regimes", "\\operatorname{Regimes}")
+    label = "Regimes"
 
     @classmethod
     def from_noise(cls, noise: Any, *parameters: Any) -> TensorVariable:
@@ -42,7 +43,7 @@ class RegimesRV(PathRV):
         return pt.concatenate([first[None], rest])
 
 
-@_support_point.register(RegimesRV)
+@register_support_point(RegimesRV)
 def _all_in_first_state(op: Any, rv: Any, *inputs: Any) -> TensorVariable:
     return pt.zeros((inputs[-1],), dtype="int64")
 
@@ -93,7 +94,7 @@ class SwitchingGarchRV(PathRV):
 
     name = "switching_garch"
     extended_signature = "[rng],[size],(t),(k),(k),(k),(k),(),()->[rng],(t)"
-    _print_name = ("SwitchingGarch", "\\operatorname{SwitchingGarch}")
+    label = "SwitchingGarch"
 
     @classmethod
     def from_noise(cls, noise: Any, *parameters: Any) -> TensorVariable:

@@ -31,7 +31,8 @@ from pymc_sv.kernels.layout import (
 )
 from pymc_sv.kernels.tridiagonal import RESCALE_EVERY
 
-CENTRED, NONCENTRED, NONCENTRED_STUDENT, INTEGRATED = range(4)
+# For Student-t errors the density's ``student`` is added to NONCENTRED.
+CENTRED, INTEGRATED, NONCENTRED = range(3)
 # The terms of the series for exp(x) that reach machine precision for |x| <= 1.
 _TERMS = 18
 # Rows 0 and 1 come from fill_moments, and the others from _fill_powers.
@@ -174,7 +175,7 @@ def conditional_log_likelihood(frame: int, held: Held, theta: Floats) -> float:
         if not math.isnan(value):
             return value
     log_jacobian = rescale_path(h, held_theta, theta, trial)
-    student = frame == NONCENTRED_STUDENT
+    student = frame - NONCENTRED
     # A plain constant would make Numba compile the density again for that literal.
     depth: Any = np.int64(VALUE)
     return log_density(trial, data, theta, student, depth, work) + log_jacobian

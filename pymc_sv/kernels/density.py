@@ -37,6 +37,14 @@ from pymc_sv.kernels.layout import (
 
 # How much of the work array an evaluation fills.
 VALUE, WITH_GRADIENT, WITH_SITES = range(3)
+# The values of ``student``: normal errors, and Student-t ones of unit variance or unit scale.
+NOT_STUDENT, UNIT_VARIANCE, UNIT_SCALE = range(3)
+
+
+@inlined
+def student_spread(nu: float, student: int) -> float:
+    """Return c, where the errors' density is a power of 1 + eps^2 / c."""
+    return nu - 2.0 if student == UNIT_VARIANCE else nu
 
 
 @inlined
@@ -81,17 +89,19 @@ def _normal_returns(h: Floats, data: Floats, derivatives: bool, work: Floats) ->
 
 
 @kernel
-def _make_student(h: Floats, observed: Floats, nu: float, derivatives: bool, work: Floats) -> None:
-    """Replace the normal terms and scores by those of the unit-variance Student-t."""
+def _make_student(
+    h: Floats, observed: Floats, nu: float, c: float, derivatives: bool, work: Floats
+) -> None:
+    """Replace the normal terms and scores by those of Student's t."""
     terms, shock, shock_slope, score = work[TERMS], work[SHOCK], work[SHOCK_SLOPE], work[SCORE]
-    constant = math.lgamma(0.5 * (nu + 1.0)) - math.lgamma(0.5 * nu) - 0.5 * log(0.5 * nu - 1.0)
-    inverse_scale = 1.0 / (nu - 2.0)
+    constant = math.lgamma(0.5 * (nu + 1.0)) - math.lgamma(0.5 * nu) - 0.5 * log(0.5 * c)
+    inverse_scale = 1.0 / c
     for t in range(h.size):
         spread = 1.0 + shock[t] * shock[t] * inverse_scale
         terms[t] = observed[t] * (constant - 0.5 * h[t]) - 0.5 * (nu + 1.0) * log(spread)
     if derivatives:
         for t in range(h.size):
-            weight = (nu + 1.0) / (nu - 2.0 + shock[t] * shock[t])
+            weight = (nu + 1.0) / (c + shock[t] * shock[t])
             score[t] = -0.5 * observed[t] - weight * shock[t] * shock_slope[t]
 
 
@@ -108,7 +118,7 @@ def _fill_gradient(h: Floats, theta: Floats, work: Floats) -> None:
 
 
 @kernel
-def _fill_sites(h: Floats, nu: float, student: bool, work: Floats) -> None:
+def _fill_sites(h: Floats, nu: float, student: int, work: Floats) -> None:
     point, curvature = work[POINT], work[CURVATURE]
     shock, shock_slope = work[SHOCK], work[SHOCK_SLOPE]
     for t in range(h.size):
@@ -116,13 +126,14 @@ def _fill_sites(h: Floats, nu: float, student: bool, work: Floats) -> None:
         # Exactly eps^2 / 2 unless the mean depends on h; never negative.
         curvature[t] = shock_slope[t] ** 2 + max(0.0, -0.5 * shock[t] * shock_slope[t])
     if student:
+        c = student_spread(nu, student)
         for t in range(h.size):
-            curvature[t] *= (nu + 1.0) * (nu - 2.0) / (nu - 2.0 + shock[t] ** 2) ** 2
+            curvature[t] *= (nu + 1.0) * c / (c + shock[t] ** 2) ** 2
 
 
 @kernel
 def fill_returns(
-    h: Floats, data: Floats, theta: Floats, student: bool, depth: int, work: Floats
+    h: Floats, data: Floats, theta: Floats, student: int, depth: int, work: Floats
 ) -> None:
     """Fill the terms with log p(y[t] | h[t]), the shocks, and the sites to the given ``depth``.
 
@@ -130,14 +141,15 @@ def fill_returns(
     """
     _normal_returns(h, data, depth >= WITH_GRADIENT, work)
     if student:
-        _make_student(h, data[OBSERVED], theta[TAIL], depth >= WITH_GRADIENT, work)
+        c = student_spread(theta[TAIL], student)
+        _make_student(h, data[OBSERVED], theta[TAIL], c, depth >= WITH_GRADIENT, work)
     if depth >= WITH_SITES:
         _fill_sites(h, theta[TAIL], student, work)
 
 
 @kernel
 def log_density(
-    h: Floats, data: Floats, theta: Floats, student: bool, depth: int, work: Floats
+    h: Floats, data: Floats, theta: Floats, student: int, depth: int, work: Floats
 ) -> float:
     """Return log p(h, y | theta), and fill ``work`` to the given ``depth``."""
     fill_returns(h, data, theta, student, depth, work)

@@ -20,16 +20,16 @@ def draw_indicators(
 ) -> None:
     """Draw each pair in turn: the indicator with its size integrated out, and then the size.
 
-    A unit effect at t raises the mean at t + k by ``response[k]``. The ``residuals``,
+    A unit effect at t raises the mean at t + k by ``response[t, k]``. The ``residuals``,
     whose precisions are ``weights``, are kept up to date.
     """
     for t in range(on.size):
-        old, reach = on[t] * size[t], min(response.size, on.size - t)
+        old, reach = on[t] * size[t], min(response.shape[1], on.size - t)
         mean, sd = prior[SIZE_MEAN, t], prior[SIZE_SD, t]
         precision, linear = 1.0 / sd**2, mean / sd**2
         for k in range(reach):
-            precision += weights[t + k] * response[k] ** 2
-            linear += weights[t + k] * response[k] * (residuals[t + k] + response[k] * old)
+            precision += weights[t + k] * response[t, k] ** 2
+            linear += weights[t + k] * response[t, k] * (residuals[t + k] + response[t, k] * old)
         log_factor = 0.5 * (linear**2 / precision - (mean / sd) ** 2 - math.log(precision * sd**2))
         chance = prior[CHANCE, t]
         if 0.0 < chance < 1.0:
@@ -39,4 +39,4 @@ def draw_indicators(
             mean, sd = linear / precision, 1.0 / math.sqrt(precision)
         size[t] = mean + sd * normal(stream)
         for k in range(reach):
-            residuals[t + k] -= response[k] * (on[t] * size[t] - old)
+            residuals[t + k] -= response[t, k] * (on[t] * size[t] - old)

@@ -6,7 +6,9 @@ or an overflow must reach the acceptance test, where it means rejection.
 :mod:`pymc_sv.kernels.arithmetic` recovers the speed in a fixed order.
 """
 
+import hashlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -20,11 +22,26 @@ Stream = NDArray[np.uint64]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
+def _digest() -> str:
+    files = sorted(Path(__file__).parent.glob("*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:12]
+
+
+_SOURCE_DIGEST = _digest()
+
+
+def _compile(function: Function, **options: Any) -> Function:
+    # Numba checks a cached kernel against its own file only, though it holds the code of all
+    # that it calls. The cache's files take their names from this, so any change renames them.
+    function.__qualname__ = f"{function.__name__}_{_SOURCE_DIGEST}"
+    return cast(Function, numba.njit(cache=True, error_model="numpy", **options)(function))
+
+
 def kernel(function: Function) -> Function:
     """Compile a function, cached on disk."""
-    return cast(Function, numba.njit(cache=True, error_model="numpy")(function))
+    return _compile(function)
 
 
 def inlined(function: Function) -> Function:
     """Compile a scalar function that is copied into its callers' loops."""
-    return cast(Function, numba.njit(cache=True, error_model="numpy", forceinline=True)(function))
+    return _compile(function, forceinline=True)

@@ -2,7 +2,8 @@
 
 Errors are a discrete scale mixture of normals, ``law``, with rows PROBABILITY and
 INVERSE_SD; normal errors have one column. ``model`` holds the scalars below. The
-mean of a return is its entry of ``base`` plus loadings on exp(h / 2), exp(h) and h.
+rows of ``base`` are BASE_MEAN and OFFSET. A return's log variance h is the path plus its
+offset, and its mean is the base mean plus loadings on exp(h / 2), exp(h) and h.
 """
 
 import math
@@ -12,6 +13,7 @@ from pymc_sv.kernels.jit import Floats, inlined, kernel
 
 DRIFT, PHI, SIGMA, RHO, THRESHOLD, ON_SD, ON_VARIANCE, ON_LOG = range(8)
 PROBABILITY, INVERSE_SD = range(2)
+BASE_MEAN, OFFSET = range(2)
 # Output columns, a row per time point. Quantiles of the next return follow them.
 LOG_DENSITY, PIT, H_MEAN, H_SQUARE, VOLATILITY, PREDICTED_VARIANCE = range(6)
 COLUMNS = 6

@@ -14,8 +14,10 @@ import numpy as np
 from pymc_sv.kernels.elementary import exp
 from pymc_sv.kernels.jit import Floats, Integers, Stream, inlined, kernel
 from pymc_sv.kernels.observation import (
+    BASE_MEAN,
     INVERSE_SD,
     LOG_DENSITY,
+    OFFSET,
     PIT,
     PREDICTED_VARIANCE,
     PROBABILITY,
@@ -103,13 +105,14 @@ def _propagate(
     centres: Floats,
     sds: Floats,
     states: Floats,
+    offset: float,
     h: Floats,
 ) -> None:
     """Draw a child of each parent: innovations with covariance I - rho rho'."""
     shrinkage = 1.0 / (1.0 + math.sqrt(1.0 - np.sum(rho * rho)))
     fill_normal(stream, states.reshape(states.size))
     for m, parent in enumerate(parents):
-        along, h[m] = 0.0, 0.0
+        along, h[m] = 0.0, offset
         for i in range(rho.size):
             along += shrinkage * rho[i] * states[i, m]
         for i in range(rho.size):
@@ -178,16 +181,16 @@ def particle_filter(
     for t in range(y.size):
         _predict(tables, state_dependent, min(elapsed + t, order), cloud, centres, sds)
         if out.shape[1] > 1:
-            _propagate(stream, rho * leans, everyone, centres, sds, states, h)
-            _describe(stream, y[t] - base[t], h, weights, model, law, out[t])
+            _propagate(stream, rho * leans, everyone, centres, sds, states, base[OFFSET, t], h)
+            _describe(stream, y[t] - base[BASE_MEAN, t], h, weights, model, law, out[t])
         for m in range(count):
-            h[m] = 0.0
+            h[m] = base[OFFSET, t]
             for i in range(r):
                 h[m] += centres[i, m]
-        fill_likelihoods(y[t], base[t], h, model, law, z, fit)
+        fill_likelihoods(y[t], base[BASE_MEAN, t], h, model, law, z, fit)
         _resample(stream, weights, fit, parents, inverse_boost)
-        _propagate(stream, rho * leans, parents, centres, sds, states, h)
-        fill_likelihoods(y[t], base[t], h, model, law, z, weights)
+        _propagate(stream, rho * leans, parents, centres, sds, states, base[OFFSET, t], h)
+        fill_likelihoods(y[t], base[BASE_MEAN, t], h, model, law, z, weights)
         total = 0.0
         for m in range(count):
             weights[m] *= inverse_boost[m]

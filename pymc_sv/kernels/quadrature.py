@@ -13,11 +13,13 @@ from pymc_sv.kernels.arithmetic import sum_of
 from pymc_sv.kernels.elementary import exp
 from pymc_sv.kernels.jit import Floats, kernel
 from pymc_sv.kernels.observation import (
+    BASE_MEAN,
     COLUMNS,
     DRIFT,
     INVERSE_SD,
     LOG_DENSITY,
     NORMAL_HEIGHT,
+    OFFSET,
     PHI,
     PIT,
     PREDICTED_VARIANCE,
@@ -91,6 +93,7 @@ def _shocks(y: float, h: float, z: float, model: Floats, law: Floats, out: Float
 @kernel
 def _predict(
     y: float,
+    offset: float,
     h: Floats,
     z: Floats,
     weights: Floats,
@@ -107,7 +110,7 @@ def _predict(
     low, high = math.inf, -math.inf
     for i in range(h.size):
         if weights[i] > cut:
-            centre, reach = model[DRIFT] + model[PHI] * h[i], 0.0
+            centre, reach = model[DRIFT] + model[PHI] * (h[i] - offset), 0.0
             if leverage != 0.0:
                 reach = abs(leverage) * (abs(z[i]) if law.shape[1] == 1 and y != 0.0 else largest)
             low, high = min(low, centre - reach), max(high, centre + reach)
@@ -120,7 +123,7 @@ def _predict(
         if weights[i] > cut:
             count = _shocks(y, h[i], z[i], model, law, shocks) if leverage != 0.0 else 1
             for j in range(count):
-                centre = model[DRIFT] + model[PHI] * h[i] + leverage * shocks[0, j]
+                centre = model[DRIFT] + model[PHI] * (h[i] - offset) + leverage * shocks[0, j]
                 _deposit(
                     height * weights[i] * shocks[1, j],
                     (centre - first) / spacing,
@@ -215,11 +218,11 @@ def quadrature_filter(
     edge = 0.0
     for t in range(y.size):
         h, z, weights = (
-            first + spacing * np.arange(masses.size),
+            first + base[OFFSET, t] + spacing * np.arange(masses.size),
             np.empty(masses.size),
             np.empty(masses.size),
         )
-        fill_likelihoods(y[t], base[t], h, model, law, z, weights)
+        fill_likelihoods(y[t], base[BASE_MEAN, t], h, model, law, z, weights)
         weights *= masses
         density = sum_of(weights)
         if not 0.0 < density < math.inf:
@@ -229,7 +232,7 @@ def quadrature_filter(
         edge = max(edge, weights[0], weights[-1])
         out[t, LOG_DENSITY] = 0.0 if math.isnan(y[t]) else math.log(density)
         if out.shape[1] > 1:
-            _describe(y[t], base[t], h, masses, model, law, levels, out[t])
+            _describe(y[t], base[BASE_MEAN, t], h, masses, model, law, levels, out[t])
             record_filtered(h, weights, out[t])
-        first, masses = _predict(y[t], h, z, weights, model, law, spacing, cut)
+        first, masses = _predict(y[t], base[OFFSET, t], h, z, weights, model, law, spacing, cut)
     return first, masses, edge

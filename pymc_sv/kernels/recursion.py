@@ -1,7 +1,7 @@
 """Paths of r independent components, each an autoregression of order p, whose sum is h.
 
-``tables`` is (drift, sd, coefficients, rho), with shapes (p + 1, r), (p + 1, r),
-(p + 1, r, p) and (r,). At time t, row k = min(t, p) gives each component as
+``tables`` is (drift, sd, coefficients, rho), with shapes (m, r), (m, r), (m, r, p) and
+(r,), where m is p + 1, or more if they vary in time. At time t, row k = min(t, m - 1) gives
 
     x[t] = drift[k] + sum over j of coefficients[k, j] x[t - 1 - j] + sd[k] eta,
 
@@ -14,7 +14,7 @@ import math
 from pymc_sv.kernels.arithmetic import dot, sum_of
 from pymc_sv.kernels.banded import add_square, factorise_band
 from pymc_sv.kernels.density import WITH_GRADIENT, WITH_SITES, fill_returns
-from pymc_sv.kernels.elementary import exp
+from pymc_sv.kernels.elementary import exp, log
 from pymc_sv.kernels.jit import Floats, inlined, kernel
 from pymc_sv.kernels.layout import (
     CURVATURE,
@@ -57,7 +57,7 @@ def log_density(
     data: Floats,
     theta: Floats,
     tables: Tables,
-    student: bool,
+    student: int,
     depth: int,
     returns: Floats,
     work: Floats,
@@ -73,16 +73,17 @@ def log_density(
         h[t] = x[t * r : (t + 1) * r].sum()
     fill_returns(h, data, theta, student, depth, returns)
     free, total = 1.0 - dot(rho, rho), sum_of(returns[TERMS])
-    for k in range(order + 1):
+    last = sd.shape[0] - 1
+    for k in range(min(last + 1, n)):
         for i in range(r):
-            total -= (1 if k < order else n - order) * math.log(sd[k, i])
+            total -= (1 if k < last else n - last) * log(abs(sd[k, i]))
     total -= 0.5 * math.log(free) * sum_of(data[OBSERVED, :-1])
     for t in range(n):
-        k, leans = min(t, order), t > 0 and data[OBSERVED, t - 1] != 0.0
+        k, leans = min(t, last), t > 0 and data[OBSERVED, t - 1] != 0.0
         shock, along = returns[SHOCK, t - 1] if leans else 0.0, 0.0
         for i in range(r):
             value = x[t * r + i] - drift[k, i]
-            for j in range(k):
+            for j in range(min(t, order)):
                 value -= coefficients[k, i, j] * x[(t - 1 - j) * r + i]
             residuals[i] = value / sd[k, i] - rho[i] * shock
             total -= 0.5 * residuals[i] ** 2
@@ -92,7 +93,7 @@ def log_density(
             for i in range(r):
                 pull = (residuals[i] + rho[i] * along / free) / sd[k, i]
                 gradient[t * r + i] = returns[SCORE, t] - pull
-                for j in range(k):
+                for j in range(min(t, order)):
                     gradient[(t - 1 - j) * r + i] += coefficients[k, i, j] * pull
                 if leans:
                     gradient[(t - 1) * r + i] += along / free * returns[SHOCK_SLOPE, t - 1]
@@ -115,7 +116,7 @@ def factorise_surrogate(
     form, combined, free = forms[0], forms[1], 1.0 - dot(rho, rho)
     factor[:] = 0.0
     for t in range(data.shape[1]):
-        k, first = min(t, order), (t - order) * r
+        k, first = min(t, sd.shape[0] - 1), (t - order) * r
         leans = t > 0 and data[OBSERVED, t - 1] != 0.0 and free < 1.0
         slope = sites[SHOCK_SLOPE, t - 1] if leans else 0.0
         intercept = sites[SHOCK, t - 1] - slope * sites[POINT, t - 1] if leans else 0.0
@@ -124,7 +125,7 @@ def factorise_surrogate(
         for i in range(r):
             form[:] = 0.0
             form[order * r + i] = 1.0 / sd[k, i]
-            for j in range(k):
+            for j in range(min(t, order)):
                 form[(order - 1 - j) * r + i] = -coefficients[k, i, j] / sd[k, i]
             for m in range((order - 1) * r, order * r):
                 form[m] -= rho[i] * slope

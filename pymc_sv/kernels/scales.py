@@ -13,9 +13,9 @@ a proposal for lambda and coordinates in which lambda can follow the tail parame
 import math
 
 from pymc_sv.kernels.arithmetic import dot, sum_of, sum_of_logs
+from pymc_sv.kernels.density import student_spread
 from pymc_sv.kernels.elementary import exp, log
 from pymc_sv.kernels.jit import Floats, Stream, inlined, kernel
-from pymc_sv.kernels.layout import DRIFT, PHI, RHO, SIGMA, TAIL
 from pymc_sv.kernels.variates import acceptance_probability, reserve, uniform_at
 
 # frame: the likelihood is -QUADRATIC w^2 / 2 + CROSS w in w = lambda^(-1/2);
@@ -27,26 +27,29 @@ _NEWTON_STEPS = 4
 
 @kernel
 def _fill_likelihood(
-    h: Floats, deviation: Floats, observed: Floats, theta: Floats, frame: Floats
+    h: Floats, deviation: Floats, observed: Floats, explained: Floats, share: float, frame: Floats
 ) -> None:
     quadratic, cross = frame[QUADRATIC], frame[CROSS]
-    drift, phi, sigma, rho = theta[DRIFT], theta[PHI], theta[SIGMA], theta[RHO]
-    last, precision = h.size - 1, 1.0 / (1.0 - rho**2)
+    last, precision = h.size - 1, 1.0 / (1.0 - share)
     for t in range(last):
         z = observed[t] * deviation[t] * exp(-0.5 * h[t])
-        quadratic[t] = z * z * precision
-        cross[t] = z * (h[t + 1] - drift - phi * h[t]) * (rho * precision / sigma)
+        quadratic[t], cross[t] = z * z * precision, z * explained[t] * precision
     quadratic[last], cross[last] = observed[last] * deviation[last] ** 2 * exp(-h[last]), 0.0
 
 
 @kernel
 def fit_frame(
-    h: Floats, deviation: Floats, observed: Floats, theta: Floats, student: bool, frame: Floats
+    h: Floats,
+    deviation: Floats,
+    observed: Floats,
+    leverage: tuple[Floats, float],
+    tail: float,
+    student: bool,
+    frame: Floats,
 ) -> None:
-    """Fit the normal approximation at each point. It does not depend on the present lambda."""
-    _fill_likelihood(h, deviation, observed, theta, frame)
+    """Fit the normal approximation at each point, given r and rho^2, whatever lambda is."""
+    _fill_likelihood(h, deviation, observed, leverage[0], leverage[1], frame)
     quadratic, cross, centre, spread = frame[QUADRATIC], frame[CROSS], frame[CENTRE], frame[SPREAD]
-    tail = theta[TAIL]
     if student:
         for t in range(h.size):
             power, rate = tail + observed[t] - 2.0 / 3.0, tail - 2.0 + quadratic[t]
@@ -134,13 +137,11 @@ def divide_by_scales(
 
 
 @kernel
-def log_scale_density(
-    sums: tuple[float, float, float], n: int, tail: float, student: bool
-) -> float:
+def log_scale_density(sums: tuple[float, float, float], n: int, tail: float, student: int) -> float:
     """Return log p(log lambda | tail) plus the returns' factor -log(lambda) / 2."""
     total, other, observed_total = sums
     if student:
-        shape, rate = 0.5 * tail, 0.5 * tail - 1.0
+        shape, rate = 0.5 * tail, 0.5 * student_spread(tail, student)
         prior = n * (shape * log(rate) - math.lgamma(shape)) - shape * total - rate * other
     else:
         prior = -n * (log(tail) + tail**2 / 8.0) - 0.5 * (other / tail**2 + total)

@@ -46,7 +46,7 @@ def _transition(
 
 @kernel
 def log_density(
-    h: Floats, data: Floats, theta: Floats, student: bool, depth: int, work: Floats
+    h: Floats, data: Floats, theta: Floats, student: int, depth: int, work: Floats
 ) -> float:
     """Return log p(h, y | theta), and fill ``work`` to the given ``depth``."""
     fill_returns(h, data, theta, student, depth, work)

@@ -22,10 +22,10 @@ from pymc_sv.distributions.returns import Returns
 from pymc_sv.models.design import as_regressors, future_regressors
 from pymc_sv.models.priors import DEFAULTS, check_prior_names, declare_stored
 from pymc_sv.models.simulation import add_lags, continue_process, simulate
-from pymc_sv.models.spec import described_model
+from pymc_sv.models.spec import described_model, instants_at, zones
 from pymc_sv.models.stored import StoredFit
 from pymc_sv.options import choice, whole_number
-from pymc_sv.series import as_returns
+from pymc_sv.series import as_returns, instants_of
 
 # The prior sd of a missing value, in standard deviations of the series.
 _DIFFUSE = 100.0
@@ -71,6 +71,7 @@ def build_ar_model(
     pm.Model
         With outliers or gaps it has ``outlier``, ``size``, and the series without them, ``clean``.
     """
+    instants = instants_of(y)
     y, priors, order = (
         as_returns(y, "The values"),
         dict(priors or {}),
@@ -79,7 +80,7 @@ def build_ar_model(
     stochastic = choice("volatility", volatility, ("constant", "stochastic")) == "stochastic"
     if leverage and not stochastic:
         raise ValueError("leverage needs volatility='stochastic'.")
-    frame, spread = as_regressors(regressors, y.index), float(y.std())
+    frame, spread = as_regressors(regressors, y.index, instants), float(y.std())
     design = pd.concat([pd.DataFrame({"const": 1.0} if constant else {}, y.index), frame], axis=1)
     defaults = _default_priors(y, design, order, outliers, stochastic, leverage)
     check_prior_names(priors, [*defaults, "sigma2" if stochastic else "sd2"])
@@ -99,6 +100,7 @@ def build_ar_model(
         outliers=outliers,
         stochastic=stochastic,
         leverage=leverage,
+        **zones(instants),
     ) as model:
         level = pt.zeros(len(y))
         if design.shape[1]:
@@ -218,7 +220,9 @@ def continue_autoregression(
         design = np.hstack(
             [
                 np.ones((len(index), int(options["constant"]))),
-                future_regressors(options["regressors"], regressors, index),
+                future_regressors(
+                    options["regressors"], regressors, index, instants_at(options, index)
+                ),
             ]
         )
         level = fit["beta"] @ design.T

@@ -6,25 +6,32 @@ import numpy as np
 import pandas as pd
 
 from pymc_sv.models.spec import Spec
-from pymc_sv.series import as_frame, as_series
+from pymc_sv.series import as_frame, as_series, instants_of
 
 
-def as_regressors(regressors: Any, index: pd.Index) -> pd.DataFrame:
+def as_regressors(
+    regressors: Any, index: pd.Index, instants: pd.Index | None = None
+) -> pd.DataFrame:
     """Convert regressors to a frame of floats with a row for each label of ``index``.
 
-    Rows are matched by date where both have dates, and otherwise by position.
+    Rows are matched by date where both have dates, and otherwise by position. ``instants``
+    are those dates with their time zone. Without both zones, wall clocks are matched.
     """
     if regressors is None:
         return pd.DataFrame(index=index)
-    frame = as_frame(regressors)
+    frame, own = as_frame(regressors), instants_of(regressors)
     frame.columns = [name if isinstance(name, str) else f"x{name}" for name in frame.columns]
-    dated = isinstance(frame.index, pd.DatetimeIndex) and isinstance(index, pd.DatetimeIndex)
-    if dated and not frame.index.equals(index):
-        frame = frame.reindex(index)
+    if isinstance(frame.index, pd.DatetimeIndex) and isinstance(index, pd.DatetimeIndex):
+        given, wanted = frame.index if own is None else own, index if instants is None else instants
+        if own is None or instants is None:
+            given, wanted = given.tz_localize(None), wanted.tz_localize(None)
+        if not given.equals(wanted):
+            frame = frame.set_axis(given)[~given.duplicated(keep=False)].reindex(wanted)
     if len(frame) != len(index):
         raise ValueError(f"regressors has {len(frame)} rows, but {len(index)} are needed.")
     columns = {
-        name: as_series(frame[name], f"The regressors '{name}'").to_numpy() for name in frame
+        name: as_series(frame[name].reset_index(drop=True), f"The regressors '{name}'").to_numpy()
+        for name in frame
     }
     frame = pd.DataFrame(columns, index=index)
     for name in frame.columns[frame.isna().any()]:
@@ -35,7 +42,9 @@ def as_regressors(regressors: Any, index: pd.Index) -> pd.DataFrame:
     return frame
 
 
-def future_regressors(names: list[str], regressors: Any, index: pd.Index) -> np.ndarray:
+def future_regressors(
+    names: list[str], regressors: Any, index: pd.Index, instants: pd.Index | None = None
+) -> np.ndarray:
     """Return the named regressors' rows for new times."""
     if bool(names) != (regressors is not None):
         raise ValueError(
@@ -44,7 +53,7 @@ def future_regressors(names: list[str], regressors: Any, index: pd.Index) -> np.
             if names
             else "The model has no regressors of its own. Drop regressors=; see mean= too."
         )
-    frame = as_regressors(regressors, index)
+    frame = as_regressors(regressors, index, instants)
     if missing := [name for name in names if name not in frame]:
         raise ValueError(f"regressors lacks the column(s) {missing}.")
     return frame[names].to_numpy()

@@ -36,6 +36,8 @@ def check_prior_names(priors: Mapping[str, Any], known: Collection[str]) -> None
         "tau": "errors='lognormal'",
         "beta": "mean='constant', ar or regressors",
         "premium": "in_mean=True",
+        "gamma": "volatility_regressors",
+        "seasonal": "season",
     }
     for name in priors:
         if name not in known:

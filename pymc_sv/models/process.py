@@ -20,7 +20,8 @@ class Process:
 
     The first four are the tables of :mod:`pymc_sv.kernels.recursion`. The mean of a
     return is a base that does not involve h, plus
-    ``on_sd exp(h / 2) + on_variance exp(h) + on_log h``.
+    ``on_sd exp(h / 2) + on_variance exp(h) + on_log h``. Student-t errors have unit variance,
+    or with ``unit_scale`` unit scale, which allows nu <= 2.
     """
 
     drift: Floats
@@ -33,6 +34,7 @@ class Process:
     nu: Any = None
     tau: Any = None
     state_dependent: bool = False
+    unit_scale: Any = False
 
     @classmethod
     def of_components(cls, mu: Floats, phi: Floats, sigma: Floats, rho: Any) -> "Process":
@@ -106,12 +108,14 @@ class Process:
         """Whether the log variance is a plain AR(1) or random walk."""
         return self.coefficients.shape[-2:] == (1, 1) and not self.state_dependent
 
-    def is_valid(self) -> bool:
-        """Tell whether one draw describes a proper model."""
-        tails = (self.nu is None or self.nu > 2) and (self.tau is None or self.tau > 0)
-        return bool(
-            np.all((self.sd > 0) & (self.sd < np.inf)) and self.rho @ self.rho < 1 and tails
+    def is_valid(self) -> Any:
+        """Tell whether each draw describes a proper model."""
+        valid = np.all((self.sd > 0) & (self.sd < np.inf), axis=(-2, -1)) & (
+            (self.rho**2).sum(-1) < 1
         )
+        if self.nu is not None:
+            valid &= self.nu > np.where(self.unit_scale, 0, 2)
+        return valid if self.tau is None else valid & (self.tau > 0)
 
     def innovations(self, shock: Floats, rng: np.random.Generator) -> Floats:
         """Draw eta, of shape (draw, component), given each draw's last shock."""
@@ -134,14 +138,14 @@ class Process:
     def error_law(self) -> Floats:
         """Return the errors as a scale mixture, by the trapezoid rule in log lambda."""
         if self.nu is not None:
-            sd = np.sqrt(2 / self.nu)
+            sd, spread = np.sqrt(2 / self.nu), self.nu if self.unit_scale else self.nu - 2
             # The upper end reaches returns of about a hundred standard deviations.
             ends = (
-                np.log1p(-2 / self.nu) - 6 * sd,
+                np.log(spread / self.nu) - 6 * sd,
                 np.log1p(1e4 / self.nu) + max(30 / (self.nu + 1), 6 * sd),
             )
             log_scales = np.arange(*ends, min(0.5, max(0.75 * sd, (ends[1] - ends[0]) / 400)))
-            log_density = -self.nu / 2 * log_scales - (self.nu / 2 - 1) * np.exp(-log_scales)
+            log_density = -self.nu / 2 * log_scales - spread / 2 * np.exp(-log_scales)
         elif self.tau is not None:
             offsets = np.arange(-7, 12, min(0.5 / self.tau, 0.75))
             log_scales, log_density = self.tau * offsets - self.tau**2 / 2, -(offsets**2) / 2

@@ -6,18 +6,26 @@ its one coordinate label holds this description as JSON.
 """
 
 import json
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, fields
 from typing import Any
 
+import pandas as pd
 import pymc as pm
 import xarray as xr
+from pytensor.graph.traversal import ancestors
 
 from pymc_sv.distributions.arguments import require_double_precision
+from pymc_sv.series import clock_of
 
 FORMAT_VERSION = 1
 FORMAT_NAME, SPEC_DIMENSION = "pymc_sv_format", "pymc_sv_model"
 # The posterior attribute in which batch fits and the command line name the series.
 SERIES_NAME = "pymc_sv_series"
+# How far a model has been taken from its description: by terms on parameters, by further
+# data on a time-long variable, by a Potential on one, or by a change of its own variables.
+EXTENSIONS = ("parameters", "measurement", "potential", "changed")
 
 
 @dataclass(frozen=True)
@@ -25,7 +33,8 @@ class Spec:
     """The options of :func:`build_model`.
 
     ``priors`` holds those that the user gave, as :func:`describe_prior` writes them.
-    ``mean`` is "zero", "constant", or "custom" for a function.
+    ``mean`` is "zero", "constant", or "custom" for a function. ``seasons`` labels the levels
+    of ``season``. ``zone`` is the time zone of the data, and ``clock`` that of their labels.
     """
 
     leverage: bool = False
@@ -40,6 +49,18 @@ class Spec:
     zeros: str = "censor"
     zero_threshold: float | None = None
     priors: dict[str, dict[str, Any]] = field(default_factory=dict)
+    volatility_regressors: list[str] = field(default_factory=list)
+    season: str | int | None = None
+    seasons: list[str] = field(default_factory=list)
+    zone: str | None = None
+    clock: str | None = None
+
+    @classmethod
+    def of(cls, description: Mapping[str, Any] | None) -> "Spec | None":
+        """Return the options in the description of a univariate model; None for any other."""
+        if description is None or description["kind"] != "univariate":
+            return None
+        return cls(**{f.name: description[f.name] for f in fields(cls) if f.name in description})
 
     @property
     def coefficients(self) -> list[str]:
@@ -48,13 +69,68 @@ class Spec:
         return ["const"] * (self.mean == "constant") + lags + self.regressors
 
 
-def described_model(kind: str, coords: dict[str, Any], **description: Any) -> pm.Model:
-    """Start a ready-made model, which holds its description and is no part of an enclosing one."""
+def zones(instants: pd.DatetimeIndex | None) -> dict[str, Any]:
+    """Return the entries of a description for data at these instants."""
+    return {} if instants is None else {"zone": str(instants.tz), "clock": str(clock_of(instants))}
+
+
+def instants_at(description: Mapping[str, Any] | None, labels: pd.Index) -> pd.Index | None:
+    """Return time labels as instants in the data's own zone; None if the data had none."""
+    if not (description and description.get("zone") and isinstance(labels, pd.DatetimeIndex)):
+        return None
+    local = labels.tz_localize(
+        description["clock"], ambiguous=[True] * len(labels), nonexistent="shift_forward"
+    )
+    return local.tz_convert(description["zone"])
+
+
+class ReadyMadeModel(pm.Model):
+    """A model whose description notes what is added to it, so that its traces say so."""
+
+    def add_named_variable(self, *args: Any, **kwargs: Any) -> None:
+        """Add a variable, as PyMC does."""
+        super().add_named_variable(*args, **kwargs)
+        note_extension(self)
+
+
+def _terms(model: pm.Model) -> dict[str, Any]:
+    kinds = {"free": model.free_RVs, "observed": model.observed_RVs, "potential": model.potentials}
+    return {f"{kind} {x.name}": x for kind, variables in kinds.items() for x in variables}
+
+
+def _describe(model: pm.Model, description: dict[str, Any]) -> None:
+    model.coords[SPEC_DIMENSION] = (json.dumps(description, sort_keys=True),)
+
+
+def note_extension(model: pm.Model) -> None:
+    """Record in a ready-made model's description how its density now differs from that."""
+    description, terms = read_description(model), _terms(model)
+    if description is None or "terms" not in description or set(terms) == set(description["terms"]):
+        return
+    series = {
+        x
+        for name, x in terms.items()
+        if name in description["terms"] and "time" in model.named_vars_to_dims.get(x.name, ())
+    }
+    level = 0
+    for name, variable in terms.items():
+        if name not in description["terms"] and not series.isdisjoint(ancestors([variable])):
+            level = max(level, 2 if name.startswith("potential") else 1)
+    is_changed = not set(description["terms"]) <= set(terms)
+    _describe(model, description | {"extended": EXTENSIONS[3 if is_changed else level]})
+
+
+@contextmanager
+def described_model(kind: str, coords: dict[str, Any], **description: Any) -> Iterator[pm.Model]:
+    """Declare a ready-made model, which holds its description and joins no enclosing one."""
     require_double_precision()
-    label = json.dumps({"kind": kind, **description}, sort_keys=True)
-    with pm.Model(coords={**coords, SPEC_DIMENSION: [label]}, model=None) as model:
+    description = {"kind": kind, **description}
+    with ReadyMadeModel(
+        coords={**coords, SPEC_DIMENSION: [json.dumps(description)]}, model=None
+    ) as model:
         pm.Data(FORMAT_NAME, [FORMAT_VERSION], dims=SPEC_DIMENSION)
-    return model
+        yield model
+    _describe(model, description | {"terms": list(_terms(model))})
 
 
 def check_format(version: int) -> None:

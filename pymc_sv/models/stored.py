@@ -12,8 +12,11 @@ from pymc_sv.models.process import Process
 def flat_draws(posterior: xr.Dataset, name: str) -> np.ndarray:
     """Return a variable with its chains laid end to end."""
     if name not in posterior:
+        if f"{name}_last" in posterior:
+            raise ValueError(f"This needs the whole path of '{name}'. Sample with keep_path='all'.")
         raise ValueError(
-            f"The posterior has no '{name}'. Sample again without leaving it out of var_names."
+            f"The posterior has no '{name}'. Sample again without leaving it out of var_names; or "
+            "if the model was changed, as by pm.do, pass it as model=."
         )
     values = posterior[name].transpose("chain", "draw", ...).values
     return values.reshape(-1, *values.shape[2:])
@@ -53,8 +56,6 @@ class StoredFit:
 
     def whole_path(self, name: str) -> np.ndarray:
         """Return each distinct draw of a time-long variable."""
-        if name not in self._posterior:
-            raise ValueError(f"This needs the whole path of '{name}'. Sample with keep_path='all'.")
         return flat_draws(self._posterior, name)
 
     def recent(self, name: str, lags: int = 1) -> np.ndarray:

@@ -11,18 +11,28 @@ import pytensor.tensor as pt
 
 from pymc_sv.distributions.returns import ZERO_POLICIES, Returns
 from pymc_sv.models.design import as_regressors, design_matrix
+from pymc_sv.models.offsets import checked_season, declare_offset, offset_data, season_levels
 from pymc_sv.models.priors import (
     check_prior_names,
     declare,
     declare_or_default,
     describe_prior,
 )
-from pymc_sv.models.spec import Spec, described_model
+from pymc_sv.models.spec import Spec, described_model, zones
 from pymc_sv.models.volatility import declare_volatility
 from pymc_sv.options import choice, whole_number
-from pymc_sv.series import as_returns
+from pymc_sv.series import as_returns, instants_of
 
 TAIL_PARAMETERS = {"normal": None, "t": "nu", "lognormal": "tau"}
+DATA_DIMS = {
+    "returns": ("time",),
+    "mu_centre": (),
+    "design": ("time", "coefficient"),
+    "beta_scale": ("coefficient",),
+    "volatility_regressors": ("time", "volatility_coefficient"),
+    "gamma_scale": ("volatility_coefficient",),
+    "season_index": ("time",),
+}
 
 
 def build_model(
@@ -39,6 +49,8 @@ def build_model(
     state_dependent: bool = False,
     zeros: str = "censor",
     zero_threshold: float | None = None,
+    volatility_regressors: Any = None,
+    season: str | int | None = None,
     priors: Mapping[str, Any] | None = None,
 ) -> pm.Model:
     """Build a stochastic volatility model for one series of returns.
@@ -71,6 +83,11 @@ def build_model(
         Make ``h`` a :class:`StateDependentVolatility`.
     zeros, zero_threshold
         The treatment of exact zeros, as in :class:`Returns`.
+    volatility_regressors : DataFrame or array_like, optional
+        Columns whose coefficients ``gamma`` add to the log variance, beside the path ``h``.
+    season : {"weekday", "month", "time of day"} or int, optional
+        Add an effect ``seasonal`` to the log variance for each weekday, month or time of
+        day of the dates, or for each place in a cycle of so many returns. They sum to zero.
     priors : dict, optional
         By parameter name: a number to fix it, a distribution such as
         ``pm.Normal.dist(0, 1)``, or a function that takes the name and declares it.
@@ -81,8 +98,12 @@ def build_model(
     pm.Model
         With the variables ``mu``, ``phi``, ``sigma``, ``h``, ``y`` and those named above.
     """
+    instants = instants_of(y)
     y, priors = as_returns(y), dict(priors or {})
-    frame = as_regressors(regressors, y.index)
+    frame, covariates = (
+        as_regressors(x, y.index, instants) for x in (regressors, volatility_regressors)
+    )
+    season, dates = checked_season(season), y.index if instants is None else instants
     if mean is None:
         has_intercept = bool((frame.nunique() == 1).any())
         mean = "constant" if (ar or regressors is not None) and not has_intercept else "zero"
@@ -99,19 +120,43 @@ def build_model(
         zeros=choice("zeros", zeros, ZERO_POLICIES),
         zero_threshold=None if zero_threshold is None else float(zero_threshold),
         priors={name: describe_prior(prior) for name, prior in priors.items()},
+        volatility_regressors=list(covariates.columns),
+        season=season,
+        seasons=season_levels(season, dates),
+        **zones(instants),
     )
     if len(set(spec.coefficients)) < len(spec.coefficients):
         raise ValueError(
             f"The coefficients {spec.coefficients} share a name. Rename the regressor."
         )
     check_prior_names(priors, ["sigma2", *parameter_names(spec)])
-    with described_model("univariate", {"time": y.index.to_numpy()}, **asdict(spec)) as model:
-        data = declare_data(model_data(spec, y, frame.to_numpy()), spec)
+    values = model_data(spec, y, frame.to_numpy()) | offset_data(spec, covariates, dates)
+    return declare_model(spec, y.index, values, priors, mean if callable(mean) else None)
+
+
+def declare_model(
+    spec: Spec,
+    time: pd.Index,
+    values: Mapping[str, Any],
+    priors: Mapping[str, Any],
+    mean: Callable[[Any], Any] | None = None,
+) -> pm.Model:
+    """Declare the model of checked options, on the data that :data:`DATA_DIMS` names."""
+    labels = {
+        "coefficient": spec.coefficients,
+        "volatility_coefficient": spec.volatility_regressors,
+        "season": spec.seasons,
+    }
+    coords = {"time": time.to_numpy(), **{name: x for name, x in labels.items() if x}}
+    with described_model("univariate", coords, **asdict(spec)) as model:
+        data = declare_data(values)
         given = {"mu": pm.Normal.dist(data["mu_centre"], 10.0), **priors}
         path, h, rho = declare_volatility(spec, given)
+        if (offset := declare_offset(data, priors)) is not None:
+            path = h = h + offset
         tail = TAIL_PARAMETERS[spec.errors]
         options = {tail: declare_or_default(tail, priors)} if tail else {}
-        location = linear_mean(data, priors) + (mean(h) if callable(mean) else 0.0)
+        location = linear_mean(data, priors) + (mean(h) if mean else 0.0)
         if spec.in_mean:
             location += declare_or_default("premium", priors) * pt.exp(h / 2)
         Returns(
@@ -135,6 +180,8 @@ def parameter_names(spec: Spec) -> list[str]:
         TAIL_PARAMETERS[spec.errors] or "": spec.errors != "normal",
         "beta": spec.coefficients,
         "premium": spec.in_mean,
+        "gamma": spec.volatility_regressors,
+        "seasonal": spec.seasons,
     }
     return ["mu", "phi", "sigma", *(name for name, present in optional.items() if present)]
 
@@ -154,16 +201,13 @@ def model_data(spec: Spec, y: pd.Series, regressors: np.ndarray) -> dict[str, An
     return data
 
 
-def declare_data(values: Mapping[str, Any], spec: Spec) -> dict[str, Any]:
+def declare_data(values: Mapping[str, Any]) -> dict[str, Any]:
     """Add the data to the model on the context stack."""
-    if spec.coefficients:
-        pm.modelcontext(None).add_coord("coefficient", spec.coefficients)
-    dims = {"returns": "time", "design": ("time", "coefficient"), "beta_scale": "coefficient"}
     data = {}
     for name, value in values.items():
         # pm.Data refuses NaN, so the gaps go in afterwards.
-        data[name] = pm.Data(name, np.nan_to_num(value), dims=dims.get(name))
-        data[name].set_value(np.array(value))
+        data[name] = pm.Data(name, np.nan_to_num(value), dims=DATA_DIMS[name] or None)
+        data[name].set_value(np.array(value, data[name].dtype))
     return data
 
 

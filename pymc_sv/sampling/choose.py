@@ -1,17 +1,22 @@
 """Turn the ``step`` argument into step methods for a model."""
 
-import logging
+from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import pymc as pm
 from pymc.model.transform.conditioning import change_value_transforms
 from pymc.step_methods.compound import BlockedStep, CompoundStep
 
-from pymc_sv.distributions.dynamics import is_path
 from pymc_sv.distributions.log_volatility import LogVolatilityRV, NonCentred
 from pymc_sv.distributions.recursion import DynamicCoefficientsRV
 from pymc_sv.distributions.switching import RegimesRV
-from pymc_sv.options import choice
+from pymc_sv.graph.model import Reading, read
+from pymc_sv.graph.nodes import UnsupportedModelError, op_of
+from pymc_sv.graph.paths import Path
+from pymc_sv.notices import warn
+from pymc_sv.options import STEP_NAMES, choice
+from pymc_sv.sampling.mixing import MAX_PARAMETER_SIZE
 from pymc_sv.steps.asis import ASIS
 from pymc_sv.steps.block import BlockMH
 from pymc_sv.steps.coefficients import CoefficientFFBS
@@ -20,9 +25,6 @@ from pymc_sv.steps.joint import JointSampler
 from pymc_sv.steps.mixture import MixtureFFBS
 from pymc_sv.steps.regimes import RegimeSampler
 from pymc_sv.steps.single import SingleMove
-from pymc_sv.steps.structure import UnsupportedModelError
-
-_log = logging.getLogger("pymc")
 
 STEPS = {
     "joint": JointSampler,
@@ -31,7 +33,10 @@ STEPS = {
     "asis": ASIS,
     "single": SingleMove,
 }
-STEP_NAMES = ("auto", *STEPS, "nuts", "nuts-noncentred")
+_NO_RECURSION = (
+    "It follows no recursion that a step could use. If it is a volatility path, write it as a "
+    "sv.LogVolatility, a pm.AR, a random walk, or a cumsum or scan of shocks."
+)
 
 
 def choose_steps(model: pm.Model, step: Any) -> tuple[pm.Model, list[Any]]:
@@ -40,45 +45,103 @@ def choose_steps(model: pm.Model, step: Any) -> tuple[pm.Model, list[Any]]:
         return model, [step]
     if isinstance(step, list | tuple):
         return model, list(step)
-    paths = [x for x in model.free_RVs if is_path(x) and not _own_step(model, x)]
     if not callable(step):
         step = choice("step", "auto" if step is None else step, STEP_NAMES)
     if step == "nuts":
         return model, []
     if step == "nuts-noncentred":
-        ours = [path for path in paths if isinstance(path.owner.op, LogVolatilityRV)]
-        if not ours:
-            raise ValueError(
-                "step='nuts-noncentred' needs a sv.LogVolatility in the model. Use step='nuts'."
-            )
-        return change_value_transforms(model, dict.fromkeys(ours, NonCentred())), []
-    others = [x for x in model.free_RVs if _own_step(model, x)]
+        return _noncentred(model), []
+    reading = read(model)
+    special = {x: make for x in reading.free if (make := _special_step(reading, x))}
+    paths = [path for path in reading.paths if path.node not in special]
+    steps, reasons = [], dict(reading.faults)
+
+    def attempt(make: Callable[..., Any], variable: Any) -> None:
+        try:
+            steps.append(make(variable.name, model=model))
+        except UnsupportedModelError as reason:
+            reasons[variable] = str(reason)
+
     if step == "auto":
-        chosen = [(JointSampler, x) for x in paths] + [(_own_step(model, x), x) for x in others]
-        return model, [found for make, x in chosen for found in _if_possible(make, model, x)]
-    if not paths:
+        for path in paths:
+            attempt(_joint_if_useful, path.variables[-1])
+    elif not paths:
+        faults = "".join(f" {fault}" for fault in dict.fromkeys(reasons.values()))
         raise ValueError(
-            "The model has no volatility path for this step to sample. Use step='auto'."
+            f"The model has no volatility path for this step to sample.{faults} Use step='auto'."
         )
-    with model:
-        steps = [(step if callable(step) else STEPS[step])(path) for path in paths]
-    return model, steps + [
-        found for x in others for found in _if_possible(_own_step(model, x), model, x)
-    ]
+    else:
+        with model:
+            steps += [(step if callable(step) else STEPS[step])(_known_as(model, x)) for x in paths]
+    for variable, make in special.items():
+        attempt(make, variable)
+    _warn_of_the_rest(reading, steps, reasons)
+    return model, steps
 
 
-def _own_step(model: pm.Model, variable: Any) -> Any:
+def _known_as(model: pm.Model, path: Path) -> Any:
+    return model[path.name]
+
+
+def _joint_if_useful(name: str, model: pm.Model) -> JointSampler:
+    step = JointSampler(name, model=model)
+    if step.binding.plan.tied and not step.binding.plan.informs:
+        raise UnsupportedModelError(
+            f"All that is known of it comes through {step.binding.plan.tied}, of which each "
+            "element involves distant time points. Write the likelihood point by point."
+        )
+    return step
+
+
+def _special_step(reading: Reading, variable: Any) -> Any:
     """Return the step for coefficients, regimes or indicators; None for other variables."""
-    if isinstance(variable.owner.op, DynamicCoefficientsRV):
+    op = op_of(reading.laws[variable])
+    if isinstance(op, DynamicCoefficientsRV):
         return CoefficientFFBS
-    if isinstance(variable.owner.op, RegimesRV):
+    if isinstance(op, RegimesRV):
         return RegimeSampler
-    return IndicatorGibbs if size_behind(model, variable) is not None else None
+    return IndicatorGibbs if size_behind(reading, variable) is not None else None
 
 
-def _if_possible(step: Any, model: pm.Model, path: Any) -> list[Any]:
+def _warn_of_the_rest(reading: Reading, steps: list[Any], reasons: dict[Any, str]) -> None:
+    """Name, in one warning, each time-long variable that no step of ours takes."""
+    owned = {value.name for step in steps for value in step.vars}
+    left = [x for x, value in reading.values.items() if value.name not in owned]
+    lengths = {size for y in reading.data for size in reading.data_values(y).shape[:1]}
+    notes = [
+        f"'{x}' is left to PyMC's own step, which is slower. {reasons.get(x, _NO_RECURSION)}"
+        for x in left
+        if x in reasons
+        or (
+            x.ndim
+            and any(
+                abs(size - n) <= 1 and n > MAX_PARAMETER_SIZE / 5
+                for size in reading.shape(x)
+                for n in lengths
+            )
+        )
+    ]
+    if notes:
+        warn(" ".join(notes))
+
+
+def _noncentred(model: pm.Model) -> pm.Model:
+    ours = [x for x in model.free_RVs if isinstance(x.owner.op, LogVolatilityRV)]
+    if not ours:
+        raise ValueError(
+            "step='nuts-noncentred' needs a sv.LogVolatility in the model. Use step='nuts'."
+        )
+    # PyMC copies no model that has initial values, so they are lifted for the copy.
+    declared = model.rvs_to_initial_values
+    initial = dict(declared)
     try:
-        return [step(path, model=model)]
-    except UnsupportedModelError as reason:
-        _log.warning(f"'{path}' is left to PyMC's own step, which is slower. {reason}")
-        return []
+        declared.update(dict.fromkeys(declared))
+        copy = change_value_transforms(model, dict.fromkeys(ours, NonCentred()))
+    finally:
+        declared.update(initial)
+    for variable, value in initial.items():
+        if value is not None:
+            copy.set_initval(
+                copy[variable.name], value if isinstance(value, str) else np.asarray(value)
+            )
+    return copy

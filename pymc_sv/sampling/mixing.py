@@ -68,6 +68,22 @@ def parameter_names(posterior: xr.Dataset) -> list[str]:
     ]
 
 
+def path_ends(posterior: xr.Dataset) -> xr.Dataset:
+    """Return the last value of each path, to stand in where every parameter is fixed."""
+    ends = {}
+    for name, values in posterior.data_vars.items():
+        if str(name).endswith("_last"):
+            ends[name] = values
+        elif not str(name).endswith("_recent"):
+            time = (
+                "time"
+                if "time" in values.dims
+                else max(values.dims[2:], key=values.sizes.__getitem__)
+            )
+            ends[f"{name}_last"] = values.isel({time: -1}, drop=True)
+    return xr.Dataset(ends)
+
+
 def scalar_draws(posterior: xr.Dataset, names: Sequence[str]) -> Iterator[tuple[str, np.ndarray]]:
     """Yield each element of the named variables, labelled as ArviZ labels it."""
     for name in names:

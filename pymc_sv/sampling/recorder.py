@@ -4,7 +4,7 @@ PyMC would keep every warm-up path and copy the lot twice. Here each kept draw i
 written once into its final array, or only added to running moments.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -13,26 +13,62 @@ import xarray as xr
 from pymc.backends.ndarray import NDArray
 from pymc.blocking import PointType
 
-from pymc_sv._compat import INTERPRETED, Trace, get_group, set_group
-from pymc_sv.distributions.dynamics import is_banded, is_path, read_recursion
+from pymc_sv._compat import Trace, get_group, set_group
+from pymc_sv.graph.coordinates import Coordinates
+from pymc_sv.graph.functions import ModelFunction
+from pymc_sv.graph.model import read
+from pymc_sv.graph.nodes import evaluate
+from pymc_sv.graph.series import named_log_variance, returns_of
 
 _PLACEHOLDER = "pymc_sv_placeholder"
+# A vector this short is a parameter, even beside a path of its length.
+MAX_SHORT = 5
 
 
-def time_long_shapes(model: pm.Model) -> dict[str, tuple[int, ...]]:
-    """Return the shapes of the paths, and of the other unobserved variables as long as one."""
-    point, variables = model.initial_point(random_seed=0), model.unobserved_RVs
-    evaluate = model.compile_fn(
-        model.replace_rvs_by_values(variables),
-        inputs=model.value_vars,
-        mode=INTERPRETED,
-        on_unused_input="ignore",
+class Layout(NamedTuple):
+    """A time-long variable's shape, its time axis, and how many last values a forecast needs."""
+
+    shape: tuple[int, ...]
+    axis: int
+    lags: int
+
+
+def time_long_layouts(model: pm.Model) -> dict[str, Layout]:
+    """Describe the paths, and the other unobserved variables that are as long as one."""
+    reading = read(model)
+    variables = {x.name: x for x in reading.free} | reading.named
+    point = model.initial_point(random_seed=0)
+    given = {value: point[value.name] for value in reading.values.values()}
+    shapes = dict(
+        zip(
+            variables,
+            map(np.shape, evaluate(reading.in_values(list(variables.values())), given)),
+            strict=True,
+        )
     )
-    with np.errstate(all="ignore"):
-        shapes = {v: np.shape(value) for v, value in zip(variables, evaluate(point), strict=True)}
-    lengths = {max(shape) for variable, shape in shapes.items() if is_path(variable)}
-    lengths |= {len(model.coords.get("time") or ())}
-    return {v.name: shape for v, shape in shapes.items() if not lengths.isdisjoint(shape)}
+    axes = {
+        x.name: path.steady.shock.axis if path.steady.shock and path.is_expression else path.axis
+        for path in reading.paths
+        for x in path.variables[-1:]
+    }
+    axes |= {name: path.axis for path in reading.paths if (name := reading.name_of(path.node))}
+    axes = {
+        x.name: int(np.argmax(shapes[x.name])) for x in reading.recurrent if x in reading.free
+    } | axes
+    lengths = {shapes[name][axis] for name, axis in axes.items()} | {
+        len(model.coords.get("time") or ())
+    }
+    lags = {path.name: len(path.lags) for path in reading.paths}
+    layouts = {}
+    for name, shape in shapes.items():
+        dims = list(model.named_vars_to_dims.get(name, ()))
+        long = [axis for axis, size in enumerate(shape) if size in lengths]
+        if name in axes or (
+            long and (shape[long[0]] > MAX_SHORT or dims[long[0] :][:1] == ["time"])
+        ):
+            axis = axes.get(name, dims.index("time") if "time" in dims else (long or [0])[0])
+            layouts[name] = Layout(shape, axis, lags.get(name, 1))
+    return layouts
 
 
 class NoParameters(NDArray):
@@ -52,15 +88,13 @@ class NoParameters(NDArray):
 class PathStore:
     """Every ``stride``-th draw of a variable, and unless that is all, moments and last values."""
 
-    def __init__(
-        self, shape: tuple[int, ...], chains: int, draws: int, stride: int, lags: int
-    ) -> None:
-        self.stride, self.time_axis = stride, int(np.argmax(shape))
+    def __init__(self, layout: Layout, chains: int, draws: int, stride: int) -> None:
+        self.stride, (shape, self.time_axis, lags) = stride, layout
         self.shape, self._kept_shape = shape, (chains, -(-draws // stride) if stride else 0, *shape)
         self.kept = np.empty(self._kept_shape)
         if stride != 1:
             self.last = np.empty((chains, draws, *np.delete(shape, self.time_axis)))
-            self.recent = np.empty((chains, draws, lags * (lags > 1)))
+            self.recent = np.empty((chains, draws, lags * (lags > 1 and len(shape) == 1)))
             self.mean, self.squares = np.zeros((2, chains, *shape))
 
     def add(self, chain: int, draw: int, value: np.ndarray) -> None:
@@ -79,35 +113,41 @@ class PathStore:
             self.squares[chain] += change * (draw / (draw + 1))
 
 
-def _order(variable: Any) -> int:
-    """Return how many of a variable's last values a forecast needs."""
-    return read_recursion(variable).order if is_banded(variable) else 1
-
-
 class PathRecorder:
     """A callback that stores the named variables, and afterwards adds them to the trace."""
 
     def __init__(
         self,
         model: pm.Model,
-        shapes: dict[str, tuple[int, ...]],
+        shapes: dict[str, Layout],
         chains: int,
         draws: int,
         stride: int,
     ) -> None:
         self._model, self._stride = model, stride
         self._stores = {
-            name: PathStore(shape, chains, draws, stride, _order(model[name]))
-            for name, shape in shapes.items()
+            name: PathStore(layout, chains, draws, stride) for name, layout in shapes.items()
         }
         self._counts = np.zeros(chains, dtype=int)
         self._traces: dict[int, Any] = {}
-        self._derived = [name for name in shapes if name not in {v.name for v in model.value_vars}]
-        if self._derived:
-            outputs = model.replace_rvs_by_values([model[name] for name in self._derived])
-            self._derive = model.compile_fn(
-                outputs, inputs=model.value_vars, on_unused_input="ignore"
-            )
+        reading = read(model)
+        expressions = {x.name: x for x in reading.free} | reading.named
+        plain = {x.name for x in reading.untransformed}
+        derived = {name: expressions[name] for name in shapes if name not in plain}
+        # Without whole draws, the volatility could not be worked out afterwards.
+        self._extra: dict[str, str] = {}
+        for series in returns_of(reading) if stride != 1 else ():
+            if series.whole_log_variance is not None and not named_log_variance(reading, series):
+                name, shape = f"{series.name}_log_variance", series.values.shape
+                derived[name], self._extra[name] = (
+                    pt.broadcast_to(series.whole_log_variance, shape),
+                    series.name,
+                )
+                self._stores[name] = PathStore(Layout(shape, 0, 1), chains, draws, stride)
+        self._derived = list(derived)
+        if derived:
+            outputs = [*reading.in_values(list(derived.values())), pt.zeros(())]
+            self._derive = ModelFunction(reading, Coordinates([], {}), outputs)
 
     def __call__(self, trace: Any, draw: Any) -> None:
         """Store one draw."""
@@ -115,7 +155,8 @@ class PathRecorder:
             return
         values: PointType = draw.point
         if self._derived:
-            values = values | dict(zip(self._derived, self._derive(values), strict=True))
+            self._derive.bind(values)
+            values = values | dict(zip(self._derived, self._derive(np.empty(0)), strict=False))
         for name, store in self._stores.items():
             store.add(draw.chain, self._counts[draw.chain], values[name])
         self._counts[draw.chain] += 1
@@ -127,7 +168,7 @@ class PathRecorder:
         posterior = get_group(trace, "posterior").drop_vars(_PLACEHOLDER, errors="ignore")
         summary, thinned = {}, {}
         for name, store in self._stores.items():
-            dims, coords = self._labels(name, store.shape)
+            dims, coords = self._labels(self._extra.get(name, name), store.shape)
             if self._stride == 1:
                 posterior[name] = xr.DataArray(
                     store.kept[chains, :length], coords, ["chain", "draw", *dims]

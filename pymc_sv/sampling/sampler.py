@@ -4,7 +4,6 @@ import os
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
-from importlib.metadata import version
 from typing import Any
 
 import numpy as np
@@ -12,13 +11,16 @@ import pymc as pm
 from pymc.exceptions import SamplingError
 
 from pymc_sv._compat import Trace, get_group, set_group
-from pymc_sv.models.spec import FORMAT_NAME, FORMAT_VERSION
+from pymc_sv._internals import LabelledRV
+from pymc_sv.graph.model import read
+from pymc_sv.models.spec import note_extension
 from pymc_sv.notices import warn
 from pymc_sv.options import whole_number
 from pymc_sv.sampling.checks import check_convergence
 from pymc_sv.sampling.choose import choose_steps
 from pymc_sv.sampling.memory import path_stride
-from pymc_sv.sampling.recorder import NoParameters, PathRecorder, time_long_shapes
+from pymc_sv.sampling.recorder import NoParameters, PathRecorder, time_long_layouts
+from pymc_sv.sampling.stamps import stamps
 from pymc_sv.steps.base import SweepStep
 
 # Beyond this many stored values a trial draw costs more than loading kernels in each process.
@@ -35,6 +37,7 @@ class Sampler:
 
     def __init__(self, model: pm.Model, step: Any) -> None:
         self._model, self._step = model, step
+        note_extension(model)
 
     @cached_property
     def _chosen(self) -> tuple[pm.Model, list[Any]]:
@@ -61,9 +64,9 @@ class Sampler:
         tune = whole_number("tune", 1000 if tune is None else tune, 0)
         cores = min(chains, usable_cores() if cores is None else whole_number("cores", cores))
         check, names = kwargs.pop("compute_convergence_checks", True), kwargs.pop("var_names", None)
-        shapes = time_long_shapes(self._model)
+        shapes = time_long_layouts(self._model)
         shapes = {name: shape for name, shape in shapes.items() if names is None or name in names}
-        values_per_draw = sum(int(np.prod(shape)) for shape in shapes.values())
+        values_per_draw = sum(int(np.prod(x.shape)) for x in shapes.values())
         own_storage = _needs_own_storage(self._step, kwargs)
         # PyMC's own storage also holds the warm-up, and a second copy of the draws.
         stored = chains * (2 * draws + tune if own_storage and keep_path in ("all", 1) else draws)
@@ -74,6 +77,7 @@ class Sampler:
         callbacks, recorder = [kwargs.pop("callback", None)], None
         if shapes and not (stride == 1 and own_storage):
             _refuse_conflicts(kwargs)
+            _warn_of_unguarded_paths(model, stride)
             recorder = PathRecorder(model, shapes, chains, draws, stride)
             names = [
                 name
@@ -99,11 +103,22 @@ class Sampler:
             return trace
         if recorder:
             recorder.attach(trace)
-        stamp = {FORMAT_NAME: FORMAT_VERSION, "pymc_sv_version": version("pymc_sv")}
+        stamp = stamps(read(self._model))
         set_group(trace, "posterior", get_group(trace, "posterior").assign_attrs(stamp))
         if check:
             check_convergence(trace)
         return trace
+
+
+def _warn_of_unguarded_paths(model: pm.Model, stride: int) -> None:
+    """Say beforehand what this library's own distributions would refuse when it is tried."""
+    if stride != 1 and not any(
+        isinstance(x.owner.op, LabelledRV) for x in model.basic_RVs if x.ndim
+    ):
+        warn(
+            "The posterior will hold no whole paths, so pm.sample_posterior_predictive would take "
+            "them from the prior. If you need it, pass keep_path='all'."
+        )
 
 
 def _call_pymc(**options: Any) -> Trace:
@@ -144,7 +159,7 @@ def _drop_idle_nuts_options(model: pm.Model, steps: list[Any], kwargs: dict[str,
     """PyMC refuses the options of NUTS where no variable is left to it."""
     owned = {value for step in steps if isinstance(step, SweepStep) for value in step.vars}
     if owned.issuperset(model.value_vars):
-        for name in ("target_accept", "nuts", "nuts_sampler"):
+        for name in ("target_accept", "nuts", "nuts_sampler", "nuts_sampler_kwargs"):
             if kwargs.pop(name, None) is not None:
                 warn(f"{name}= has no effect, since NUTS samples nothing. It suits step='nuts'.")
 

@@ -68,13 +68,13 @@ def resample(idata: Trace, random_seed: Any = None) -> Trace:
     groups = {}
     for name in group_names(idata):
         group = get_group(idata, name)
-        if name in (
-            "posterior",
-            "sample_stats",
-            "posterior_predictive",
-            "log_likelihood",
-            "predictions",
-        ):
+        is_of_draws = not name.startswith(("prior", "warmup", "path_"))
+        if is_of_draws and name != "sample_stats_prior" and "draw" in group.dims:
+            if (group.sizes.get("chain"), group.sizes["draw"]) != weights.shape:
+                raise ValueError(
+                    f"The group '{name}' has other draws than the posterior, so it cannot be "
+                    "resampled with it. Delete it, and compute it from the resampled trace."
+                )
             chosen = group.drop_vars("draw").isel(draw=xr.DataArray(picks, dims=("chain", "draw")))
             group = chosen.assign_coords(draw=group["draw"]).drop_vars(
                 "log_weight", errors="ignore"

@@ -2,16 +2,16 @@
 
 from typing import Any
 
-from pymc_sv.distributions.returns import Errors
+from pymc_sv.engine.chain import Update
+from pymc_sv.engine.start import Laplace
+from pymc_sv.engine.updates.block import BlockPath
+from pymc_sv.engine.updates.mixture import Mixture, MixturePath
+from pymc_sv.engine.updates.rescue import Rescue
+from pymc_sv.engine.updates.scales import GivenNormalErrors
+from pymc_sv.graph.binding import Plan
 from pymc_sv.options import choice
-from pymc_sv.steps.chain import Update
-from pymc_sv.steps.mixture import Rescue, check_mixture_applies
+from pymc_sv.steps.mixture import check_mixture_applies
 from pymc_sv.steps.path_step import PathStep
-from pymc_sv.steps.start import Laplace
-from pymc_sv.steps.structure import Structure
-from pymc_sv.steps.updates.block import BlockPath
-from pymc_sv.steps.updates.mixture import Mixture, MixturePath
-from pymc_sv.steps.updates.scales import GivenNormalErrors
 
 
 class ASIS(PathStep):
@@ -57,9 +57,10 @@ class ASIS(PathStep):
             vars, choice("parameters", parameters, ("interwoven", None)), sweeps, model, rng
         )
 
-    def _check(self, structure: Structure) -> None:
+    def _check(self, plan: Plan) -> None:
+        super()._check(plan)
         if self.path == "mixture":
-            check_mixture_applies(structure)
+            check_mixture_applies(plan)
 
     def _statistics(self) -> list[str]:
         return ["n_blocks", *["screen_accept"] * (self.path == "block")]
@@ -71,7 +72,7 @@ class ASIS(PathStep):
         )
         reference = laplace.path
         if self.path == "block":
-            return [BlockPath(reference, None), *interwoven]
-        mixture = Mixture(reference, 10, exact=True)
+            return [BlockPath(self.target, reference, None), *interwoven]
+        mixture = Mixture(self.target, reference, 10, exact=True)
         path = GivenNormalErrors([mixture, MixturePath(mixture)])
-        return [path, *interwoven, Rescue(laplace, self.target.errors is not Errors.NORMAL, [])]
+        return [path, *interwoven, Rescue(self.target, laplace, [])]

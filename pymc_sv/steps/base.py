@@ -10,13 +10,11 @@ from pymc.stats.convergence import SamplerWarning, WarningType
 from pymc.step_methods.compound import StepMethodState
 from pymc.step_methods.state import dataclass_state
 from pymc.util import get_random_generator
-from rich.progress import TextColumn
-from rich.table import Column
 
 from pymc_sv._compat import ChainAwareStep
 from pymc_sv.distributions.arguments import require_double_precision
+from pymc_sv.engine.chain import Chain
 from pymc_sv.options import whole_number
-from pymc_sv.steps.chain import Chain
 
 RATES = {"path_accept": "Path accept", "parameter_accept": "Param. accept"}
 _WATCH_DRAWS = 100
@@ -56,7 +54,7 @@ class SweepState(StepMethodState):
 class SweepStep(ChainAwareStep):
     """A step that runs a :class:`Chain` of updates some number of times per draw."""
 
-    _state_class = SweepState
+    state_class, rates = SweepState, RATES
     has_run = False
     remedy: ClassVar[str] = "Try a longer warm-up, or sv.JointSampler."
 
@@ -67,8 +65,12 @@ class SweepStep(ChainAwareStep):
         require_double_precision()
         return super().__new__(cls, *args, **kwargs)
 
-    def __init__(self, variables: list[Any], statistics: list[str], sweeps: int, rng: Any) -> None:
-        self.vars, self.sweeps = variables, whole_number("sweeps", sweeps)
+    def __init__(
+        self, model: Model, variables: list[Any], statistics: list[str], sweeps: int, rng: Any
+    ) -> None:
+        by_name = {value.name: value for value in model.value_vars}
+        self.vars = [by_name[value.name] for value in variables]
+        self.sweeps = whole_number("sweeps", sweeps)
         self.rng = get_random_generator(rng)
         self._blank = dict.fromkeys(statistics, math.nan)
         kinds = {**dict.fromkeys(statistics, float), "sweeps": int, "warning": SamplerWarning}
@@ -93,11 +95,10 @@ class SweepStep(ChainAwareStep):
             self.chain.freeze()
         with np.errstate(all="ignore"):
             values, sweeps = self._advance(point)
-        assert self.chain is not None
         self.has_run = True
         stats: dict[str, Any] = {
             **self._blank,
-            **self.chain.collect(),
+            **(self.chain.collect() if self.chain else {}),
             "sweeps": sweeps,
             "warning": None,
         }
@@ -108,23 +109,3 @@ class SweepStep(ChainAwareStep):
             )
             stats["warning"] = SamplerWarning(WarningType.BAD_ACCEPTANCE, message, "warn")
         return {**point, **values}, [stats]
-
-    @staticmethod
-    def _progressbar_config(n_chains: int = 1) -> tuple[list[TextColumn], dict[str, list[float]]]:
-        columns = [
-            TextColumn(f"{{task.fields[{name}]:.2f}}", table_column=Column(header, ratio=1))
-            for name, header in RATES.items()
-        ]
-        return columns, {name: [0.0] * n_chains for name in RATES}
-
-    @staticmethod
-    def _make_progressbar_update_functions() -> tuple[Any]:
-        smoothed: dict[str, float] = {}
-
-        def update(stats: dict[str, Any]) -> dict[str, float]:
-            for name in RATES:
-                rate, previous = stats.get(name, math.nan), smoothed.get(name, math.nan)
-                smoothed[name] = rate if math.isnan(previous) else 0.98 * previous + 0.02 * rate
-            return dict(smoothed)
-
-        return (update,)

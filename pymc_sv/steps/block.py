@@ -6,18 +6,20 @@ import numpy as np
 import pandas as pd
 
 from pymc_sv.distributions.arguments import check_range
-from pymc_sv.kernels.layout import OBSERVED, RESIDUAL
+from pymc_sv.engine.chain import Update
+from pymc_sv.engine.mode import ModeFinder
+from pymc_sv.engine.paths import FirstOrder
+from pymc_sv.engine.returns import Returns
+from pymc_sv.engine.start import Laplace, smoothed_log_variance
+from pymc_sv.engine.target import Target
+from pymc_sv.engine.updates.block import BlockPath, GivenKnots
+from pymc_sv.engine.updates.knots import most_blocks
+from pymc_sv.engine.updates.parameters import IndependenceUpdate
+from pymc_sv.engine.updates.proposals import Independence, describe_level
 from pymc_sv.notices import warn
 from pymc_sv.options import choice, probability, whole_number
 from pymc_sv.series import as_returns
-from pymc_sv.steps.chain import Update
-from pymc_sv.steps.path_density import ModeFinder, PathDensity
 from pymc_sv.steps.path_step import PathStep
-from pymc_sv.steps.start import Laplace, smoothed_log_variance
-from pymc_sv.steps.updates.block import BlockPath, GivenKnots
-from pymc_sv.steps.updates.knots import most_blocks
-from pymc_sv.steps.updates.parameters import IndependenceUpdate
-from pymc_sv.steps.updates.proposals import Independence, describe_level
 
 
 def checked_blocks(blocks: int | None, n: int) -> int | None:
@@ -36,8 +38,8 @@ class BlockMH(PathStep):
     Parameters
     ----------
     vars : tensor
-        The path: a first-order volatility path, ``pm.GaussianRandomWalk`` or first-order
-        ``pm.AR``, under :class:`Returns` or any likelihood that is pointwise in it.
+        The path: a Gaussian AR(1), however it is written, or a
+        :class:`StateDependentVolatility`, under any likelihood that is pointwise in it.
     parameters : {"centred", "noncentred", "joint", None}, default "centred"
         Draw the parameters given h; given (h - mu) / sigma; or together with the path,
         given only the knots (Pitt and Shephard, 1996). None leaves them to other steps.
@@ -77,11 +79,14 @@ class BlockMH(PathStep):
         return ["screen_accept", "n_blocks"]
 
     def _updates(self, laplace: Laplace) -> list[Update]:
-        path, target = BlockPath(laplace.path, self.blocks, self.relaxation), self.target
+        path, target = (
+            BlockPath(self.target, laplace.path, self.blocks, self.relaxation),
+            self.target,
+        )
         if self.parameters != "joint" or not target.groups.dynamics.size:
             return [path, *self._parameter_updates(laplace, self._frame(self.parameters))]
         frame, proposal = (
-            GivenKnots(path, laplace),
+            GivenKnots(target, path, laplace),
             Independence(laplace, describe_level(target, laplace)),
         )
         return [path, frame, IndependenceUpdate(frame, proposal, "parameter_accept")]
@@ -109,10 +114,14 @@ def posterior_mode(y: Any, *, mu: float, phi: float, sigma: float, rho: float = 
     for item in {"mu": mu, "phi": phi, "sigma": sigma, "rho": rho}.items():
         check_range(*item)
     theta = np.array([mu * (1 - phi), phi, sigma, mu, sigma / np.sqrt(1 - phi**2), rho, 0, 0, 0])
-    density, finder = PathDensity(y.shape, student=False), ModeFinder(len(y))
-    density.data[RESIDUAL], density.data[OBSERVED] = y.fillna(0.0), y.notna()
-    start = smoothed_log_variance(density.data[RESIDUAL], density.data[OBSERVED])
-    finder(density, np.empty(0), theta, start, 1e-8)
+    target = Target(lambda z: theta, FirstOrder(), Returns())
+    target.returns.load(y.to_numpy())
+    target.loaded()
+    finder, start = (
+        ModeFinder(target),
+        smoothed_log_variance(target.returns.y, target.returns.observed),
+    )
+    finder(target, np.empty(0), theta, start, 1e-8)
     if not finder.converged:
         warn("The search for the mode did not converge. Check the units of y against mu.")
     return pd.Series(finder.mean, index=y.index, name="h")

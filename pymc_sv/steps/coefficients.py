@@ -4,33 +4,25 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor
-import pytensor.tensor as pt
 from pymc.blocking import PointType
-from pytensor.graph.replace import graph_replace
 
 from pymc_sv.distributions.recursion import DynamicCoefficientsRV
+from pymc_sv.engine.chain import Chain
+from pymc_sv.engine.quadratic import maximise
+from pymc_sv.engine.start import Laplace
+from pymc_sv.engine.target import State
+from pymc_sv.engine.updates.frames import Centred
+from pymc_sv.engine.updates.parameters import IndependenceUpdate
+from pymc_sv.engine.updates.proposals import Independence
+from pymc_sv.graph.coordinates import Coordinates
+from pymc_sv.graph.functions import ModelFunction, slope_in_path
+from pymc_sv.graph.model import Reading, read
+from pymc_sv.graph.nodes import UnsupportedModelError, like, op_of, substitute
+from pymc_sv.graph.regression import LinearEffect, OwnParameters, normal_observation, only_observer
 from pymc_sv.kernels.jit import Floats
 from pymc_sv.kernels.layout import EXTRAS, LOG_PRIOR
 from pymc_sv.kernels.regression import draw_coefficients, kalman_filter
 from pymc_sv.steps.base import SweepStep
-from pymc_sv.steps.chain import Chain
-from pymc_sv.steps.conditional import (
-    OwnParameters,
-    evaluate_at,
-    normal_observation,
-    only_observer,
-    scattered_point,
-)
-from pymc_sv.steps.coordinates import Coordinates, value_ancestors
-from pymc_sv.steps.functions import ModelFunction
-from pymc_sv.steps.quadratic import maximise
-from pymc_sv.steps.start import Laplace
-from pymc_sv.steps.structure import UnsupportedModelError, resolve_variable
-from pymc_sv.steps.target import State
-from pymc_sv.steps.updates.frames import Centred
-from pymc_sv.steps.updates.parameters import IndependenceUpdate
-from pymc_sv.steps.updates.proposals import Independence
 
 _NOTHING = np.empty(0)
 
@@ -38,30 +30,25 @@ _NOTHING = np.empty(0)
 class Regression(OwnParameters):
     """The regression that the coefficients see, given the model's other variables."""
 
-    def __init__(self, model: pm.Model, path: Any) -> None:
-        value, observed = model.rvs_to_values[path], only_observer(model, [path])
-        data, mean, sd = normal_observation(model, observed)
-        loadings = pytensor.grad(mean.sum(), value, disconnected_inputs="ignore")
-        base, fixed_loadings = graph_replace(
-            [mean, loadings], {value: pt.zeros_like(value)}, strict=False
+    def __init__(self, reading: Reading, path: Any) -> None:
+        value, observed = reading.values[path], only_observer(reading, [path])
+        data, mean, sd = normal_observation(reading, observed)
+        refusal = (
+            f"'{path}' must enter '{observed}' only through its mean, as ({path} * "
+            "X).sum(axis=1), with a row for each time. Use sv.sample, or NUTS."
         )
-        point, none = scattered_point(model), Coordinates([], {})
-        self._design = ModelFunction(model, none, [data - base, fixed_loadings, sd])
-        self._design.bind(point)
-        residual, x, _ = self._design(_NOTHING)
-        (expected,) = evaluate_at([data - mean], point, model)
-        pointwise = np.allclose(
-            residual - (x * point[value.name]).sum(axis=1), expected, equal_nan=True
+        self._effect = LinearEffect(reading, value, mean, [sd], refusal, most_lags=0)
+        parts = [data - mean, slope_in_path(observed.name, mean, value), sd]
+        at_zero = substitute(parts, {value: like(value, value.zeros_like())})
+        self._design = ModelFunction(reading, Coordinates([], {}), at_zero)
+        super().__init__(
+            reading, list(reading.laws[path].owner.inputs[2:5]), [path], leave=[mean, sd]
         )
-        if value in value_ancestors(loadings) | value_ancestors(sd) or not pointwise:
-            raise UnsupportedModelError(
-                f"'{path}' must enter '{observed}' only through its mean, as ({path} * "
-                "X).sum(axis=1). Use NUTS."
-            )
-        super().__init__(model, list(path.owner.inputs[2:5]), [path], leave=[mean, sd])
+        self.bind(self.default_point)
 
     def bind(self, point: PointType) -> None:
         """Condition on a point."""
+        self._effect.lags(point)
         self.parameters.bind(point)
         self._design.bind(point)
         residual, loadings, sd = self._design(_NOTHING)
@@ -78,7 +65,7 @@ class Regression(OwnParameters):
         return (*self.arrays, theta[EXTRAS:].reshape(3, -1), *self.scratch)
 
 
-def _integrated(target: Any, q: Floats, z: Floats, theta: Floats) -> float:
+def _integrated(target: Any, q: Floats, z: Floats, theta: Floats, work: Any = None) -> float:
     return theta[LOG_PRIOR] + kalman_filter(target.arguments(theta))
 
 
@@ -97,16 +84,17 @@ class CoefficientFFBS(SweepStep):
     remedy = "Try a longer warm-up, or tighter priors on the coefficients' parameters."
 
     def __init__(self, vars: Any, *, model: Any = None, rng: Any = None) -> None:
-        model = pm.modelcontext(model)
-        path = resolve_variable(model, vars)
-        if not isinstance(path.owner.op, DynamicCoefficientsRV) or model.rvs_to_transforms[path]:
+        reading = read(model := pm.modelcontext(model))
+        path = reading.find_free(vars)
+        is_ours = isinstance(op_of(reading.laws[path]), DynamicCoefficientsRV)
+        if not is_ours or path not in reading.untransformed:
             raise UnsupportedModelError(
                 f"'{path}' is not a sv.DynamicCoefficients without a transform."
             )
-        self.target = Regression(model, path)
+        self.target = Regression(reading, path)
         owned = self.target.coordinates.variables
         super().__init__(
-            [model.rvs_to_values[path], *owned], ["parameter_accept"] * bool(owned), 1, rng
+            model, [reading.values[path], *owned], ["parameter_accept"] * bool(owned), 1, rng
         )
 
     def _advance(self, point: PointType) -> tuple[PointType, int]:

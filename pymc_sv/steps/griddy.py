@@ -8,13 +8,14 @@ from pymc.blocking import PointType
 from pymc.logprob.transforms import IntervalTransform, LogOddsTransform
 from scipy.special import expit, logit
 
+from pymc_sv.engine.chain import Chain
+from pymc_sv.engine.updates.griddy import GridProposal, midpoints
+from pymc_sv.graph.coordinates import Coordinates
+from pymc_sv.graph.functions import ModelFunction, total_of
+from pymc_sv.graph.model import read
+from pymc_sv.graph.nodes import UnsupportedModelError, depends_on
 from pymc_sv.options import whole_number
 from pymc_sv.steps.base import SweepStep
-from pymc_sv.steps.chain import Chain
-from pymc_sv.steps.coordinates import Coordinates
-from pymc_sv.steps.functions import ModelFunction, total_of
-from pymc_sv.steps.structure import UnsupportedModelError, resolve_variable, terms_involving
-from pymc_sv.steps.updates.griddy import GridProposal, midpoints
 
 
 class GriddyGibbs(SweepStep):
@@ -38,9 +39,10 @@ class GriddyGibbs(SweepStep):
     remedy = "Use a finer grid, or narrower bounds."
 
     def __init__(self, vars: Any, *, grid: int = 100, model: Any = None, rng: Any = None) -> None:
-        model = pm.modelcontext(model)
-        variable = resolve_variable(model, vars)
-        value, transform = model.rvs_to_values[variable], model.rvs_to_transforms[variable]
+        reading = read(model := pm.modelcontext(model))
+        stand_in = reading.find_free(vars)
+        variable, value = reading.variables[stand_in], reading.values[stand_in]
+        transform = model.rvs_to_transforms[variable]
         two_bounds = isinstance(transform, LogOddsTransform) or (
             isinstance(transform, IntervalTransform)
             and all(bound is not None for bound in transform.args_fn(*variable.owner.inputs))
@@ -50,12 +52,12 @@ class GriddyGibbs(SweepStep):
                 f"'{variable}' is not a scalar with two finite bounds and its default transform. "
                 "Use pm.Slice."
             )
-        terms = list(terms_involving(model, [value]).values())
+        terms = [term for _, term in reading.log_terms() if depends_on(term, [value])]
         self._nodes = midpoints(whole_number("grid", grid, 2))
         self._log_density = ModelFunction(
-            model, Coordinates([value], {value.name: np.zeros(())}), [total_of(terms)]
+            reading, Coordinates([value], {value.name: np.zeros(())}), [total_of(terms)]
         )
-        super().__init__([value], ["parameter_accept"], 1, rng)
+        super().__init__(model, [value], ["parameter_accept"], 1, rng)
 
     def _on_unit_interval(self, x: np.ndarray) -> np.ndarray:
         """Return the log density of the variable's place between its bounds."""

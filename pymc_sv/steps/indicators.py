@@ -4,48 +4,42 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 from pymc.blocking import PointType
-from pytensor.graph.replace import graph_replace
-from pytensor.graph.traversal import ancestors
 from pytensor.scalar.basic import Mul
 from pytensor.tensor.random.basic import BernoulliRV, NormalRV
-from scipy.signal import lfilter
 
+from pymc_sv.engine.chain import Chain
+from pymc_sv.graph.coordinates import Coordinates
+from pymc_sv.graph.functions import ModelFunction
+from pymc_sv.graph.model import Reading, read
+from pymc_sv.graph.nodes import UnsupportedModelError, op_of, scalar_op_of, sources, substitute
+from pymc_sv.graph.regression import LinearEffect, normal_observation, only_observer
 from pymc_sv.kernels.indicators import draw_indicators
 from pymc_sv.steps.base import SweepStep
-from pymc_sv.steps.chain import Chain
-from pymc_sv.steps.conditional import normal_observation, only_observer, scattered_point
-from pymc_sv.steps.coordinates import Coordinates, value_ancestors
-from pymc_sv.steps.functions import ModelFunction
-from pymc_sv.steps.structure import UnsupportedModelError, resolve_variable
+
+_NOTHING = np.empty(0)
+_MOST_LAGS = 100
 
 
 def _products(expressions: list[Any], factor: Any) -> dict[Any, Any]:
     """Map each product of ``factor`` and one other variable to that variable."""
-    found = {}
-    for variable in ancestors(expressions):
-        node = variable.owner
-        is_product = (
-            node and isinstance(getattr(node.op, "scalar_op", None), Mul) and len(node.inputs) == 2
-        )
-        if is_product and factor in node.inputs:
-            found[variable] = node.inputs[1 - node.inputs.index(factor)]
-    return found
+    return {
+        x: x.owner.inputs[1 - x.owner.inputs.index(factor)]
+        for x in sources(expressions)
+        if isinstance(scalar_op_of(x), Mul)
+        and len(x.owner.inputs) == 2
+        and factor in x.owner.inputs
+    }
 
 
-def size_behind(model: pm.Model, indicator: Any) -> Any:
+def size_behind(reading: Reading, indicator: Any) -> Any:
     """Return the normal variable that a vector of Bernoulli indicators multiplies, or None."""
-    if not isinstance(indicator.owner.op, BernoulliRV) or indicator.ndim != 1:
+    if not isinstance(op_of(reading.laws[indicator]), BernoulliRV) or indicator.ndim != 1:
         return None
-    partners = _products(model.observed_RVs, indicator).values()
-    sizes = (
-        x
-        for x in partners
-        if x in model.free_RVs and isinstance(x.owner.op, NormalRV) and x.ndim == 1
-    )
-    return next((size for size in sizes if model.rvs_to_transforms[size] is None), None)
+    partners = _products([reading.laws[y] for y in reading.data], indicator).values()
+    sizes = [x for x in reading.untransformed if x in partners and x.ndim == 1]
+    return next((x for x in sizes if isinstance(op_of(reading.laws[x]), NormalRV)), None)
 
 
 class IndicatorGibbs(SweepStep):
@@ -66,65 +60,55 @@ class IndicatorGibbs(SweepStep):
     name = "indicator_gibbs"
 
     def __init__(self, vars: Any, *, model: Any = None, rng: Any = None) -> None:
-        model = pm.modelcontext(model)
-        indicator = resolve_variable(model, vars)
-        size = size_behind(model, indicator)
-        if size is None:
+        reading = read(model := pm.modelcontext(model))
+        indicator = reading.find_free(vars)
+        size = size_behind(reading, indicator)
+        if size is None or reading.shape(size) != reading.shape(indicator):
             raise UnsupportedModelError(
-                f"'{indicator}' is not a pm.Bernoulli vector that multiplies a pm.Normal one. Use "
-                "pm.BinaryGibbsMetropolis."
+                f"'{indicator}' is not a pm.Bernoulli vector that multiplies a pm.Normal one of "
+                "its length. Use pm.BinaryGibbsMetropolis."
             )
-        observed, values = (
-            only_observer(model, [indicator, size]),
-            [model.rvs_to_values[x] for x in (indicator, size)],
-        )
-        data, mean, sd = normal_observation(model, observed)
-        laws = model.replace_rvs_by_values(
-            [x for rv in (indicator, size) for x in rv.owner.op.dist_params(rv.owner)]
-        )
+        observed = only_observer(reading, [indicator, size])
+        values = [reading.values[x] for x in (indicator, size)]
+        data, mean, sd = normal_observation(reading, observed)
+        nodes = [reading.laws[x].owner for x in (indicator, size)]
+        laws = reading.in_values([x for node in nodes for x in node.op.dist_params(node)])
+        prior = pt.stack([pt.broadcast_to(x.astype("float64"), values[1].shape) for x in laws])
         effect = values[1].type("effect")
-        products = {
-            x: effect for x, other in _products([mean], values[0]).items() if other is values[1]
-        }
-        mean = graph_replace(mean, products)
-        response = pytensor.grad(mean[-1], effect)[::-1]
-        prior = pt.stack([pt.broadcast_to(x.astype("float64"), data.shape) for x in laws])
-        point = scattered_point(model)
-        elsewhere = any(not value_ancestors(x).isdisjoint(values) for x in (mean, sd, prior))
-        nonlinear = effect in value_ancestors(response)
-        self._terms = ModelFunction(
-            model, Coordinates([], {}), [data - mean, sd, response, prior], effect
+        products = [x for x, other in _products([mean], values[0]).items() if other is values[1]]
+        (mean,) = substitute([mean], dict.fromkeys(products, effect))
+        refusal = (
+            f"'{indicator}' times '{size}' must have a value for each time, and enter '{observed}' "
+            "only through its mean, linearly, at that time or soon after. Use "
+            "pm.BinaryGibbsMetropolis."
         )
-        if elsewhere or nonlinear or not self._is_a_fixed_filter(point, len(point[values[0].name])):
-            raise UnsupportedModelError(
-                f"'{indicator}' times '{size}' must enter '{observed}' only through its mean, "
-                "linearly, and alike at all times. Use pm.BinaryGibbsMetropolis."
-            )
-        super().__init__(values, [], 1, rng)
+        if not sources([mean, sd, prior]).isdisjoint(values):
+            raise UnsupportedModelError(refusal)
+        self._effect = LinearEffect(reading, effect, mean, [], refusal, _MOST_LAGS, values[1])
+        self._terms = ModelFunction(reading, Coordinates([], {}), [data - mean, sd, prior], effect)
+        self._responses = ModelFunction(reading, Coordinates([], {}), [mean], effect)
+        self._effect.lags(model.initial_point(random_seed=0))
+        super().__init__(model, values, [], 1, rng)
 
-    def _is_a_fixed_filter(self, point: PointType, n: int) -> bool:
-        self._terms.bind(point)
-        effect = np.random.default_rng(0).standard_normal(n)
-        without, _, response, _ = map(np.copy, self._terms(np.empty(0), 0 * effect))
-        return np.allclose(
-            without - lfilter(np.trim_zeros(response, "b"), 1, effect),
-            self._terms(np.empty(0), effect)[0],
-            equal_nan=True,
-        )
+    def _response(self, n: int, lags: int) -> np.ndarray:
+        """Return the effect of time t on the mean at t + k. Distant times go together."""
+        base, response = np.array(self._responses(_NOTHING, np.zeros(n))), np.zeros((n, lags + 1))
+        for first in range(lags + 1):
+            comb = (np.arange(n) % (lags + 1) == first).astype(float)
+            rows = response[first :: lags + 1]
+            change = np.append(self._responses(_NOTHING, comb) - base, np.zeros(lags))
+            rows[:] = np.nan_to_num(change[first : first + rows.size]).reshape(rows.shape)
+        return response
 
     def _advance(self, point: PointType) -> tuple[PointType, int]:
         self.chain = self.chain or Chain(self.rng)
         self._terms.bind(point)
+        self._responses.bind(point)
         on, size = (np.array(point[value.name], dtype=float) for value in self.vars)
-        residuals, sd, response, prior = self._terms(np.empty(0), on * size)
-        weights, response = ~np.isnan(residuals) / sd**2, np.array(np.trim_zeros(response, "b"))
+        response = self._response(on.size, self._effect.lags(point))
+        residuals, sd, prior = self._terms(_NOTHING, on * size)
+        weights, prior = ~np.isnan(residuals) / sd**2, np.array(prior, order="C")
         draw_indicators(
-            self.chain.stream,
-            np.nan_to_num(residuals),
-            weights,
-            response,
-            np.array(prior, order="C"),
-            on,
-            size,
+            self.chain.stream, np.nan_to_num(residuals), weights, response, prior, on, size
         )
         return {self.vars[0].name: on.astype(self.vars[0].dtype), self.vars[1].name: size}, 1

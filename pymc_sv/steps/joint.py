@@ -2,14 +2,15 @@
 
 from typing import Any
 
+from pymc_sv.engine.chain import Update
+from pymc_sv.engine.start import Laplace
+from pymc_sv.engine.updates.hamiltonian import HamiltonianPath
+from pymc_sv.engine.updates.learnt import Learnt
+from pymc_sv.engine.updates.parameters import IndependenceUpdate
+from pymc_sv.engine.updates.proposals import Independence, describe_level
+from pymc_sv.graph.binding import Plan
 from pymc_sv.options import choice
-from pymc_sv.steps.chain import Update
 from pymc_sv.steps.path_step import PathStep
-from pymc_sv.steps.start import Laplace
-from pymc_sv.steps.updates.hamiltonian import HamiltonianPath
-from pymc_sv.steps.updates.learnt import Learnt
-from pymc_sv.steps.updates.parameters import IndependenceUpdate
-from pymc_sv.steps.updates.proposals import Independence, describe_level
 
 
 class JointSampler(PathStep):
@@ -22,8 +23,8 @@ class JointSampler(PathStep):
     Parameters
     ----------
     vars : tensor
-        The path: any of this library's volatility paths, a ``pm.GaussianRandomWalk`` or
-        a first-order ``pm.AR``, under :class:`Returns` or a likelihood that is pointwise in it.
+        The path: a variable or a ``pm.Deterministic`` that follows a recursion with one shock
+        a step, or the free shocks behind it. The likelihood may be any differentiable one.
     parameters : {"whitened", None}, default "whitened"
         None leaves the parameters to other steps.
     sweeps : int, optional
@@ -41,7 +42,6 @@ class JointSampler(PathStep):
         "or try heavy-tailed errors."
     )
     moves_likelihood = True
-    takes_banded = True
 
     def __init__(
         self,
@@ -54,8 +54,11 @@ class JointSampler(PathStep):
     ) -> None:
         parameters = choice("parameters", parameters, ("whitened", None))
         super().__init__(vars, parameters, 1 if sweeps is None else sweeps, model, rng)
-        if sweeps is None and self.target.scales_name:
+        if sweeps is None and self.target.returns.errors.has_scales:
             self.sweeps = 3
+
+    def _check(self, plan: Plan) -> None:
+        """Take every path, and any differentiable terms."""
 
     def _moves_parameters(self) -> bool:
         return bool(self.target.marginal_index.size)

@@ -2,73 +2,50 @@
 
 from typing import Any
 
-import numpy as np
-
-from pymc_sv.distributions.returns import Errors
-from pymc_sv.kernels.layout import SHOCK
-from pymc_sv.kernels.variates import uniform
+from pymc_sv.engine.chain import Update
+from pymc_sv.engine.returns import Errors
+from pymc_sv.engine.start import Laplace
+from pymc_sv.engine.target import Target
+from pymc_sv.engine.updates.frames import Centred
+from pymc_sv.engine.updates.linearised import LinearisedMixture
+from pymc_sv.engine.updates.mixture import Integrated, LogWeight, Mixture, MixturePath
+from pymc_sv.engine.updates.parameters import WalkUpdate
+from pymc_sv.engine.updates.rescue import Rescue
+from pymc_sv.engine.updates.scales import GivenNormalErrors
+from pymc_sv.graph.binding import Plan
+from pymc_sv.graph.nodes import UnsupportedModelError, sources
 from pymc_sv.options import choice
-from pymc_sv.steps.chain import Chain, Update
 from pymc_sv.steps.path_step import PathStep
-from pymc_sv.steps.start import Laplace
-from pymc_sv.steps.structure import Structure, UnsupportedModelError, depends_on
-from pymc_sv.steps.target import State, Target
-from pymc_sv.steps.updates.block import BlockPath
-from pymc_sv.steps.updates.frames import Centred, exact_log_joint
-from pymc_sv.steps.updates.linearised import LinearisedMixture
-from pymc_sv.steps.updates.mixture import Integrated, LogWeight, Mixture, MixturePath
-from pymc_sv.steps.updates.parameters import WalkUpdate
-from pymc_sv.steps.updates.scales import GivenNormalErrors
 
 _INSTEAD = "Use sv.JointSampler or sv.BlockMH."
-# Beyond about five standard deviations the mixture's right tail is far too heavy.
-_OUTLIER = 5.0
 
 
-def check_mixture_applies(structure: Structure) -> None:
+def check_mixture_applies(plan: Plan) -> None:
     """Refuse a model that is not linear in the path once the returns are squared and logged."""
-    path, returns = structure.path, structure.returns
-    if not structure.is_linear_first_order:
+    view, name = plan.view, plan.view.path.name
+    if view.kind != "first_order":
         raise UnsupportedModelError(
-            f"The mixture needs '{path}' to be linear and of first order. Use sv.JointSampler."
+            f"The mixture needs '{name}' to be linear and of first order. Use sv.JointSampler."
         )
-    if structure.measurements:
-        names = ", ".join(f"'{name}'" for name in structure.measurements)
+    if view.terms:
+        names = ", ".join(f"'{term}'" for term, _ in view.terms)
         raise UnsupportedModelError(
-            f"The mixture represents one sv.Returns whose log variance is '{path}', and not "
-            f"{names}, which also depends on '{path}'. {_INSTEAD}"
+            f"The mixture represents one series whose log variance is linear in '{name}', and "
+            f"not {names}, which also depends on '{name}'. {_INSTEAD}"
         )
-    if returns is None:
+    if view.link is None or not view.link.is_affine:
         raise UnsupportedModelError(
-            f"No observed sv.Returns has '{path}' as its log variance. {_INSTEAD}"
+            f"No observed series has a log variance that is linear in '{name}'. {_INSTEAD}"
         )
-    parameters = [*structure.dynamics, structure.rho]
-    for value in structure.model.value_vars:
-        moves = value is structure.path_value or any(depends_on(p, [value]) for p in parameters)
-        if moves and depends_on(structure.mean, [value]):
+    labels = {view.state: name} | {value: x.name for x, value in view.reading.values.items()}
+    moving = sources([view.state, *view.theta()[0][:6]])
+    for part, expression in (("mean", plan.mean), ("offset in the log variance", plan.offset)):
+        found = set() if expression is None else sources([expression]) & moving
+        for variable in (labels[x] for x in labels if x in found):
             raise UnsupportedModelError(
-                f"The mean of '{returns}' depends on '{structure.model.values_to_rvs[value]}', "
-                f"which the mixture cannot represent. {_INSTEAD}"
+                f"The {part} of '{view.link.observed}' depends on '{variable}', which the mixture "
+                f"cannot represent. {_INSTEAD}"
             )
-
-
-class Rescue(Update):
-    """A block update, which moves the path around an outlier where the mixture cannot.
-
-    It runs in every sweep if the data have such an outlier, and otherwise seldom.
-    """
-
-    def __init__(self, laplace: Laplace, student: bool, parameters: list[Update]) -> None:
-        self.path, self.parameters = BlockPath(laplace.path, None), parameters
-        self.path.reports = False
-        has_outlier = not student and np.abs(laplace.sites[SHOCK]).max() > _OUTLIER
-        self.share = 1.0 if has_outlier else 0.02
-
-    def __call__(self, target: Target, state: State, chain: Chain) -> None:
-        """Maybe run the block update, and a parameter update that needs no mixture."""
-        if uniform(chain.stream) < self.share:
-            for update in (self.path, *self.parameters):
-                update(target, state, chain)
 
 
 class MixtureFFBS(PathStep):
@@ -80,7 +57,8 @@ class MixtureFFBS(PathStep):
     Parameters
     ----------
     vars : tensor
-        The path, which must be the log variance of one observed :class:`Returns`.
+        The path: a Gaussian AR(1), however it is written, in which the log variance of one
+        observed :class:`Returns`, ``pm.Normal`` or ``pm.StudentT`` is linear.
     parameters : {"integrated", "centred", "noncentred", None}, default "integrated"
         Draw the parameters with the path integrated out, given h, or given
         (h - mu) / sigma. None leaves them to other steps.
@@ -126,21 +104,19 @@ class MixtureFFBS(PathStep):
         if not self.exact:
             self._check_reweighting()
 
-    def _check(self, structure: Structure) -> None:
-        check_mixture_applies(structure)
+    def _check(self, plan: Plan) -> None:
+        check_mixture_applies(plan)
 
     def _check_reweighting(self) -> None:
         """Refuse any other move that would use the true likelihood, not the mixture."""
-        target, structure = self.target, self.target.structure
-        model, parameters = structure.model, [*structure.dynamics, structure.rho]
+        binding, view = self.binding, self.binding.view
+        profiles = sources(x for x in (binding.plan.mean, binding.plan.offset) if x is not None)
+        unowned = sources(view.theta()[0][:6]) - set(binding.variables)
         outsiders = [
-            f"'{model.values_to_rvs[value]}'"
-            for value in model.value_vars
-            if depends_on(structure.mean, [value])
-            or (value not in self.vars and any(depends_on(p, [value]) for p in parameters))
+            f"'{x}'" for x, value in view.reading.values.items() if value in profiles | unowned
         ]
-        outsiders += ["heavy tails"] * (structure.errors is not Errors.NORMAL)
-        outsiders += ["a parameter shared with another path"] * target.shares_parameters
+        outsiders += ["heavy tails"] * (binding.errors is not Errors.NORMAL)
+        outsiders += ["a parameter shared with another path"] * binding.shares_parameters
         if outsiders:
             raise UnsupportedModelError(
                 f"correction='reweight' cannot weight for {', '.join(outsiders)}, whose update "
@@ -155,25 +131,25 @@ class MixtureFFBS(PathStep):
         return ["n_blocks", *["log_weight"] * (not self.exact)]
 
     def _updates(self, laplace: Laplace) -> list[Update]:
-        mixture = Mixture(laplace.path, self.components, self.exact)
+        mixture = Mixture(self.target, laplace.path, self.components, self.exact)
         before_path: list[Update] = []
         after_path: list[Update] = []
         if self.parameters == "integrated":
-            before_path = self._parameter_updates(laplace, Integrated(mixture))
+            before_path = self._parameter_updates(laplace, Integrated(self.target, mixture))
         else:
             frame = self._frame(
-                self.parameters, exact_log_joint if self.exact else mixture.log_joint
+                self.parameters, Target.log_joint if self.exact else mixture.log_joint
             )
             after_path = self._parameter_updates(laplace, frame)
         if self.exact:
             spare = (
                 [WalkUpdate(Centred(), self.target.groups.dynamics, None)] if before_path else []
             )
-            after_path.append(Rescue(laplace, self.target.errors is not Errors.NORMAL, [*spare]))
+            after_path.append(Rescue(self.target, laplace, [*spare]))
         else:
             after_path.append(LogWeight(mixture))
         updates = [mixture, *before_path, MixturePath(mixture)]
         if self.linearised:
-            own = LinearisedMixture(laplace.path, self.components, exact=True)
+            own = LinearisedMixture(self.target, laplace.path, self.components, exact=True)
             updates = [*updates[: 2 * len(before_path)], own, MixturePath(own)]
         return [GivenNormalErrors(updates), *after_path]

@@ -5,53 +5,68 @@ from typing import Any, ClassVar
 import numpy as np
 import pymc as pm
 from pymc.blocking import PointType
+from pymc.exceptions import SamplingError
 
-from pymc_sv.distributions.returns import Errors
+from pymc_sv.engine.chain import Chain, Update
+from pymc_sv.engine.start import Laplace, is_noiseless, residual_size, start_chain
+from pymc_sv.engine.student_shocks import RedrawMultipliers, StudentShocks
+from pymc_sv.engine.target import State, Target
+from pymc_sv.engine.updates.frames import Centred, LogJoint, NonCentred
+from pymc_sv.engine.updates.mean import LinearMean
+from pymc_sv.engine.updates.offset import LinearOffset
+from pymc_sv.engine.updates.parameters import RelaxedUpdate, WalkUpdate
+from pymc_sv.engine.updates.relaxation import Relaxation, can_relax
+from pymc_sv.engine.updates.scales import ScaleUpdate, WhitenedScales
+from pymc_sv.engine.updates.zeros import CensoredZeros
+from pymc_sv.graph.binding import Binding, Plan, StaleReadingError
+from pymc_sv.graph.model import read
+from pymc_sv.graph.nodes import UnsupportedModelError
+from pymc_sv.series import COMMON_ZEROS
 from pymc_sv.steps.base import SweepStep
-from pymc_sv.steps.chain import Chain, Update
-from pymc_sv.steps.start import Laplace, start_chain
-from pymc_sv.steps.structure import Structure, UnsupportedModelError, read_structure
-from pymc_sv.steps.targets import target_for
-from pymc_sv.steps.updates.frames import Centred, LogJoint, NonCentred, exact_log_joint
-from pymc_sv.steps.updates.mean import LinearMean
-from pymc_sv.steps.updates.parameters import RelaxedUpdate, WalkUpdate
-from pymc_sv.steps.updates.relaxation import Relaxation, can_relax
-from pymc_sv.steps.updates.scales import ScaleUpdate, WhitenedScales
-from pymc_sv.steps.updates.zeros import CensoredZeros
+
+# While another step's series leaves no residuals, the path waits for so many draws at most.
+_MOST_WAITING = 100
+_NO_RESIDUALS, _SOUND_RESIDUALS = 0.02, 0.3
 
 
 class PathStep(SweepStep):
     """Owns a path, the variables behind its parameters, and those of its returns.
 
     A subclass supplies the path update and the update of the path's parameters.
-    This class adds the moves for zeros, heavy tails and the mean.
+    This class adds the moves for zeros, heavy tails, the mean and the offset.
     """
 
     # Whether the subclass's parameter update covers the likelihood's parameters too.
     moves_likelihood: ClassVar[bool] = False
-    takes_banded: ClassVar[bool] = False
 
     def __init__(
         self, path: Any, parameters: str | None, sweeps: int, model: Any, rng: Any
     ) -> None:
-        structure = read_structure(pm.modelcontext(model), path)
-        self.parameters = parameters
-        if structure.tables and not self.takes_banded:
-            raise UnsupportedModelError(
-                f"{type(self).__name__} takes first-order paths, and '{structure.path}' is not "
-                "one. Use sv.JointSampler."
-            )
-        self._check(structure)
-        self.target = target_for(structure, owns_parameters=parameters is not None)
-        scales = [] if structure.scales is None else [structure.scales]
-        variables = [structure.path_value, *self.target.coordinates.variables, *scales]
+        self.parameters, self._model = parameters, pm.modelcontext(model)
+        self._path_name = self._compile(path)
         present = {
             "parameter_accept": self._moves_parameters(),
-            "mean_accept": self.target.groups.linear,
+            "mean_accept": self.target.groups.mean,
+            "offset_accept": self.target.groups.offset,
             "other_accept": self._after(),
         }
         rates = ["path_accept", *(name for name, reported in present.items() if reported)]
-        super().__init__(variables, rates + self._statistics(), sweeps, rng)
+        super().__init__(
+            self._model, self.binding.variables, rates + self._statistics(), sweeps, rng
+        )
+
+    def _compile(self, variable: Any) -> str:
+        reading = read(self._model)
+        path = reading.find_path(variable)
+        plan = Plan(reading, path)
+        self._check(plan)
+        self.binding = Binding(plan, owns_parameters=self.parameters is not None)
+        return path.variables[-1].name
+
+    @property
+    def target(self) -> Target:
+        """The conditional posterior that the step leaves invariant."""
+        return self.binding.target
 
     def _moves_parameters(self) -> bool:
         return bool(self.target.groups.dynamics.size)
@@ -60,8 +75,19 @@ class PathStep(SweepStep):
         """Name the sampler statistics that the subclass's updates report."""
         raise NotImplementedError
 
-    def _check(self, structure: Structure) -> None:
-        """Refuse a model that this step cannot sample exactly."""
+    def _check(self, plan: Plan) -> None:
+        """Refuse a model that this step cannot sample exactly. By default it tests blocks."""
+        name = plan.view.path.name
+        if plan.view.kind not in ("first_order", "state_dependent"):
+            raise UnsupportedModelError(
+                f"{type(self).__name__} takes first-order paths that are Gaussian and alike at all "
+                f"times, and '{name}' is not one. Use sv.JointSampler."
+            )
+        for term in plan.tied:
+            raise UnsupportedModelError(
+                f"'{term}' depends on '{name}' but not point by point: an element of it involves "
+                f"several time points, or '{name}' at another time. Use sv.JointSampler."
+            )
 
     def _updates(self, laplace: Laplace) -> list[Update]:
         """Return the updates of the path and of its parameters."""
@@ -70,33 +96,82 @@ class PathStep(SweepStep):
     def begin_chain(self) -> None:
         """Forget the previous chain, and its draws of censored returns."""
         super().begin_chain()
-        self.target.watch.forget()
+        self.binding.watch.forget()
+        self._waited = 0
+
+    def _bind(self, point: PointType) -> State:
+        try:
+            return self.binding.bind(point)
+        except StaleReadingError:
+            self._compile(self._path_name)
+            self.chain = None
+        if [x.name for x in self.binding.variables] != [x.name for x in self.vars]:
+            raise ValueError("The new data change what this step samples. Make a new step.")
+        return self.binding.bind(point)
 
     def _advance(self, point: PointType) -> tuple[PointType, int]:
-        target, length = self.target, self.target.n
-        state = target.bind(point)
-        sweeps = self.sweeps
+        length, sweeps = self.target.n, self.sweeps
+        state, target = self._bind(point), self.target
         if self.chain is None or target.n != length:
+            if self._must_wait(state):
+                return {}, 0
             # Other paths are still flat, and would drag a shared sigma to zero.
-            if target.shares_parameters and target.is_unstarted(state.h, state.theta):
+            if self.binding.shares_parameters and is_noiseless(target, state):
                 sweeps = 0
-            self.chain = Chain(self.rng)
-            laplace = start_chain(target, state, self.chain)
-            self.chain.updates = [*self._before(), *self._updates(laplace), *self._after()]
-            if not self.tune:
-                self.chain.freeze()
+            self.chain = self._start(state)
         for _ in range(sweeps):
             self.chain.sweep(target, state)
-        return target.values(state), sweeps
+        return self.binding.values(state, self.chain.generator, point), sweeps
+
+    def _must_wait(self, state: State) -> bool:
+        """Hold the path while a flat trend, say, would send it down for good."""
+        if not (self.tune and self.binding.has_latent_series and self._waited < _MOST_WAITING):
+            return False
+        waits = residual_size(self.target, state) < (
+            _SOUND_RESIDUALS if self._waited else _NO_RESIDUALS
+        )
+        self._waited += waits
+        return waits
+
+    def _start(self, state: State) -> Chain:
+        target, chain = self.target, Chain(self.rng)
+        laplace = start_chain(target, state, chain, self.binding.left_at_default(state.z))
+        if not np.isfinite(target.log_joint(state.h, state.z, state.theta)):
+            raise SamplingError(self._fault_at_start())
+        mirror = [laplace.mirror] if laplace.mirror.index.size else []
+        chain.updates = [*self._before(), *self._updates(laplace), *self._after(), *mirror]
+        if not self.tune:
+            chain.freeze()
+        return chain
+
+    def _fault_at_start(self) -> str:
+        y = self.target.returns.y[self.target.returns.observed != 0]
+        if (zeros := int((y == 0).sum())) > COMMON_ZEROS * y.size:
+            return (
+                f"The posterior is improper: {zeros} returns are exactly zero, and with "
+                "zeros='keep' their density grows without bound as the volatility falls. Use "
+                "sv.Returns with zeros='censor' or 'missing'."
+            )
+        return (
+            f"The log density is not finite where '{self.binding.view.path.name}' starts. Check "
+            "that the priors keep |phi| < 1, sigma > 0, |rho| < 1 and nu > 2 at their centres, and "
+            "any initvals; model.debug() shows the term at fault."
+        )
 
     def _before(self) -> list[Update]:
-        target = self.target
-        updates: list[Update] = [CensoredZeros(), *map(LinearMean, target.groups.linear)]
-        return [*updates, ScaleUpdate(target.n)] if target.scales_name else updates
+        target, groups = self.target, self.target.groups
+        updates: list[Update] = [
+            CensoredZeros(),
+            *map(LinearMean, groups.mean),
+            *map(LinearOffset, groups.offset),
+        ]
+        if isinstance(target.path, StudentShocks):
+            updates.insert(0, RedrawMultipliers())
+        return [*updates, ScaleUpdate(target.n)] if target.returns.errors.has_scales else updates
 
     def _after(self) -> list[Update]:
         target, groups = self.target, self.target.groups
-        latent_tail = target.errors >= Errors.LATENT_STUDENT
+        latent_tail = target.returns.errors.has_scales
         updates: list[Update] = []
         if latent_tail and groups.tail.size:
             updates.append(WalkUpdate(WhitenedScales(target.n), groups.tail, "other_accept", 3))
@@ -107,15 +182,17 @@ class PathStep(SweepStep):
             updates.append(WalkUpdate(Centred(), groups.idle, "other_accept", 1))
         return updates
 
-    def _frame(self, name: str | None, log_joint: LogJoint = exact_log_joint) -> Centred:
+    def _frame(self, name: str | None, log_joint: LogJoint = Target.log_joint) -> Centred:
         """Return the "centred" or the "noncentred" frame."""
-        return NonCentred(self.target.n, log_joint) if name == "noncentred" else Centred(log_joint)
+        if name == "noncentred":
+            return NonCentred(self.target, log_joint)
+        return Centred(log_joint, self.target.new_work())
 
     def _parameter_updates(self, laplace: Laplace, *frames: Centred) -> list[Update]:
         """Return an update of the path's parameters in each frame; none if they are not ours."""
         target, index = self.target, self.target.groups.dynamics
         return [
-            RelaxedUpdate(frame, Relaxation(target, laplace), "parameter_accept")
+            RelaxedUpdate(frame, Relaxation(target, laplace), "parameter_accept", laplace.mirror)
             if can_relax(target, frame)
             else WalkUpdate(frame, index, "parameter_accept")
             for frame in frames

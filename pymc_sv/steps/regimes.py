@@ -8,45 +8,45 @@ import pytensor.tensor as pt
 from pymc.blocking import PointType
 from pymc.exceptions import SamplingError
 
-from pymc_sv._compat import INTERPRETED
 from pymc_sv.distributions.switching import RegimesRV, SwitchingGarchRV
+from pymc_sv.engine.chain import Chain, Update
+from pymc_sv.engine.target import State
+from pymc_sv.engine.updates.frames import Centred
+from pymc_sv.engine.updates.parameters import WalkUpdate
+from pymc_sv.graph.model import Reading, read
+from pymc_sv.graph.nodes import UnsupportedModelError, depends_on, op_of
+from pymc_sv.graph.regression import OwnParameters, only_observer
 from pymc_sv.kernels import switching
 from pymc_sv.kernels.jit import Floats
 from pymc_sv.kernels.layout import EXTRAS, LOG_PRIOR
 from pymc_sv.steps.base import SweepStep
-from pymc_sv.steps.chain import Chain, Update
-from pymc_sv.steps.conditional import OwnParameters, only_observer
-from pymc_sv.steps.structure import UnsupportedModelError, depends_on, resolve_variable
-from pymc_sv.steps.target import State
-from pymc_sv.steps.updates.frames import Centred
-from pymc_sv.steps.updates.parameters import WalkUpdate
 
 
 class Switching(OwnParameters):
     """The returns and the parameters of both the chain and the variance equation."""
 
-    def __init__(self, model: pm.Model, states: Any) -> None:
-        observed = only_observer(model, [states])
+    def __init__(self, reading: Reading, states: Any) -> None:
+        observed = only_observer(reading, [states])
         message = (
             f"'{observed}' is not a sv.SwitchingGarch that takes '{states}' as its states only."
         )
-        if not isinstance(observed.owner.op, SwitchingGarchRV):
+        if not isinstance(op_of(reading.laws[observed]), SwitchingGarchRV):
             raise UnsupportedModelError(message)
-        given, *per_state, first = observed.owner.inputs[2:-1]
-        table = [*per_state, states.owner.inputs[2], pt.stack([first, first])]
+        given, *per_state, first = reading.laws[observed].owner.inputs[2:-1]
+        table = [*per_state, reading.laws[states].owner.inputs[2], pt.stack([first, first])]
         if given is not states or depends_on(pt.stack(table), [states]):
             raise UnsupportedModelError(message)
-        self._data = model.rvs_to_values[observed]
-        super().__init__(model, table, [states, observed])
+        self._reading, self._observed = reading, observed
+        super().__init__(reading, table, [states, observed])
 
     def bind(self, point: PointType) -> None:
         """Condition on a point and on the present data."""
         self.parameters.bind(point)
-        self.y = np.array(self._data.eval(mode=INTERPRETED), dtype=float)
+        self.y = np.array(self._reading.data_values(self._observed), dtype=float)
         self.path, self.trial = np.ones((2, 2, self.y.size))
 
 
-def _log_joint(target: Any, states: Any, z: Floats, theta: Floats) -> float:
+def _log_joint(target: Any, states: Any, z: Floats, theta: Floats, work: Any = None) -> float:
     return theta[LOG_PRIOR] + switching.log_density(
         target.y, states, theta[EXTRAS:].reshape(-1, 2), target.path
     )
@@ -84,16 +84,16 @@ class RegimeSampler(SweepStep):
     remedy = "Try a longer warm-up, or priors that keep the two states closer."
 
     def __init__(self, vars: Any, *, sweeps: int = 5, model: Any = None, rng: Any = None) -> None:
-        model = pm.modelcontext(model)
-        states = resolve_variable(model, vars)
-        if not isinstance(states.owner.op, RegimesRV):
+        reading = read(model := pm.modelcontext(model))
+        states = reading.find_free(vars)
+        if not isinstance(op_of(reading.laws[states]), RegimesRV):
             raise UnsupportedModelError(
                 f"'{states}' is not a sv.Regimes. Pass the states themselves."
             )
-        self.target = Switching(model, states)
+        self.target = Switching(reading, states)
         owned = self.target.coordinates.variables
         statistics = ["path_accept", *["parameter_accept"] * bool(owned)]
-        super().__init__([model.rvs_to_values[states], *owned], statistics, sweeps, rng)
+        super().__init__(model, [reading.values[states], *owned], statistics, sweeps, rng)
 
     def _advance(self, point: PointType) -> tuple[PointType, int]:
         target, name = self.target, self.vars[0].name

@@ -2,11 +2,11 @@
 
 from typing import Any
 
+from pymc_sv.engine.chain import Update
+from pymc_sv.engine.start import Laplace
+from pymc_sv.engine.updates.single import SingleMovePath
 from pymc_sv.options import choice, whole_number
-from pymc_sv.steps.chain import Update
 from pymc_sv.steps.path_step import PathStep
-from pymc_sv.steps.start import Laplace
-from pymc_sv.steps.updates.single import SingleMovePath
 
 
 class SingleMove(PathStep):
@@ -61,6 +61,6 @@ class SingleMove(PathStep):
 
     def _updates(self, laplace: Laplace) -> list[Update]:
         return [
-            SingleMovePath(laplace.sites, self.grid),
+            SingleMovePath(self.target, laplace.sites, self.grid),
             *self._parameter_updates(laplace, self._frame(self.parameters)),
         ]

@@ -12,7 +12,7 @@ from distributed import Client, LocalCluster
 
 import pymc_sv as sv
 from pymc_sv.batch import worker
-from pymc_sv.steps.target import Target
+from pymc_sv.graph.binding import Binding
 from tests.helpers import draws
 
 SMALL = {"tune": 40, "draws": 30, "chains": 2, "random_seed": 1, "progressbar": False}
@@ -56,9 +56,11 @@ def test_results_depend_on_neither_executor_nor_order(frame, threads):
 
 
 def test_a_worker_compiles_once(frame, threads, monkeypatch):
-    built, build = [], Target.__init__
+    built, build = [], Binding.__init__
     monkeypatch.setattr(
-        Target, "__init__", lambda *arguments, **options: built.append(build(*arguments, **options))
+        Binding,
+        "__init__",
+        lambda *arguments, **options: built.append(build(*arguments, **options)),
     )
     monkeypatch.setattr(worker._workspace, "key", None)
     assert len(sv.fit_many(frame, threads, priors={"sigma": pm.HalfNormal.dist(0.5)}, **SMALL)) == 3

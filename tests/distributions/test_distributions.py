@@ -111,7 +111,7 @@ def test_dims_data_and_predictive_sampling():
         (lambda h: sv.Returns("y", h, observed=Y[:5]), "8 time points but 'y' has 5"),
         (lambda h: sv.Returns("y", h, nu=2, observed=Y), "nu must be finite and above 2"),
         (lambda h: sv.Returns("y", h, nu=5, tau=1, observed=Y), "not both"),
-        (lambda h: sv.Returns("y", h + 1, rho=-0.5, observed=Y), "path variable itself"),
+        (lambda h: sv.Returns("y", h[::-1], rho=-0.5, observed=Y), "must involve element t"),
         (lambda h: sv.Returns("y", h, zeros="drop", observed=Y), "zeros must be one of"),
     ],
 )

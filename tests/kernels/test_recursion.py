@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 import pymc_sv as sv
+from pymc_sv.engine.target import NO_KNOTS
 from pymc_sv.kernels import layout
 from pymc_sv.kernels.density import WITH_SITES
 from pymc_sv.kernels.tridiagonal import colour, pull_back, whiten
-from pymc_sv.steps.conditional import scattered_point
-from pymc_sv.steps.path_density import NO_KNOTS
+from tests.helpers import scattered_point
 
 
 @pytest.mark.parametrize(
@@ -17,12 +17,13 @@ from pymc_sv.steps.path_density import NO_KNOTS
 def test_density_gradient_and_surrogate(short, options):
     model = sv.build_model(short[:15].mask(np.arange(15) == 4), leverage=True, **options)
     path = model["components" if "components" in options else "h"]
-    target, point = sv.JointSampler(path, model=model).target, scattered_point(model)
+    step, point = sv.JointSampler(path, model=model), scattered_point(model)
+    target, work = step.target, step.target.new_work()
     if "components" in options:
         point["phi_interval__"] = np.array([2.0, 0.5, -1.0])
     other = {name: 0.8 * value for name, value in point.items()}
     logp = model.compile_logp(mode="FAST_COMPILE")
-    first, state = (target.bind(x) for x in (other, point))
+    first, state = (step.binding.bind(x) for x in (other, point))
     change = target.log_joint(state.h, state.z, state.theta) - target.log_joint(
         first.h, first.z, first.theta
     )
@@ -34,14 +35,14 @@ def test_density_gradient_and_surrogate(short, options):
     expected = np.array(
         [(density(state.h + x) - density(state.h - x)) / 2e-6 for x in 1e-6 * np.eye(target.size)]
     )
-    target.log_density(state.h, state.z, state.theta, WITH_SITES)
-    np.testing.assert_allclose(target.work[layout.GRADIENT], expected, atol=1e-5)
+    target.log_density(state.h, state.z, state.theta, work, WITH_SITES)
+    np.testing.assert_allclose(work[layout.GRADIENT], expected, atol=1e-5)
 
     factor, paths = (
-        np.zeros((target.factor_rows, target.size)),
+        np.zeros((target.path.factor_rows, target.size)),
         np.zeros((target.size + 1, target.size)),
     )
-    log_jacobian = target.factorise(target.work, state.theta, NO_KNOTS, state.h, factor)
+    log_jacobian = target.factorise(work, state.z, state.theta, NO_KNOTS, state.h, factor)
     for u, h in zip(np.eye(target.size + 1)[:, 1:].copy(), paths, strict=True):
         colour(factor, u, h)
     root, (u, pulled) = (paths[1:] - paths[0]).T, np.zeros((2, target.size))

@@ -259,11 +259,6 @@ def test_refusals(short):
         pytest.raises(ValueError, match=r"Use sv\.JointSampler"),
     ):
         sv.ASIS("h")
-    with (
-        sv.build_model(short, order=2, errors="lognormal"),
-        pytest.raises(ValueError, match="Use NUTS"),
-    ):
-        sv.JointSampler("h")
     with sv.build_model(short), pytest.raises(ValueError, match="two finite bounds"):
         sv.GriddyGibbs("sigma")
     with pytest.raises(ValueError, match="dropna"):

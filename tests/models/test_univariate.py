@@ -39,7 +39,7 @@ def test_every_container_gives_the_same_model(y, dated):
     [
         ([], {}, "empty"),
         ([np.nan] * 9, {}, "all missing"),
-        ([1.0, -1.0], {}, "at least 4"),
+        ([1.0], {}, "at least 2"),
         (np.full(20, 0.5), {}, "constant"),
         (np.r_[Y, np.inf], {}, "infinite.*first at 30"),
         (["0.1", "a", "b", "c"], {}, "text such as '0.1'"),

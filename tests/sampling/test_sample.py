@@ -6,6 +6,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 import pytensor
+import pytensor.tensor as pt
 import pytest
 from scipy.signal import lfilter
 
@@ -87,11 +88,15 @@ def test_ctrl_c_returns_the_draws_so_far(model, cores):
         np.testing.assert_array_equal(h, draws(whole, "h")[chain])
 
 
-def test_auto_leaves_to_nuts_what_no_step_can_take(short, caplog):
-    with sv.build_model(short[:20]) as model:
-        pm.Potential("tie", -(model["h"].mean() ** 2))
-    assert "tree_depth" in sv.sample(model, **SMALL | {"chains": 1}).sample_stats
-    assert "'h' is left to PyMC's own step" in caplog.text
+def test_auto_leaves_to_nuts_what_no_step_can_take_and_warns_once(short):
+    with pm.Model() as model:
+        h = pt.abs(pm.GaussianRandomWalk("h", sigma=0.1, init_dist=pm.Normal.dist(), shape=20))
+        pm.Normal("y", h.cumsum(), pt.exp(pm.Normal("g", shape=20)), observed=short[:20])
+    with pytest.warns(UserWarning, match="left to PyMC's own step") as caught:
+        assert "tree_depth" in sv.sample(model, **SMALL | {"chains": 1}).sample_stats
+    (message,) = (str(x.message) for x in caught if "left to" in str(x.message))
+    assert "'h' is left" not in message
+    assert "'g' is left" in message and "sv.LogVolatility" in message
 
 
 def test_poor_convergence_is_a_warning_with_a_remedy(model):

@@ -9,8 +9,8 @@ import pytest
 from scipy import stats
 
 import pymc_sv as sv
+from pymc_sv.engine.updates import block, frames, hamiltonian
 from pymc_sv.kernels import mixture as mixture_kernels
-from pymc_sv.steps.updates import block, frames, hamiltonian
 from tests.geweke import ODD_PRIORS, World, assert_invariant, failures, geweke_statistics
 
 BASIC = ("mu", "phi", "sigma")

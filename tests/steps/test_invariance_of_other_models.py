@@ -268,7 +268,7 @@ def test_power_a_dropped_lag_fails(monkeypatch):
     monkeypatch.setattr(
         indicators,
         "draw_indicators",
-        lambda s, r, w, response, *rest: draw(s, r, w, response[:1], *rest),
+        lambda s, r, w, response, *rest: draw(s, r, w, response[:, :1].copy(), *rest),
     )
     assert failures(geweke_statistics(OUTLIERS, outlier_steps, length=25))
 

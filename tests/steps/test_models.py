@@ -69,7 +69,7 @@ def test_three_spellings_of_one_likelihood_give_one_posterior(short):
         assert_same_means(traces[0], trace, ["sigma"])
 
 
-@each_step
+@pytest.mark.parametrize("step", STEPS[1:])
 @pytest.mark.parametrize(
     "term",
     [
@@ -122,7 +122,7 @@ def test_mixture_steps_name_the_step_that_can(short, step):
             lambda: sv.MixtureFFBS("h", correction="reweight"),
             "cannot weight for 'beta'",
         ),
-        ({"mean": lambda h: h[::-1]}, lambda: sv.JointSampler("h"), "at another time"),
+        ({"mean": lambda h: h[::-1]}, lambda: sv.BlockMH("h"), "at another time"),
     ],
 )
 def test_refusals(short, options, make, message):

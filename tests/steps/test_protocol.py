@@ -11,7 +11,7 @@ import pytest
 
 import pymc_sv as sv
 from pymc_sv._compat import get_group
-from pymc_sv.steps.updates.frames import Whitened
+from pymc_sv.engine.updates.frames import Whitened
 from tests.helpers import STEPS, draws, run
 
 each_step = pytest.mark.parametrize("step", STEPS)

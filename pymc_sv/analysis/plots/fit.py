@@ -8,8 +8,9 @@ from scipy import stats
 
 from pymc_sv._compat import Trace, get_group
 from pymc_sv.analysis.filtering import Filtered, filter_volatility
+from pymc_sv.analysis.models import PRIORS, model_of
 from pymc_sv.analysis.plots.canvas import ACCENT, MAIN, MUTED, Axes, axes
-from pymc_sv.analysis.traces import exact_trace, model_of
+from pymc_sv.analysis.traces import exact_trace
 from pymc_sv.models.stored import flat_draws
 from pymc_sv.options import choice, whole_number
 from pymc_sv.sampling.mixing import autocovariance
@@ -108,9 +109,7 @@ def plot_prior_posterior(
     draws = flat_draws(get_group(trace, "posterior"), var_name).squeeze()
     if draws.ndim != 1:
         raise ValueError(f"'{var_name}' is not a scalar. Name one such as 'phi'.")
-    prior = pm.draw(
-        model_of(trace, model, need_priors=True)[var_name], 50_000, random_seed=0
-    ).ravel()
+    prior = pm.draw(model_of(trace, model, PRIORS)[var_name], 50_000, random_seed=0).ravel()
     low, high = np.quantile(draws, [0.001, 0.999])
     edges = np.linspace(
         max(2 * low - high, min(prior.min(), low)), min(2 * high - low, max(prior.max(), high)), 25

@@ -5,49 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 import pymc as pm
-from scipy.stats import norm
 
 from pymc_sv._compat import Trace, get_group
 from pymc_sv.analysis.covariances import covariances
-from pymc_sv.analysis.equations import Equations
 from pymc_sv.analysis.plots.canvas import ACCENT, MAIN, MUTED, Axes, axes, positions
 from pymc_sv.analysis.traces import exact_trace, observed_series
+from pymc_sv.analysis.volatility import find_volatility
 from pymc_sv.models.stored import flat_draws
 from pymc_sv.options import choice, probability
-
-
-def path_quantiles(trace: Trace, name: str, levels: Sequence[float]) -> pd.DataFrame:
-    """Return a path's quantiles by time, from its draws or else its running moments."""
-    for group in (get_group(trace, "posterior"), get_group(trace, "path_draws")):
-        if name in group:
-            time = group[name].dims[-1]
-            return pd.DataFrame(
-                np.quantile(flat_draws(group, name), levels, axis=0).T, group.get_index(time)
-            )
-    summary = get_group(trace, "path_summary")
-    if f"{name}_mean" not in summary:
-        raise ValueError(
-            f"The trace has no path '{name}'. Pass model=, or give sv.plot_volatility var_name=."
-        )
-    means, sds = summary[f"{name}_mean"], summary[f"{name}_sd"]
-    sd = np.sqrt(((sds**2).mean("chain") + means.var("chain")).values)
-    values = means.mean("chain").values[:, None] + sd[:, None] * norm.ppf(levels)
-    return pd.DataFrame(values, summary.get_index(means.dims[-1]))
-
-
-def volatility_quantiles(
-    trace: Trace, name: str, levels: Sequence[float], model: pm.Model | None
-) -> pd.DataFrame:
-    """Return quantiles of exp(h / 2), where a model may say what h is in terms of its path."""
-    shift, slope = np.zeros(1), np.ones(1)
-    if model is not None and name not in model.named_vars:
-        equations, posterior = Equations(model), get_group(trace, "posterior")
-        medians = {
-            v.name: np.median(flat_draws(posterior, v.name), 0, keepdims=True)
-            for v in equations.parameters
-        }
-        name, (shift, slope) = equations.path.name, equations.log_variance_map(medians)
-    return np.exp((shift[0] + slope[0] * path_quantiles(trace, name, levels)) / 2)
 
 
 def _returns(trace: Trace, length: int | None = None) -> pd.Series | None:
@@ -55,6 +20,16 @@ def _returns(trace: Trace, length: int | None = None) -> pd.Series | None:
     observed = get_group(trace, "observed_data").data_vars
     names = [name for name, y in observed.items() if y.ndim == 1 and length in (None, y.size)]
     return observed_series(trace, str(names[0])) if len(names) == 1 else None
+
+
+def _bands(
+    trace: Trace, name: str, levels: Sequence[float], model: pm.Model | None
+) -> tuple[pd.DataFrame, np.ndarray | None]:
+    """Return the volatility's quantiles by time, and the returns if they are known."""
+    bands, returns = find_volatility(trace, name, levels, model)
+    if bands.ndim > 2:
+        raise ValueError("The fit has several series. Plot one of sv.volatility(idata) yourself.")
+    return pd.DataFrame(bands.values.T, bands.get_index(bands.dims[1])), returns
 
 
 def plot_volatility(
@@ -66,7 +41,7 @@ def plot_volatility(
     model: pm.Model | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Plot the median volatility exp(h / 2), with a band, over the absolute returns.
+    """Plot the median of :func:`volatility`, with a band, over the absolute returns.
 
     Parameters
     ----------
@@ -76,9 +51,9 @@ def plot_volatility(
     annualise : float or bool, default False
         The periods in a year; True means 252.
     var_name : str, default "h"
-        The path of log variances.
+        Where there are several series, the one to plot, or its path.
     model : pm.Model, optional
-        For a model whose path is not the log variance itself.
+        As in :func:`volatility`.
     ax : matplotlib.axes.Axes, optional
     """
     tail, trace = (1 - probability("prob", prob, 0.9)) / 2, exact_trace(idata)
@@ -87,13 +62,13 @@ def plot_volatility(
             f"annualise must be the periods in a year, such as 252, not {annualise!r}."
         )
     scale = np.sqrt(252 if annualise is True else annualise or 1)
-    bands = scale * volatility_quantiles(trace, var_name, [tail, 0.5, 1 - tail], model)
-    ax = axes(ax, wide=True)
-    time, y = positions(ax, bands.index), _returns(trace, len(bands))
+    bands, y = _bands(trace, var_name, [tail, 0.5, 1 - tail], model)
+    ax, bands = axes(ax, wide=True), scale * bands
+    time = positions(ax, bands.index)
     if y is not None:
         ax.plot(
             time,
-            scale * y.abs().to_numpy(),
+            scale * np.abs(y),
             color=MUTED,
             lw=0.4,
             alpha=0.6,
@@ -172,7 +147,7 @@ def plot_forecast(
     history : int, default 100
         The past points to show.
     model : pm.Model, optional
-        For a model whose path is not a log variance named ``h``.
+        As in :func:`volatility`.
     ax : matplotlib.axes.Axes, optional
     """
     trace, kind = exact_trace(idata), choice("kind", kind, ("volatility", "returns"))
@@ -187,7 +162,7 @@ def plot_forecast(
     else:
         future, past = (
             np.exp(flat_draws(predictions, "h") / 2),
-            volatility_quantiles(trace, "h", [0.5], model)[0],
+            _bands(trace, "h", [0.5], model)[0][0],
         )
     ax, index = axes(ax, wide=True), predictions.get_index("time")
     if past is not None and history > 0:

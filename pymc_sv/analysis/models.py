@@ -1,0 +1,141 @@
+"""Find the model that made a trace, and refuse any other."""
+
+import json
+import warnings
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_sv._compat import Trace, get_group
+from pymc_sv.graph.model import read
+from pymc_sv.models.priors import rebuild_prior
+from pymc_sv.models.spec import EXTENSIONS, FORMAT_NAME, Spec, read_description
+from pymc_sv.models.univariate import DATA_DIMS, declare_model
+from pymc_sv.sampling.mixing import parameter_names
+from pymc_sv.sampling.stamps import TERMS, term_values
+
+# What an analysis takes from the model, by the number of EXTENSIONS that leave that as described.
+PRIORS, LIKELIHOOD, FUTURE, VOLATILITY = range(4)
+
+
+class NoModelError(ValueError):
+    """The trace does not describe its model well enough, and none was given."""
+
+
+def description_holds(trace: Trace, need: int) -> bool:
+    """Tell whether any extension of a ready-made model leaves alone what is needed."""
+    description = read_description(get_group(trace, "constant_data")) or {}
+    return "extended" not in description or description["extended"] in EXTENSIONS[:need]
+
+
+def description_is_enough(trace: Trace) -> bool:
+    """Tell whether a trace can be forecast with no model at hand."""
+    description = read_description(get_group(trace, "constant_data")) or {"mean": "custom"}
+    return description.get("mean") != "custom" and description_holds(trace, FUTURE)
+
+
+def model_of(trace: Trace, model: pm.Model | None, need: int) -> pm.Model:
+    """Return ``model``, else the ready-made model that the trace describes, else the context's."""
+    if model is None:
+        try:
+            return _rebuilt(trace, need)
+        except NoModelError:
+            if (model := pm.Model.get_context(error_if_none=False)) is None:
+                raise
+    if fault := _mismatch(trace, model):
+        raise ValueError(
+            f"{fault}. Pass the model that was sampled as model=, with the data it had then."
+        )
+    return model
+
+
+def _rebuilt(trace: Trace, need: int) -> pm.Model:
+    constants, posterior = get_group(trace, "constant_data"), get_group(trace, "posterior")
+    spec = Spec.of(read_description(constants))
+    if spec is None or spec.mean == "custom":
+        raise NoModelError(
+            "This trace is not from a ready-made univariate model, or its mean is a function, "
+            "so it does not describe its model. Pass model= too."
+        )
+    if not description_holds(trace, need):
+        raise NoModelError(
+            "This trace is from a ready-made model that was then extended or changed, so it does "
+            "not describe its model. Pass model= too."
+        )
+    priors = {name: rebuild_prior(prior) for name, prior in spec.priors.items()}
+    for name in [name for name, prior in priors.items() if prior is None]:
+        if need == PRIORS or name not in posterior:
+            raise NoModelError(
+                f"The prior of '{name}' could not be stored in the trace. Pass model= too."
+            )
+        # A stand-in of the same name and shape is enough where only the draws are used.
+        priors[name] = pm.Normal.dist()
+    observed = get_group(trace, "observed_data")["y"]
+    values = {"returns": observed.values} | {
+        name: constants[name].values.reshape(constants[name].shape[: len(dims)])
+        for name, dims in DATA_DIMS.items()
+        if name in constants and name != "returns"
+    }
+    with warnings.catch_warnings(action="ignore"):
+        model = declare_model(spec, observed.get_index("time"), values, priors)
+    for variable in model.free_RVs:
+        if variable.name in constants:
+            raise NoModelError(
+                f"'{variable}' was fixed after the model was built. Pass model= too."
+            )
+    return model
+
+
+def _mismatch(trace: Trace, model: pm.Model) -> str | None:
+    """Name a difference between a model and the one that made a trace."""
+    reading, posterior = read(model), get_group(trace, "posterior")
+    observed, constants = get_group(trace, "observed_data"), get_group(trace, "constant_data")
+    for y in reading.data:
+        if y.name not in observed or not _same(observed[y.name], reading.data_values(y)):
+            return f"The model's '{y}' is not the series in this trace"
+    for name in set(map(str, observed.data_vars)) - set(model.named_vars):
+        return f"The trace has the data '{name}', and the model has not"
+    for x in model.data_vars:
+        value = x.get_value() if hasattr(x, "get_value") else x.data
+        if x.name in constants and x.name != FORMAT_NAME and not _same(constants[x.name], value):
+            return f"The model's pm.Data '{x}' has changed since the fit"
+    if TERMS in posterior.attrs:
+        return _changed_term(json.loads(posterior.attrs[TERMS]), model)
+    for name in (name for name in parameter_names(posterior) if name not in model.named_vars):
+        if not name.endswith("__"):
+            return f"The posterior has '{name}', and the model has not"
+    ours, theirs = read_description(model), read_description(constants)
+    if (
+        ours
+        and theirs
+        and (Spec.of(ours), ours.get("extended")) != (Spec.of(theirs), theirs.get("extended"))
+    ):
+        return (
+            "The model has other options than the one that made this trace"
+            if "terms" in theirs
+            else None
+        )
+    return None
+
+
+def _same(stored: xr.DataArray, value: Any) -> bool:
+    value = np.asarray(value)
+    return stored.size == value.size and np.array_equal(
+        stored.values.ravel(), value.ravel(), equal_nan=value.dtype.kind == "f"
+    )
+
+
+def _changed_term(then: dict[str, Any], model: pm.Model) -> str | None:
+    now, free = term_values(read(model)), {x.name for x in model.free_RVs}
+    for name in then.keys() - now.keys():
+        return f"The sampled model had '{name}', and this one has not"
+    # A free variable that was added afterwards, as for a prediction, changes nothing before it.
+    for name in now.keys() - then.keys() - free:
+        return f"This model has '{name}', and the sampled one had not"
+    for name, value in then.items():
+        pair: Any = value, now[name]
+        if None not in pair and not np.isclose(pair[0], pair[1], 1e-6, 1e-6):
+            return f"The density of '{name}' is not what it was in the sampled model"
+    return None

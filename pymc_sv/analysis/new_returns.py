@@ -1,0 +1,121 @@
+"""The base means and offsets of returns that come after a filter's own."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+
+from pymc_sv.analysis.equations import Standard, Values
+from pymc_sv.analysis.future_data import FutureData
+from pymc_sv.graph.nodes import (
+    Batched,
+    UnsupportedModelError,
+    evaluate,
+    is_free_input,
+    like,
+    sources,
+    substitute,
+)
+from pymc_sv.graph.rows import Rows
+from pymc_sv.kernels.jit import Floats
+from pymc_sv.models.design import design_matrix, future_regressors
+
+# Takes the old returns, the new ones, and the arguments data, regressors and mean.
+LaterRows = Callable[[pd.Series, pd.Series, dict[str, Any]], Floats]
+
+
+def _given_mean(mean: Any, count: int) -> Floats:
+    if np.shape(mean) not in ((), (count,)) or not np.isfinite(mean).all():
+        raise ValueError(f"mean must be a finite number or have {count} finite values.")
+    return np.zeros(count) + np.asarray(mean, dtype=float)
+
+
+_DETERMINED = "The model already determines the future mean. Drop mean=."
+
+
+@dataclass(frozen=True)
+class FixedMean:
+    """For a filter at given numbers. ``level`` is None if the mean varied in time."""
+
+    level: float | None
+
+    def __call__(self, old: pd.Series, new: pd.Series, inputs: dict[str, Any]) -> Floats:
+        """Return the rows."""
+        future_regressors(
+            [], inputs["data"] if inputs["regressors"] is None else inputs["regressors"], new.index
+        )
+        if self.level is None and inputs["mean"] is None:
+            raise ValueError("The model's mean varies in time. Pass its future values as mean=.")
+        if self.level is not None and inputs["mean"] is not None:
+            raise ValueError(_DETERMINED)
+        mean = _given_mean(inputs["mean"] if self.level is None else self.level, len(new))
+        return np.array([mean, 0 * mean])
+
+
+class ModelRows:
+    """For a filter of a fit: the rows of its own mean and offset, on the new data."""
+
+    def __init__(self, model: Standard, median: Values) -> None:
+        self._model, self._median = model, median
+
+    def __call__(self, old: pd.Series, new: pd.Series, inputs: dict[str, Any]) -> Floats:
+        """Return the rows."""
+        model, fitted, count = self._model, self._model.fitted, len(new)
+        spec, process = fitted.spec, model.process(self._median)
+        data = FutureData(
+            fitted.reading.shared, spec, new.index, len(old), inputs["data"], inputs["regressors"]
+        )
+        known = {"returns": new.to_numpy()} if spec else {}
+        if spec and spec.coefficients and inputs["mean"] is None:
+            y = np.concatenate([old, new])
+            padded = np.vstack([np.zeros((len(old), data.regressors.shape[1])), data.regressors])
+            known["design"] = design_matrix(spec, y, padded)[len(old) :]
+        offset = self._continued(model.profiles[1], data, known, old, new) + model.widening(
+            process.nu
+        )
+        if inputs["mean"] is None:
+            mean = self._continued(model.profiles[0], data, known, old, new) - process.premium(
+                offset
+            )
+        else:
+            rows = Rows(fitted.reading)
+            rows(model.profiles[0])
+            if (spec and spec.mean != "custom") or all(
+                leaf.at.fixed for leaf in rows.leaves.values()
+            ):
+                raise ValueError(_DETERMINED)
+            mean = _given_mean(inputs["mean"], count)
+        data.check_all_used()
+        return np.array([mean, offset])
+
+    def _continued(
+        self, profile: Any, data: FutureData, known: dict[str, Any], old: pd.Series, new: pd.Series
+    ) -> Floats:
+        model, rows, values = self._model, Rows(self._model.fitted.reading), {}
+        row, container = rows(profile), model.fitted.reading.data[model.series.observed]
+        for x, (variable, axis, at) in rows.leaves.items():
+            if at.fixed:
+                continue
+            is_data = not any(map(is_free_input, sources([variable])))
+            if not is_data or (at.offset and len(old) > len(model.y) and variable is not container):
+                raise UnsupportedModelError(
+                    "The model's mean or offset does not say what comes after the sample. Pass "
+                    "mean=, or fit the longer series."
+                )
+            past = (
+                old.to_numpy()
+                if variable is container
+                else np.moveaxis(evaluate([variable], {})[0], axis, 0)
+            )
+            future = new.to_numpy() if variable is container else known.get(variable.name)
+            future = (
+                data.all_rows(variable, axis, len(old) - len(model.y)) if future is None else future
+            )
+            start = len(past if variable is container else model.y) + at.offset
+            values[x] = np.concatenate([past, future])[start : start + len(new)]
+        given = model.fitted.shapes_for([row], 1) | dict(self._median)
+        (row,) = substitute([row], {x: like(x, pt.constant(v[0])) for x, v in given.items()})
+        return Batched([row], list(values))(list(values.values()), len(new))[0]

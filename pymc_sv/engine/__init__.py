@@ -1,0 +1,1 @@
+"""Targets and updates on plain arrays and compiled functions. Nothing here imports PyMC."""

@@ -1,0 +1,342 @@
+"""Compile a path's target, and tie it to the points and the data of the model."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.blocking import PointType
+from pymc.initial_point import make_initial_point_fn
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import ancestors
+
+from pymc_sv.engine.paths import Banded, FirstOrder, FromGraph, PathLaw, Tabled
+from pymc_sv.engine.returns import Errors, Profile, Returns
+from pymc_sv.engine.student_shocks import StudentShocks
+from pymc_sv.engine.target import State, Target
+from pymc_sv.engine.terms import Terms
+from pymc_sv.graph.conditional import Viewpoint
+from pymc_sv.graph.functions import DataWatch, ModelFunction, slope_in_path, total_of
+from pymc_sv.graph.model import Reading
+from pymc_sv.graph.nodes import Tensor, depends_on, evaluate, sources
+from pymc_sv.graph.observations import best_link
+from pymc_sv.graph.paths import Path
+from pymc_sv.graph.roles import Roles, series_values
+from pymc_sv.graph.support import Support, summands, support_of
+from pymc_sv.kernels.jit import Floats, Integers
+from pymc_sv.series import MIN_LENGTH, as_returns, default_zero_threshold
+
+
+class StaleReadingError(Exception):
+    """New data have undone a proof, so the model must be read again."""
+
+
+class Plan:
+    """All that is proved before anything is compiled.
+
+    Attributes
+    ----------
+    view : Viewpoint
+    mean, offset : tensor or None
+    tied : list
+        The names of the terms that involve several times at once.
+    informs : bool
+        Whether any data or term bears on single times.
+    """
+
+    def __init__(self, reading: Reading, path: Path) -> None:
+        self.default_point = make_initial_point_fn(model=reading.model, return_transformed=True)
+        self.point = point = self.default_point(0)
+        for link in (best_link(reading, path), None):
+            self.view = view = Viewpoint(reading, path, link)
+            self.mean, self.offset = view.profiles()
+            try:
+                self.link_times(point)
+                break
+            except StaleReadingError:
+                continue
+        self.summands = [(name, x) for name, term in view.terms for x in summands(term, view.state)]
+        supports = self.supports([x for _, x in self.summands], point)
+        self.tied = list(
+            {name: 0 for (name, _), x in zip(self.summands, supports, strict=True) if x.reach}
+        )
+        near = [x.last - x.first for x in supports]
+        self.informs = view.link is not None or any(((x >= 0) & (x <= 2)).any() for x in near)
+
+    def length(self, point: PointType) -> int:
+        """Return the number of times."""
+        *starts, last = (np.shape(point[x.name]) for x in self.view.own)
+        return len(starts) + last[0]
+
+    def supports(self, expressions: list[Tensor], point: PointType) -> list[Support]:
+        """Label expressions by the times of the state, under the present data."""
+        view = self.view
+        values = {x: np.asarray(point[x.name]) for x in view.reading.values.values()}
+        values[view.state] = np.linspace(0.5, 1.5, self.length(point) * view.width)
+        found = support_of(expressions, view.state, values)
+        return [
+            Support(x.first // view.width, -(x.last // view.width)) if view.width > 1 else x
+            for x in found
+        ]
+
+    def link_times(self, point: PointType) -> Integers | None:
+        """Return the time of each linked return; None if return t is that of time t."""
+        view, link, n = self.view, self.view.link, self.length(point)
+        if link is None:
+            return None
+        size, times = view.reading.data_values(link.observed).size, None
+        if not link.is_aligned or size != n:
+            if link.observation.rho is not None or link.observation.scales is not None:
+                if link.is_aligned and link.observation.rho is not None:
+                    raise ValueError(
+                        f"'{view.path.name}' has {n} time points but '{link.observed}' has {size} "
+                        "values. With pm.set_data, pass the new coords too."
+                    )
+                raise StaleReadingError
+            (support,) = self.supports(view.in_state([link.observation.log_variance]), point)
+            if support.first.size != size:
+                raise ValueError(
+                    f"'{view.path.name}' gives {support.first.size} time points but "
+                    f"'{link.observed}' has {size} values. With pm.set_data, pass the coords too."
+                )
+            if (
+                support.reach
+                or np.isinf(support.first).any()
+                or np.unique(support.first).size < size
+            ):
+                raise StaleReadingError
+            times = support.first.astype(np.int64)
+        if depends_on(self.mean, [view.state]):
+            (support,) = self.supports([pt.broadcast_to(self.mean, (size,))], point)
+            own = support.first == (np.arange(n) if times is None else times)
+            if view.width > 1 or support.reach or not np.all(own | np.isinf(support.first)):
+                raise StaleReadingError
+        return times
+
+
+class Binding:
+    """A compiled target, and the conversions between its state and a point.
+
+    Attributes
+    ----------
+    target : Target
+    variables : list
+        The value variables that a draw replaces, the path's first.
+    shares_parameters : bool
+        Whether a parameter of this path also enters the law of another.
+    has_latent_series : bool
+        Whether the target involves another time-long free variable.
+    """
+
+    def __init__(self, plan: Plan, owns_parameters: bool) -> None:
+        self.plan, self.view = plan, plan.view
+        view, reading, point = plan.view, plan.view.reading, plan.point
+        scalars, tables, extra = view.theta()
+        graph_inputs = view.path_inputs() if view.kind in ("tabled", "student", "graph") else []
+        self.roles = Roles(reading, point)
+        if owns_parameters:
+            dynamics, terms = (
+                [*scalars[:6], *tables, extra, *graph_inputs],
+                [x for _, x in view.terms],
+            )
+            leave = [*view.own, *view.term_values, *(reading.values[x] for x in view.drawn)]
+            self.roles = Roles(
+                reading, point, dynamics, scalars[6:], terms, plan.mean, plan.offset, leave
+            )
+        self.coordinates = self.roles.coordinates
+        self._functions: list[ModelFunction] = []
+        priors = [x for x in view.others if depends_on(x, self.coordinates.variables)]
+        series = [x for x in series_values(reading, point) if x not in view.own]
+        alone = [term for term in priors if not depends_on(term, series)]
+        self.shares_parameters = len(alone) < len(priors)
+        theta = pt.stack([*scalars, total_of([extra, *priors]), total_of([extra, *alone])])
+        parameters = self._compile([pt.concatenate([theta, *(x.ravel() for x in tables)])])
+        self.target = Target(
+            parameters, self._path(), self._returns(), self._terms(), bind=self.bind
+        )
+        used = {x for function in self._functions[1:] for x in function.context}
+        self.has_latent_series = not used.isdisjoint(series)
+        self._compile_conversions()
+        scales = [] if view.scales is None else [view.scales]
+        drawn = [reading.values[x] for x in view.drawn]
+        self.variables = [*view.own[::-1], *self.coordinates.variables, *scales, *drawn]
+        self.watch, self._last = DataWatch(reading), State(*[np.empty(0)] * 3)
+        self._emitted: list[np.ndarray] = []
+        with np.errstate(all="ignore"):
+            z = self.bind(point).z
+            self.target.groups = self.roles.groups(parameters, z, priors, not graph_inputs)
+        self.watch.forget()
+
+    def _compile(self, outputs: list[Tensor], *inputs: Tensor) -> ModelFunction:
+        self._functions.append(ModelFunction(self.view.reading, self.coordinates, outputs, *inputs))
+        return self._functions[-1]
+
+    def _path(self) -> PathLaw:
+        view, order = self.view, len(self.view.path.lags)
+        if view.kind in ("first_order", "state_dependent"):
+            return FirstOrder(view.kind == "state_dependent")
+        if view.kind == "banded":
+            return Banded(order, view.width)
+        tables = self._compile(view.tables(), view.state)
+        if view.kind == "student":
+            return StudentShocks(order, tables, view.path.first_student or 0)
+        tabled = Tabled(order, tables, view.path.is_linear)
+        if view.kind == "tabled":
+            return tabled
+        inputs = view.state, pt.dvector("shocks"), pt.dvector("observed")
+        density = view.path_density(*inputs[1:])
+        slopes = [slope_in_path(view.path.name, density, x) for x in inputs[:2]]
+        return FromGraph(
+            tabled, self._compile([density], *inputs), self._compile([density, *slopes], *inputs)
+        )
+
+    def _returns(self) -> Returns:
+        view, link = self.view, self.view.link
+        if link is None:
+            return Returns()
+
+        def profile(expression: Tensor | None) -> Profile | None:
+            if expression is None or _is_zero(expression):
+                return None
+            if not depends_on(expression, [view.state]):
+                return Profile(self._compile([expression]))
+            slope = slope_in_path(link.observed.name, expression, view.state)
+            return Profile(self._compile([expression, slope], view.state), has_path=True)
+
+        parts = [x for x in (self.plan.mean, self.plan.offset) if x is not None]
+        varies = not sources(parts).isdisjoint([view.state, *self.roles.nonlinear])
+        offset = self.plan.offset
+        return Returns(link.observation.errors, profile(self.plan.mean), profile(offset), varies)
+
+    def _terms(self) -> Terms | None:
+        view = self.view
+        if not view.terms:
+            return None
+        flat = pt.concatenate([x.ravel().astype("float64") for _, x in self.plan.summands])
+        slope = pt.add(*(slope_in_path(name, term, view.state) for name, term in view.terms))
+        return Terms(
+            self._compile([flat], view.state), self._compile([flat, slope], view.state), view.width
+        )
+
+    def _compile_conversions(self) -> None:
+        view, self._to_state = self.view, None
+        if view.path.is_expression or view.transform or not view.coordinate.is_identity:
+            self._to_state = self._compile([view.to_state()])
+            self._from_state = self._compile([*view.free_values, pt.zeros(())], view.state)
+        self._draws = []
+        for x in view.drawn:
+            node = view.reading.laws[x].owner
+            parameters = view.in_state([*node.op.dist_params(node), pt.zeros(())])
+            self._draws.append(
+                (view.reading.values[x], node.op, self._compile(parameters, view.state))
+            )
+
+    def default_z(self) -> Floats:
+        """Return where PyMC starts z, for the present data, if the user gives no values."""
+        return self.coordinates.pack(self.plan.default_point(0))
+
+    def left_at_default(self, z: Floats) -> np.ndarray:
+        """Tell which coordinates the user has not set."""
+        reading = self.view.reading
+        given = reading.model.rvs_to_initial_values
+        declared = [
+            v for x, v in reading.values.items() if given.get(reading.variables[x]) is not None
+        ]
+        free = np.isclose(z, self.default_z(), 1e-12, 1e-12)
+        free[self.coordinates.index(declared)] = False
+        return free
+
+    def bind(self, point: PointType) -> State:
+        """Condition on a point and on the present data, and return the step's part of it."""
+        target, view, last = self.target, self.view, self._last
+        reloaded = self.watch.changed()
+        if reloaded:
+            self._load(point)
+        for function in self._functions:
+            if reloaded or function.context:
+                function.bind(point)
+        z = self.coordinates.pack(point)
+        is_same = not reloaded and z.tobytes() == last.z.tobytes()
+        theta = last.theta if is_same and not self._functions[0].context else target.parameters(z)
+        state = State(z, theta, self._state(point, z, is_same))
+        if state.h.size != target.size:
+            raise ValueError(
+                f"'{view.path.name}' has {state.h.size} values, but the data have {target.n} times."
+            )
+        if view.scales is not None:
+            state.log_scales = np.array(point[view.scales.name], np.float64)
+        target.returns.log_scales = state.log_scales
+        if not is_same or view.scales is not None or target.returns.has_profiles:
+            target.returns.locate(z, state.h)
+        return state
+
+    def _state(self, point: PointType, z: Floats, is_same: bool) -> Floats:
+        given = [point[x.name] for x in self.view.own]
+        self._shapes = [np.shape(x) for x in given]
+        if self._to_state is None:
+            return np.array(given[0], dtype=np.float64).ravel()
+        alone = len(self._to_state.context) == len(given) and is_same
+        if alone and all(map(np.array_equal, given, self._emitted)):
+            return self._last.h.copy()
+        return np.array(self._to_state(z), dtype=np.float64)
+
+    def values(self, state: State, rng: np.random.Generator, point: PointType) -> PointType:
+        """Return the step's part of a point, in fresh arrays."""
+        view, self._last = self.view, state
+        values = self.coordinates.unpack(state.z)
+        own = [state.h] if self._to_state is None else self._from_state(state.z, state.h)[:-1]
+        self._emitted = [
+            np.array(x).reshape(shape) for x, shape in zip(own, self._shapes, strict=True)
+        ]
+        values.update(zip((x.name for x in view.own), self._emitted, strict=True))
+        if view.scales is not None:
+            values[view.scales.name] = np.array(state.log_scales)
+        for value, op, function in self._draws:
+            draw = op.rng_fn(rng, *function(state.z, state.h)[:-1], np.shape(point[value.name]))
+            values[value.name] = np.asarray(draw, value.dtype)
+        return values
+
+    def _load(self, point: PointType) -> None:
+        self.watch.forget()
+        plan, target, n = self.plan, self.target, self.plan.length(point)
+        if not self.view.reading.facts_hold():
+            raise StaleReadingError
+        if n < MIN_LENGTH:
+            raise ValueError(f"'{self.view.path.name}' needs at least {MIN_LENGTH} time points.")
+        times, y, threshold = plan.link_times(point), np.full(n, np.nan), 0.0
+        if self.view.link:
+            y[slice(None) if times is None else times], threshold = self._observations()
+        target.returns.load(y, times, threshold)
+        if target.terms:
+            supports = plan.supports([x for _, x in plan.summands], point)
+            first = np.concatenate([x.first.ravel() for x in supports])
+            is_pointwise = not any(x.reach for x in supports)
+            if not is_pointwise and not plan.tied:
+                raise StaleReadingError
+            target.terms.load(
+                np.where(np.isfinite(first), first, 0).astype(np.int64), n, is_pointwise
+            )
+        target.loaded()
+        self.watch.changed()
+
+    def _observations(self) -> tuple[Floats, float]:
+        assert self.view.link is not None
+        observed, observation = self.view.link.observed, self.view.link.observation
+        y = np.array(self.view.reading.data_values(observed), dtype=float)
+        if observation.zeros == "keep":
+            return y, 0.0
+        y = as_returns(y, f"The data of '{observed}'").to_numpy(copy=True)
+        if observation.zeros == "missing":
+            return np.where(y == 0, np.nan, y), 0.0
+        return y, float(evaluate([observation.threshold], {})[0]) or default_zero_threshold(y)
+
+    @property
+    def errors(self) -> Errors:
+        """The law of the linked returns' errors."""
+        return self.target.returns.errors
+
+
+def _is_zero(expression: Any) -> bool:
+    inputs = [x for x in ancestors([expression]) if x.owner is None]
+    return all(isinstance(x, Constant) for x in inputs) and not np.any(
+        evaluate([expression], {})[0]
+    )

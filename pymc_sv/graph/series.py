@@ -1,0 +1,110 @@
+"""The observed series that a model's paths lie behind, and their log variances."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pymc_sv.engine.returns import Errors
+from pymc_sv.graph.algebra import Algebra
+from pymc_sv.graph.laws import moments
+from pymc_sv.graph.model import Reading
+from pymc_sv.graph.nodes import Tensor, evaluate, like, op_of, peel, sources, substitute
+from pymc_sv.graph.observations import observation_of
+from pymc_sv.graph.rows import At, Rows
+
+
+class Series(NamedTuple):
+    """An observed variable with a time axis.
+
+    Where PyMC has split it at its NaN, ``name``, ``values`` and ``whole_log_variance`` are
+    those of the whole. ``law`` and ``log_variance`` have ``length`` rows.
+    """
+
+    name: str
+    observed: Tensor
+    law: Tensor
+    length: int
+    values: np.ndarray
+    log_variance: Tensor | None
+    whole_log_variance: Tensor | None
+
+
+def log_variance_of(law: Tensor) -> Tensor | None:
+    """Return the log variance of each element of a law, given its parameters."""
+    if (observation := observation_of(law)) and observation.errors is not Errors.SCALED_STUDENT:
+        return observation.log_variance
+    found = moments(law)
+    return None if found is None else pt.log(found[1])
+
+
+def latent_series(reading: Reading) -> set[Tensor]:
+    """Return the paths, and the variables that would be paths or shocks but for a fault."""
+    return {*reading.recurrent, *reading.faults, *(x for p in reading.paths for x in p.variables)}
+
+
+def series_of(reading: Reading) -> list[Series]:
+    """List the observed variables that involve a latent time series."""
+    latent = latent_series(reading)
+    return [
+        _read_series(reading, y)
+        for y in reading.data
+        if y.ndim and not sources([reading.laws[y]]).isdisjoint(latent)
+    ]
+
+
+def returns_of(reading: Reading) -> list[Series]:
+    """List the series whose variance moves with a latent one; if there is none, all of them."""
+    series, latent = series_of(reading), latent_series(reading)
+    return [
+        x
+        for x in series
+        if x.log_variance is None or not sources([x.log_variance]).isdisjoint(latent)
+    ] or series
+
+
+def _read_series(reading: Reading, observed: Tensor) -> Series:
+    law, values = reading.laws[observed], reading.data_values(observed)
+    name, length = observed.name.removesuffix("_observed"), len(values)
+    missing = next((x for x in reading.free if x.name == f"{name}_unobserved"), None)
+    if missing is None or name not in reading.named:
+        return Series(observed.name, observed, law, length, values, *[log_variance_of(law)] * 2)
+    whole = reading.named[name]
+    (values,) = evaluate(
+        [whole], {observed: values, missing: np.full(reading.shape(missing), np.nan)}
+    )
+    if type(op_of(law)).__name__ == "PartialObservedRV":
+        law = law.owner.inputs[0]
+        return Series(name, observed, law, len(values), values, *[log_variance_of(law)] * 2)
+    parts = {x: log_variance_of(reading.laws[x]) for x in (observed, missing)}
+    joined = None
+    if parts[observed] is not None:
+        spread = {x: like(x, pt.broadcast_to(v, reading.shape(x))) for x, v in parts.items()}
+        (joined,) = substitute([whole], spread)
+    return Series(name, observed, law, length, values, parts[observed], joined)
+
+
+def named_log_variance(reading: Reading, series: Series) -> tuple[str, float, float] | None:
+    """Return the name of a variable x, and numbers a and b, if the log variance is a + b x."""
+    named = {x: x.name for x in reading.free} | {x: name for name, x in reading.named.items()}
+    log_variance = series.whole_log_variance
+    if log_variance is None or not log_variance.ndim:
+        return None
+    for variable, name in named.items():
+        if variable.ndim != log_variance.ndim or peel(variable) not in sources([log_variance]):
+            continue
+        if peel(variable) is peel(log_variance):
+            return name, 0.0, 1.0
+        rows = Rows(reading, {variable, peel(variable)})
+        algebra = Algebra(rows, expands_logs=True)
+        form = algebra(rows(log_variance))
+        if (
+            len(rows.leaves) == 1
+            and not rows.head
+            and reading.shape(variable) == series.values.shape
+        ):
+            ((leaf, (_, axis, at)),) = rows.leaves.items()
+            parts = algebra.split(form, leaf)
+            if parts and (axis, at) == (0, At()) and all(set(part) <= {()} for part in parts):
+                return name, *(float(part.get((), 0)) for part in parts)  # type: ignore[return-value]
+    return None
