@@ -1,11 +1,21 @@
 """Checks on the options that users pass."""
 
 from collections.abc import Collection
+from numbers import Integral, Real
 from typing import Any
 
-import numpy as np
-
 STEP_NAMES = ("auto", "joint", "mixture", "block", "asis", "single", "nuts", "nuts-noncentred")
+ZERO_POLICIES = ("censor", "missing", "keep")
+TAIL_PARAMETERS = {"normal": None, "t": "nu", "lognormal": "tau"}
+EXAMPLES = ("sp500", "nasdaq", "wti")
+# For each kind of return, its value for 100%, and whether it is a simple return.
+RETURN_KINDS = {
+    "log-percent": (100, False),
+    "log-decimal": (1, False),
+    "simple-percent": (100, True),
+    "simple-decimal": (1, True),
+}
+KINDS = ("prices", *RETURN_KINDS)
 
 
 def choice(name: str, value: Any, options: Collection[Any]) -> Any:
@@ -25,13 +35,13 @@ def choice(name: str, value: Any, options: Collection[Any]) -> Any:
 
 def whole_number(name: str, value: Any, least: int = 1) -> int:
     """Return ``value`` if it is a whole number of at least ``least``."""
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
 
 
 def probability(name: str, value: Any, example: float) -> float:
     """Return ``value`` if it lies strictly between 0 and 1."""
-    if not isinstance(value, int | float | np.floating) or not 0 < value < 1:
+    if not isinstance(value, Real) or not 0 < float(value) < 1:
         raise ValueError(f"{name} must lie between 0 and 1, such as {example}, not {value!r}.")
     return float(value)

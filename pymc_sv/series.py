@@ -81,6 +81,13 @@ def as_frame(frame: Any) -> pd.DataFrame:
     return frame.set_axis(as_time_index(frame.index))
 
 
+def as_panel(frame: Any, what: str = "The returns") -> pd.DataFrame:
+    """Convert as :func:`as_frame` does, and check each column as :func:`as_returns` does."""
+    frame = as_frame(frame)
+    columns = [as_returns(x, f"{what} in column {name!r}").to_numpy() for name, x in frame.items()]
+    return pd.DataFrame(np.column_stack(columns), frame.index, frame.columns)
+
+
 def warn_if_prices(values: np.ndarray) -> None:
     """Warn if the values look like price levels."""
     seen = values[~np.isnan(values)]

@@ -5,11 +5,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NoReturn
 
-from pymc_sv.data import datasets
-from pymc_sv.data.reader import KINDS
-from pymc_sv.distributions.returns import ZERO_POLICIES
-from pymc_sv.models.univariate import TAIL_PARAMETERS
-from pymc_sv.options import STEP_NAMES
+from pymc_sv.options import EXAMPLES, KINDS, STEP_NAMES, TAIL_PARAMETERS, ZERO_POLICIES
 
 READER_OPTIONS = (
     "column",
@@ -67,7 +63,7 @@ def _add_common(parser: argparse.ArgumentParser, output: str | None, output_help
 
 def _add_fitting(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "source", help=f"a file of prices or returns, or an example: {', '.join(datasets.NAMES)}"
+        "source", help=f"a file of prices or returns, or an example: {', '.join(EXAMPLES)}"
     )
     file = parser.add_argument_group("file (needed only where it is ambiguous)")
     file.add_argument("--column", help="the column to read")

@@ -7,11 +7,7 @@ from collections.abc import Sequence
 from contextlib import redirect_stdout
 from typing import Any
 
-from pymc.exceptions import SamplingError
-
 from pymc_sv.cli.arguments import MODEL_OPTIONS, READER_OPTIONS, build_parser
-from pymc_sv.cli.commands import COMMANDS
-from pymc_sv.cli.output import render
 
 _FLAGS = (*READER_OPTIONS, *MODEL_OPTIONS, "keep_path", "step", "level")
 _KEYWORD = re.compile(rf"\b({'|'.join(_FLAGS)})=(?:'([^']*)')?")
@@ -33,6 +29,12 @@ def with_flags(message: Any) -> str:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     arguments = build_parser().parse_args(argv)
+    # These take seconds to import, which --help and a mistyped flag should not wait for.
+    from pymc.exceptions import SamplingError
+
+    from pymc_sv.cli.commands import COMMANDS
+    from pymc_sv.cli.output import render
+
     notes: list[str] = []
 
     def show_warning(message: Any, *details: Any, **more: Any) -> None:

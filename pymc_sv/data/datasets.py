@@ -5,12 +5,12 @@ import importlib
 import numpy as np
 import pandas as pd
 
-from pymc_sv.options import choice
+from pymc_sv.options import EXAMPLES, choice
 
 __all__ = ["NAMES", "load"]
 
-_PRICE_COLUMNS = {"sp500": "Adj Close", "nasdaq": "Adj Close", "wti": "DCOILWTICO"}
-NAMES = tuple(_PRICE_COLUMNS)
+NAMES = EXAMPLES
+_PRICE_COLUMNS = dict(zip(NAMES, ("Adj Close", "Adj Close", "DCOILWTICO"), strict=True))
 
 
 def load(name: str) -> pd.Series:

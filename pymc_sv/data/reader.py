@@ -10,16 +10,8 @@ from pymc_sv.data.cells import Grid, read_grid
 from pymc_sv.data.numbers import decimal_hint, is_missing, parse_numbers
 from pymc_sv.data.tables import PRICE_NAMES, RETURN_NAME, Table, find_table, plain_name
 from pymc_sv.notices import warn
-from pymc_sv.options import choice
+from pymc_sv.options import KINDS, RETURN_KINDS, choice
 
-# For each kind of return, its value for 100%, and whether it is a simple return.
-RETURN_KINDS = {
-    "log-percent": (100, False),
-    "log-decimal": (1, False),
-    "simple-percent": (100, True),
-    "simple-decimal": (1, True),
-}
-KINDS = ("prices", *RETURN_KINDS)
 # Returns with a smaller standard deviation could be decimals, or percent of a quiet asset.
 _PLAINLY_PERCENT = 0.25
 

@@ -52,8 +52,22 @@ def scalar_parameter(name: str, value: Any) -> TensorVariable:
     if tensor.ndim != 0:
         raise ValueError(
             f"{name} must be a scalar, but it has {tensor.ndim} dimension(s). For several "
-            f"series declare one path each, and pass it one element, such as {name}[0]."
+            f"series use sv.LogVolatilities, or pass each path one element, such as {name}[0]."
         )
     if isinstance(tensor, Constant):
         check_range(name, float(tensor.data))
+    return tensor
+
+
+def series_parameter(name: str, value: Any, count: Any) -> TensorVariable:
+    """Convert a scalar, or a value for each of ``count`` series, and check numbers' ranges."""
+    tensor = as_float_tensor(value.to_numpy() if hasattr(value, "to_numpy") else value)
+    size = tensor.type.shape[0] if tensor.ndim == 1 else None
+    if tensor.ndim > 1 or (None not in (size, count) and size not in (1, count)):
+        raise ValueError(
+            f"{name} must be a scalar or have one value for each of the {count} series, but its "
+            f"shape is {tensor.type.shape}."
+        )
+    for number in tensor.data.flat if isinstance(tensor, Constant) else ():
+        check_range(name, float(number))
     return tensor

@@ -20,7 +20,7 @@ def path_from_noise(noise: Any, mu: Any, phi: Any, sigma: Any) -> TensorVariable
     deviations = pytensor.scan(
         lambda shock, previous, slope: slope * previous + shock,
         sequences=[shocks],
-        outputs_info=[pt.zeros((), dtype="float64")],
+        outputs_info=[pt.zeros_like(shocks[0])],
         non_sequences=[phi],
         return_updates=False,
     )
@@ -44,7 +44,9 @@ class LogVolatilityRV(PathRV):
 
 
 @recipe_of.register(LogVolatilityRV)
-def _recipe(op: Any, mu: Any, phi: Any, sigma: Any, length: Any) -> Recipe:
+def first_order_recipe(op: Any, mu: Any, phi: Any, sigma: Any, length: Any) -> Recipe:
+    """Return the conditionals of stationary AR(1) paths."""
+
     def row(t: int | None, past: list[Any]) -> TensorVariable:
         if t == 0:
             return normal_row(mu, sigma / pt.sqrt(1 - phi**2))

@@ -45,7 +45,7 @@ class PathDistribution(Distribution):
         if len(shape) != cls.dimensions:
             raise ValueError(
                 f"{cls.__name__} has {cls.dimensions} dimension(s), not {len(shape)}. "
-                "For several series, declare one per series."
+                "Use sv.LogVolatility for one series, and sv.LogVolatilities for several."
             )
         return super().dist([*parameters, pt.as_tensor(shape[0]).astype("int64")], **kwargs)
 

@@ -24,7 +24,7 @@ from pytensor.tensor.variable import TensorVariable
 
 from pymc_sv._compat import INTERPRETED, draw_with_rng, joined
 from pymc_sv._internals import LabelledRV
-from pymc_sv.distributions.arguments import as_float_tensor, scalar_parameter
+from pymc_sv.distributions.arguments import as_float_tensor, scalar_parameter, series_parameter
 from pymc_sv.distributions.path import LOG_2PI, PathRV
 from pymc_sv.distributions.recursion import SuperpositionRV, vector_parameters
 from pymc_sv.engine.returns import Errors
@@ -32,9 +32,8 @@ from pymc_sv.graph.laws import moments_rule
 from pymc_sv.graph.nodes import op_of
 from pymc_sv.graph.observations import Observation, observation_rule, shocks_behind
 from pymc_sv.graph.rows import At, Rows, lift
-from pymc_sv.series import as_returns, warn_if_many_zeros, warn_if_prices
-
-ZERO_POLICIES = ("censor", "missing", "keep")
+from pymc_sv.options import ZERO_POLICIES
+from pymc_sv.series import as_panel, as_returns, warn_if_many_zeros, warn_if_prices
 
 
 class ReturnsInputs(NamedTuple):
@@ -143,7 +142,8 @@ class Returns(Continuous):
     ----------
     h : tensor
         The log variances. With ``rho`` this is any expression that is pointwise in one path,
-        such as ``h + offset``, and the leverage uses that path's own shocks.
+        such as ``h + offset``, and the leverage uses that path's own shocks. With shape
+        (time, series), every other argument is a scalar or has one value per series.
     rho : float or scalar tensor, optional
         Leverage: the correlation of today's return with tomorrow's log variance.
         For a :class:`Superposition`, one per component.
@@ -171,12 +171,13 @@ class Returns(Continuous):
     def __new__(cls, name: str, h: Any, *, observed: Any = None, **kwargs: Any) -> Any:
         """Add the returns to the model on the context stack."""
         if observed is not None:
+            observed = _in_declared_order(observed, kwargs.get("dims"))
             observed = _checked_observations(name, observed, h, kwargs.get("zeros", "censor"))
         nu, tau = kwargs.get("nu"), kwargs.get("tau")
         if _errors(kwargs.get("rho"), nu, tau).has_scales:
             dims = kwargs.get("dims")
-            extent = {"dims": dims} if dims else {"shape": _length(h, observed)}
-            kwargs["_scales"] = _declare_scales(f"{name}_lambda", nu, tau, extent)
+            extent = {"dims": dims} if dims else {"shape": _shape(h, observed)}
+            kwargs["_scales"] = _declare_scales(f"{name}_lambda", h, nu, tau, extent)
         return super().__new__(cls, name, h, observed=observed, **kwargs)
 
     @classmethod
@@ -211,8 +212,8 @@ class Returns(Continuous):
             mean,
             *_leverage(h, rho),
             scales=kwargs.pop("_scales", as_float_tensor(1.0)),
-            tail=_optional("nu", nu) if tau is None else _optional("tau", tau),
-            threshold=_optional("zero_threshold", zero_threshold),
+            tail=_setting("nu", nu, h) if tau is None else _setting("tau", tau, h),
+            threshold=_setting("zero_threshold", zero_threshold, h),
             errors_code=pt.constant(int(errors)),
             zeros_code=pt.constant(ZERO_POLICIES.index(zeros)),
         )
@@ -237,12 +238,21 @@ class Returns(Continuous):
         may_hold_zeros = not isinstance(value, Constant) or (value.data == 0).any()
         if inputs.zeros == "censor" and may_hold_zeros and density.ndim:
             density = _censor_zeros(value, density, inputs)
-        valid = [pt.all(inputs.shock_variance > 0)] + [inputs.tail > 2] * student
+        valid = [pt.all(inputs.shock_variance > 0)] + [pt.all(inputs.tail > 2)] * student
         return check_parameters(density, *valid, msg="|rho| < 1, nu > 2")
 
 
-def _optional(name: str, value: Any) -> TensorVariable:
-    return as_float_tensor(0.0) if value is None else scalar_parameter(name, value)
+def _is_panel(h: Any) -> bool:
+    return np.ndim(h) == 2 and not isinstance(op_of(h), SuperpositionRV)
+
+
+def _setting(name: str, value: Any, h: Any) -> TensorVariable:
+    """Convert a scalar, which for a panel may instead be one value per series."""
+    if value is None:
+        return as_float_tensor(0.0)
+    if _is_panel(h):
+        return series_parameter(name, value, pt.as_tensor(h).type.shape[1])
+    return scalar_parameter(name, value)
 
 
 def _is_zero(rho: Any) -> bool:
@@ -261,18 +271,18 @@ def _errors(rho: Any, nu: Any, tau: Any) -> Errors:
     return Errors.STUDENT if _is_zero(rho) else Errors.LATENT_STUDENT
 
 
-def _declare_scales(name: str, nu: Any, tau: Any, extent: dict[str, Any]) -> TensorVariable:
+def _declare_scales(name: str, h: Any, nu: Any, tau: Any, extent: dict[str, Any]) -> TensorVariable:
     if tau is None:
-        nu = scalar_parameter("nu", nu)
+        nu = _setting("nu", nu, h)
         return pm.InverseGamma(name, nu / 2, nu / 2 - 1, **extent)
-    tau = scalar_parameter("tau", tau)
+    tau = _setting("tau", tau, h)
     return pm.LogNormal(name, -(tau**2) / 2, tau, **extent)
 
 
-def _length(h: Any, observed: Any) -> Any:
+def _shape(h: Any, observed: Any) -> Any:
     """Return the shape of the series without making it depend on a draw of ``h``."""
     if isinstance(getattr(getattr(h, "owner", None), "op", None), PathRV):
-        return (h.owner.inputs[-1],)
+        return (h.owner.inputs[-1], *h.type.shape[1 : 1 + _is_panel(h)])
     return tuple(pt.as_tensor(h if observed is None else observed).shape)
 
 
@@ -281,14 +291,23 @@ def _leverage(h: TensorVariable, rho: Any) -> tuple[TensorVariable, TensorVariab
     if _is_zero(rho):
         return as_float_tensor(0.0), as_float_tensor(0.0), as_float_tensor(1.0)
     eta = shocks_behind(h)
-    if eta.ndim == 1:
-        rho = scalar_parameter("rho", rho)
+    if eta.ndim == 1 or _is_panel(h):
+        rho = _setting("rho", rho, h)
         explained, share = rho * eta, rho**2
     else:
         rho, _ = vector_parameters(rho=rho, components=np.zeros(eta.type.shape[1]))
         explained, share = (eta * rho).sum(axis=1), pt.sum(rho**2)
-    shock_mean = pt.concatenate([explained, pt.zeros(1)])
-    return rho, shock_mean, pt.concatenate([pt.full_like(explained, 1 - share), pt.ones(1)])
+    last = pt.zeros((1, *tuple(explained.shape)[1:]))
+    variance = pt.concatenate([pt.full_like(explained, 1 - share), last + 1])
+    return rho, pt.concatenate([explained, last]), variance
+
+
+def _in_declared_order(observed: Any, dims: Any) -> Any:
+    """Match a frame's columns to the labels of the series, where they are the same ones."""
+    if not (hasattr(observed, "columns") and isinstance(dims, tuple | list) and len(dims) == 2):
+        return observed
+    labels = pm.modelcontext(None).coords.get(dims[1]) or ()
+    return observed[list(labels)] if set(labels) == set(observed.columns) else observed
 
 
 def _checked_observations(name: str, observed: Any, h: Any, zeros: str) -> Any:
@@ -296,14 +315,17 @@ def _checked_observations(name: str, observed: Any, h: Any, zeros: str) -> Any:
     if isinstance(observed, Variable) and not isinstance(observed, SharedVariable):
         return observed
     shared = isinstance(observed, SharedVariable)
-    values = as_returns(observed.get_value() if shared else observed, f"The data of '{name}'")
-    length = int(_length(h, values.to_numpy())[0].eval(mode=INTERPRETED))
-    if length != len(values):
-        raise ValueError(f"'{h}' has {length} time points but '{name}' has {len(values)} values.")
-    warn_if_prices(values.to_numpy())
+    given, what = observed.get_value() if shared else observed, f"The data of '{name}'"
+    values = (as_panel(given, what) if _is_panel(h) else as_returns(given, what)).to_numpy()
+    shape = tuple(int(pt.as_tensor(x).eval(mode=INTERPRETED)) for x in _shape(h, values))
+    if shape[0] != len(values):
+        raise ValueError(f"'{h}' has {shape[0]} time points but '{name}' has {len(values)} values.")
+    if shape != values.shape:
+        raise ValueError(f"'{h}' has {shape[1]} series but '{name}' has {values.shape[1]} columns.")
+    warn_if_prices(values.ravel())
     if zeros in ZERO_POLICIES:
-        warn_if_many_zeros(values.to_numpy(), zeros)
-    return observed if shared else pt.constant(values.to_numpy())
+        warn_if_many_zeros(values, zeros)
+    return observed if shared else pt.constant(values)
 
 
 def _student_logp(z: TensorVariable, nu: TensorVariable) -> TensorVariable:
@@ -313,13 +335,16 @@ def _student_logp(z: TensorVariable, nu: TensorVariable) -> TensorVariable:
 
 def _censor_zeros(value: Any, density: TensorVariable, inputs: ReturnsInputs) -> TensorVariable:
     """Put the probability of a return below the threshold in place of each zero's density."""
-    smallest = pt.min(pt.switch(abs(value) > 0, abs(value), np.inf))
+    smallest = pt.min(pt.switch(abs(value) > 0, abs(value), np.inf), axis=0)
     threshold = pt.switch(inputs.threshold > 0, inputs.threshold, smallest / 2)
     where = pt.eq(pt.broadcast_to(value, density.shape), 0).nonzero()
-    location, sd = (pt.broadcast_to(x, density.shape)[where] for x in inputs.location_and_sd())
+    location, sd, threshold, tail = (
+        pt.broadcast_to(x, density.shape)[where] if x.ndim else x
+        for x in (*inputs.location_and_sd(), threshold, inputs.tail)
+    )
     if inputs.errors is Errors.STUDENT:
         upper, lower = (
-            _student_cdf_above_half((edge - location) / sd, inputs.tail)
+            _student_cdf_above_half((edge - location) / sd, tail)
             for edge in (threshold, -threshold)
         )
         return pt.set_subtensor(density[where], pt.log(upper - lower))

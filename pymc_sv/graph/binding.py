@@ -15,6 +15,7 @@ from pymc_sv.engine.student_shocks import StudentShocks
 from pymc_sv.engine.target import State, Target
 from pymc_sv.engine.terms import Terms
 from pymc_sv.graph.conditional import Viewpoint
+from pymc_sv.graph.coordinates import Coordinates
 from pymc_sv.graph.functions import DataWatch, ModelFunction, slope_in_path, total_of
 from pymc_sv.graph.model import Reading
 from pymc_sv.graph.nodes import Tensor, depends_on, evaluate, sources
@@ -159,7 +160,7 @@ class Binding:
         scales = [] if view.scales is None else [view.scales]
         drawn = [reading.values[x] for x in view.drawn]
         self.variables = [*view.own[::-1], *self.coordinates.variables, *scales, *drawn]
-        self.watch, self._last = DataWatch(reading), State(*[np.empty(0)] * 3)
+        self.watch, self.last = DataWatch(reading), State(*[np.empty(0)] * 3)
         self._emitted: list[np.ndarray] = []
         with np.errstate(all="ignore"):
             z = self.bind(point).z
@@ -230,24 +231,13 @@ class Binding:
                 (view.reading.values[x], node.op, self._compile(parameters, view.state))
             )
 
-    def default_z(self) -> Floats:
-        """Return where PyMC starts z, for the present data, if the user gives no values."""
-        return self.coordinates.pack(self.plan.default_point(0))
-
     def left_at_default(self, z: Floats) -> np.ndarray:
         """Tell which coordinates the user has not set."""
-        reading = self.view.reading
-        given = reading.model.rvs_to_initial_values
-        declared = [
-            v for x, v in reading.values.items() if given.get(reading.variables[x]) is not None
-        ]
-        free = np.isclose(z, self.default_z(), 1e-12, 1e-12)
-        free[self.coordinates.index(declared)] = False
-        return free
+        return left_at_default(self.view.reading, self.coordinates, self.plan.default_point(0), z)
 
     def bind(self, point: PointType) -> State:
         """Condition on a point and on the present data, and return the step's part of it."""
-        target, view, last = self.target, self.view, self._last
+        target, view, last = self.target, self.view, self.last
         reloaded = self.watch.changed()
         if reloaded:
             self._load(point)
@@ -276,12 +266,12 @@ class Binding:
             return np.array(given[0], dtype=np.float64).ravel()
         alone = len(self._to_state.context) == len(given) and is_same
         if alone and all(map(np.array_equal, given, self._emitted)):
-            return self._last.h.copy()
+            return self.last.h.copy()
         return np.array(self._to_state(z), dtype=np.float64)
 
     def values(self, state: State, rng: np.random.Generator, point: PointType) -> PointType:
         """Return the step's part of a point, in fresh arrays."""
-        view, self._last = self.view, state
+        view, self.last = self.view, state
         values = self.coordinates.unpack(state.z)
         own = [state.h] if self._to_state is None else self._from_state(state.z, state.h)[:-1]
         self._emitted = [
@@ -333,6 +323,17 @@ class Binding:
     def errors(self) -> Errors:
         """The law of the linked returns' errors."""
         return self.target.returns.errors
+
+
+def left_at_default(
+    reading: Reading, coordinates: Coordinates, default: PointType, z: Floats
+) -> np.ndarray:
+    """Tell which coordinates are where PyMC starts them when the user gives no values."""
+    given = reading.model.rvs_to_initial_values
+    declared = [v for x, v in reading.values.items() if given.get(reading.variables[x]) is not None]
+    free = np.isclose(z, coordinates.pack(default), 1e-12, 1e-12)
+    free[coordinates.index(declared)] = False
+    return free
 
 
 def _is_zero(expression: Any) -> bool:

@@ -68,9 +68,7 @@ class Viewpoint:
     def _checked_transform(self) -> Any:
         path, reading = self.path, self.reading
         if path.node.ndim != 1 and not path.is_summed:
-            raise UnsupportedModelError(
-                f"'{path.name}' has {path.node.ndim} dimensions. Declare one path per series."
-            )
+            raise UnsupportedModelError(f"'{path.name}' holds several paths. Use sv.JointSampler.")
         transform = reading.model.rvs_to_transforms[reading.variables[path.variables[-1]]]
         if transform is not None and (path.recipe or transform.name not in _ELEMENTWISE_TRANSFORMS):
             raise UnsupportedModelError(

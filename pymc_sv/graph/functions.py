@@ -44,8 +44,9 @@ class ModelFunction:
         coordinates: Coordinates,
         outputs: list[TensorVariable],
         *inputs: TensorVariable,
+        z: TensorVariable | None = None,
     ) -> None:
-        z = pt.dvector("z")
+        z = pt.dvector("z") if z is None else z
         outputs = coordinates.substitute(outputs, z)
         found = set(ancestors(outputs))
         self.context = [v for v in reading.values.values() if v in found and v not in inputs]

@@ -202,14 +202,16 @@ def _run(node: Any, inputs: list[Any]) -> list[Any]:
     return perform(node, inputs)
 
 
-def with_known_shapes(outputs: Sequence[Tensor]) -> list[Tensor]:
+def with_known_shapes(outputs: Sequence[Tensor], inputs: Sequence[Tensor]) -> list[Tensor]:
     """Put constants for the shapes that types state, so that their variables drop out."""
     known = {
         x: pt.constant(np.array(shape, np.int64))
-        for x in ancestors(outputs)
-        if isinstance(op_of(x), Shape) and None not in (shape := x.owner.inputs[0].type.shape)
+        for x in ancestors(outputs, inputs)
+        if x not in inputs
+        and isinstance(op_of(x), Shape)
+        and None not in (shape := x.owner.inputs[0].type.shape)
     }
-    return substitute(outputs, known)
+    return substitute(outputs, known | {x: x for x in inputs}) if known else list(outputs)
 
 
 class Batched:
@@ -219,7 +221,7 @@ class Batched:
         self._ndims = [x.ndim for x in outputs]
         self._inputs = [pt.tensor(dtype=x.dtype, shape=(None, *x.type.shape)) for x in inputs]
         changes = dict(zip(inputs, self._inputs, strict=True))
-        outputs = with_known_shapes(outputs)
+        outputs = with_known_shapes(outputs, inputs)
         self._outputs = vectorize_graph(outputs, changes) if changes else outputs
 
     def __call__(self, values: Sequence[Any], count: int) -> list[np.ndarray]:

@@ -62,17 +62,17 @@ def _normal(op: Any, mean: Tensor, sd: Tensor) -> Observation:
 
 
 @observation_rule.register(StudentTRV)
-def _student(op: Any, nu: Tensor, mean: Tensor, scale: Tensor) -> Observation | None:
-    if not all(nu.type.broadcastable):
-        return None
-    return Observation(2 * pt.log(scale), mean, Errors.SCALED_STUDENT, nu.squeeze())
+def _student(op: Any, nu: Tensor, mean: Tensor, scale: Tensor) -> Observation:
+    tail = nu.squeeze() if all(nu.type.broadcastable) else nu
+    return Observation(2 * pt.log(scale), mean, Errors.SCALED_STUDENT, tail)
 
 
 def observation_of(law: Tensor) -> Observation | None:
-    """Apply the rule of a law."""
+    """Apply the rule of a law. The tail of a single series must be the same at all times."""
     op = op_of(law)
     known = observation_rule.dispatch(type(op)) is not observation_rule.dispatch(object)
-    return observation_rule(op, *op.dist_params(law.owner)) if known else None
+    found = observation_rule(op, *op.dist_params(law.owner)) if known else None
+    return None if found and law.ndim == 1 and found.tail.ndim else found
 
 
 class Coordinate(NamedTuple):
@@ -149,9 +149,9 @@ class Link:
 class View:
     """Row t of an expression, if it involves just one row of a path."""
 
-    def __init__(self, graph: Graph, path: Path, expression: Tensor) -> None:
+    def __init__(self, graph: Graph, path: Path, expression: Tensor, axis: int = 0) -> None:
         self.rows = rows = Rows(graph, graph.path_nodes)
-        self.algebra, self.row = Algebra(rows, expands_logs=True), rows(expression, 0)
+        self.algebra, self.row = Algebra(rows, expands_logs=True), rows(expression, axis)
         self.moving = [x for x, leaf in rows.leaves.items() if not leaf.at.fixed]
         own = [x for x in self.moving if rows.leaves[x].variable is path.node]
         others = [rows.leaves[x].variable for x in self.moving if x not in own]

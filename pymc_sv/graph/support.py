@@ -64,12 +64,15 @@ class Support(NamedTuple):
 
 
 def support_of(
-    expressions: list[Tensor], path: Tensor, values: Mapping[Any, Any], axis: int = 0
+    expressions: list[Tensor], path: Tensor, values: Mapping[Any, Any], labels: Any = None
 ) -> list[Support]:
-    """Label expressions by the path's index on ``axis``. ``values`` serve only to give shapes."""
-    shape = np.shape(values[path])
-    times = np.indices(shape, dtype=float)[axis]
-    walker = _Walker(dict(values), {path: Support(times, -times)}, shape[axis])
+    """Label expressions by the path's first index, or by its ``labels``, where -1 means none.
+
+    ``values`` serve only to give shapes.
+    """
+    labels = np.indices(np.shape(values[path]))[0] if labels is None else labels
+    support = Support(*(np.where(labels < 0, np.inf, x) for x in (labels, -labels)))
+    walker = _Walker(dict(values), {path: support}, max(labels.max(initial=0) + 1, 2))
     walker.visit(expressions)
     return [walker.label(x) for x in expressions]
 

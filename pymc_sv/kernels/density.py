@@ -106,7 +106,8 @@ def _make_student(
 
 
 @kernel
-def _fill_gradient(h: Floats, theta: Floats, work: Floats) -> None:
+def fill_gradient(h: Floats, theta: Floats, work: Floats) -> None:
+    """Fill the gradient, given the scores and the pulls."""
     gradient, score, pull, shock_slope = work[GRADIENT], work[SCORE], work[PULL], work[SHOCK_SLOPE]
     phi, leverage = theta[PHI], theta[SIGMA] * theta[RHO]
     from_start = (h[0] - theta[START_MEAN]) / theta[START_SD] ** 2
@@ -155,7 +156,7 @@ def log_density(
     fill_returns(h, data, theta, student, depth, work)
     total = add_transitions(h, data[OBSERVED], theta, work)
     if depth >= WITH_GRADIENT:
-        _fill_gradient(h, theta, work)
+        fill_gradient(h, theta, work)
     return total
 
 

@@ -20,10 +20,9 @@ from pymc_sv.models.priors import (
 )
 from pymc_sv.models.spec import Spec, described_model, zones
 from pymc_sv.models.volatility import declare_volatility
-from pymc_sv.options import choice, whole_number
+from pymc_sv.options import TAIL_PARAMETERS, choice, whole_number
 from pymc_sv.series import as_returns, instants_of
 
-TAIL_PARAMETERS = {"normal": None, "t": "nu", "lognormal": "tau"}
 DATA_DIMS = {
     "returns": ("time",),
     "mu_centre": (),

@@ -1,6 +1,7 @@
 """Turn the ``step`` argument into step methods for a model."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from pymc_sv.distributions.recursion import DynamicCoefficientsRV
 from pymc_sv.distributions.switching import RegimesRV
 from pymc_sv.graph.model import Reading, read
 from pymc_sv.graph.nodes import UnsupportedModelError, op_of
+from pymc_sv.graph.panel import panels_of
 from pymc_sv.graph.paths import Path
 from pymc_sv.notices import warn
 from pymc_sv.options import STEP_NAMES, choice
@@ -23,6 +25,7 @@ from pymc_sv.steps.coefficients import CoefficientFFBS
 from pymc_sv.steps.indicators import IndicatorGibbs, size_behind
 from pymc_sv.steps.joint import JointSampler
 from pymc_sv.steps.mixture import MixtureFFBS
+from pymc_sv.steps.panel import PanelSampler
 from pymc_sv.steps.regimes import RegimeSampler
 from pymc_sv.steps.single import SingleMove
 
@@ -62,9 +65,17 @@ def choose_steps(model: pm.Model, step: Any) -> tuple[pm.Model, list[Any]]:
         except UnsupportedModelError as reason:
             reasons[variable] = str(reason)
 
-    if step == "auto":
-        for path in paths:
-            attempt(_joint_if_useful, path.variables[-1])
+    if step == "joint" and paths:
+        groups = [[x.variables[-1].name for x in group] for group in panels_of(reading, paths)]
+        steps += [JointSampler(names, model=model) for names in groups]
+    elif step == "auto":
+        for group in panels_of(reading, paths):
+            if len(group) > 1:
+                with suppress(UnsupportedModelError):
+                    steps.append(JointSampler([x.variables[-1].name for x in group], model=model))
+                    continue
+            for path in group:
+                attempt(_joint_if_useful, path.variables[-1])
     elif not paths:
         faults = "".join(f" {fault}" for fault in dict.fromkeys(reasons.values()))
         raise ValueError(
@@ -85,7 +96,11 @@ def _known_as(model: pm.Model, path: Path) -> Any:
 
 def _joint_if_useful(name: str, model: pm.Model) -> JointSampler:
     step = JointSampler(name, model=model)
-    if step.binding.plan.tied and not step.binding.plan.informs:
+    if (
+        not isinstance(step, PanelSampler)
+        and step.binding.plan.tied
+        and not step.binding.plan.informs
+    ):
         raise UnsupportedModelError(
             f"All that is known of it comes through {step.binding.plan.tied}, of which each "
             "element involves distant time points. Write the likelihood point by point."

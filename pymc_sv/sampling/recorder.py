@@ -1,9 +1,10 @@
-"""Store the time-long variables outside PyMC's trace, from a ``pm.sample`` callback.
+"""Store the time-long variables outside PyMC's trace, in arrays that processes can share.
 
 PyMC would keep every warm-up path and copy the lot twice. Here each kept draw is
 written once into its final array, or only added to running moments.
 """
 
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,8 +18,9 @@ from pymc_sv._compat import Trace, get_group, set_group
 from pymc_sv.graph.coordinates import Coordinates
 from pymc_sv.graph.functions import ModelFunction
 from pymc_sv.graph.model import read
-from pymc_sv.graph.nodes import evaluate
+from pymc_sv.graph.nodes import depends_on, evaluate
 from pymc_sv.graph.series import named_log_variance, returns_of
+from pymc_sv.sampling.processes import shared_array
 
 _PLACEHOLDER = "pymc_sv_placeholder"
 # A vector this short is a parameter, even beside a path of its length.
@@ -88,20 +90,18 @@ class NoParameters(NDArray):
 class PathStore:
     """Every ``stride``-th draw of a variable, and unless that is all, moments and last values."""
 
-    def __init__(self, layout: Layout, chains: int, draws: int, stride: int) -> None:
+    def __init__(self, layout: Layout, dtype: str, chains: int, draws: int, stride: int) -> None:
         self.stride, (shape, self.time_axis, lags) = stride, layout
-        self.shape, self._kept_shape = shape, (chains, -(-draws // stride) if stride else 0, *shape)
-        self.kept = np.empty(self._kept_shape)
+        self.shape = shape
+        self.kept = shared_array((chains, -(-draws // stride) if stride else 0, *shape), dtype)
         if stride != 1:
-            self.last = np.empty((chains, draws, *np.delete(shape, self.time_axis)))
-            self.recent = np.empty((chains, draws, lags * (lags > 1 and len(shape) == 1)))
-            self.mean, self.squares = np.zeros((2, chains, *shape))
+            self.last = shared_array((chains, draws, *np.delete(shape, self.time_axis)))
+            self.recent = shared_array((chains, draws, lags * (lags > 1 and len(shape) == 1)))
+            self.mean, self.squares = shared_array((2, chains, *shape))
 
     def add(self, chain: int, draw: int, value: np.ndarray) -> None:
         """Store draw number ``draw`` of a chain."""
         if self.stride and draw % self.stride == 0:
-            if self.kept.dtype != value.dtype:
-                self.kept = np.empty(self._kept_shape, value.dtype)
             self.kept[chain, draw // self.stride] = value
         if self.stride != 1:
             self.last[chain, draw] = value.take(-1, self.time_axis)
@@ -114,26 +114,43 @@ class PathStore:
 
 
 class PathRecorder:
-    """A callback that stores the named variables, and afterwards adds them to the trace."""
+    """Stores time-long variables, and afterwards adds them to the trace.
+
+    It is also a callback for ``pm.sample``. Of the ``others``, it takes those that involve a
+    time-long value, and so could not be worked out afterwards.
+
+    Attributes
+    ----------
+    long_values : set
+        The names of the time-long value variables.
+    """
 
     def __init__(
         self,
         model: pm.Model,
-        shapes: dict[str, Layout],
-        chains: int,
-        draws: int,
-        stride: int,
+        layouts: dict[str, Layout],
+        wanted: Collection[str],
+        others: Collection[str],
+        sizes: tuple[int, int, int],
     ) -> None:
+        (chains, draws, stride), reading = sizes, read(model)
         self._model, self._stride = model, stride
-        self._stores = {
-            name: PathStore(layout, chains, draws, stride) for name, layout in shapes.items()
-        }
-        self._counts = np.zeros(chains, dtype=int)
-        self._traces: dict[int, Any] = {}
-        reading = read(model)
         expressions = {x.name: x for x in reading.free} | reading.named
+        self._stores = {
+            name: PathStore(layouts[name], expressions[name].dtype, *sizes) for name in wanted
+        }
+        long = [value for x, value in reading.values.items() if x.name in layouts]
+        self.long_values = {x.name for x in long}
+        for name, x in zip(
+            others, reading.in_values([expressions[x] for x in others]), strict=True
+        ):
+            if depends_on(x, long):
+                layout = Layout(reading.shape(expressions[name]), 0, 1)
+                self._stores[name] = PathStore(layout, x.dtype, chains, draws, 1)
+        self._counts = shared_array((chains,), np.int64)
+        self._traces: dict[int, Any] = {}
         plain = {x.name for x in reading.untransformed}
-        derived = {name: expressions[name] for name in shapes if name not in plain}
+        derived = {name: expressions[name] for name in self._stores if name not in plain}
         # Without whole draws, the volatility could not be worked out afterwards.
         self._extra: dict[str, str] = {}
         for series in returns_of(reading) if stride != 1 else ():
@@ -143,33 +160,44 @@ class PathRecorder:
                     pt.broadcast_to(series.whole_log_variance, shape),
                     series.name,
                 )
-                self._stores[name] = PathStore(Layout(shape, 0, 1), chains, draws, stride)
+                self._stores[name] = PathStore(Layout(shape, 0, 1), "float64", *sizes)
         self._derived = list(derived)
         if derived:
             outputs = [*reading.in_values(list(derived.values())), pt.zeros(())]
             self._derive = ModelFunction(reading, Coordinates([], {}), outputs)
+            # Numba compiles on the first call, which the chains' processes would each repeat.
+            self._derived_at(model.initial_point(random_seed=0))
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._stores
+
+    def _derived_at(self, point: PointType) -> PointType:
+        self._derive.bind(point)
+        return dict(zip(self._derived, self._derive(np.empty(0)), strict=False))
+
+    def record(self, chain: int, point: PointType) -> None:
+        """Store a chain's next draw."""
+        values, draw = (
+            point | self._derived_at(point) if self._derived else point,
+            self._counts[chain],
+        )
+        for name, store in self._stores.items():
+            store.add(chain, draw, values[name])
+        self._counts[chain] = draw + 1
 
     def __call__(self, trace: Any, draw: Any) -> None:
-        """Store one draw."""
-        if draw.tuning:
-            return
-        values: PointType = draw.point
-        if self._derived:
-            self._derive.bind(values)
-            values = values | dict(zip(self._derived, self._derive(np.empty(0)), strict=False))
-        for name, store in self._stores.items():
-            store.add(draw.chain, self._counts[draw.chain], values[name])
-        self._counts[draw.chain] += 1
-        self._traces[draw.chain] = trace
+        """Store one of PyMC's draws."""
+        if not draw.tuning:
+            self.record(draw.chain, draw.point)
+            self._traces[draw.chain] = trace
 
-    def attach(self, trace: Trace) -> None:
+    def attach(self, trace: Trace, chains: Any, length: int) -> None:
         """Add the paths to the posterior, or the groups ``path_summary`` and ``path_draws``."""
-        chains, length = self._completed(trace)
         posterior = get_group(trace, "posterior").drop_vars(_PLACEHOLDER, errors="ignore")
         summary, thinned = {}, {}
         for name, store in self._stores.items():
-            dims, coords = self._labels(self._extra.get(name, name), store.shape)
-            if self._stride == 1:
+            dims, coords = _labels(self._model, self._extra.get(name, name), store.shape)
+            if store.stride == 1:
                 posterior[name] = xr.DataArray(
                     store.kept[chains, :length], coords, ["chain", "draw", *dims]
                 )
@@ -201,7 +229,7 @@ class PathRecorder:
             if variables:
                 set_group(trace, group, xr.Dataset(variables, {"chain": posterior["chain"]}))
 
-    def _completed(self, trace: Trace) -> tuple[Any, int]:
+    def completed(self, trace: Trace) -> tuple[Any, int]:
         """Return the chains that PyMC kept after an interrupt, and cut the trace to whole draws."""
         sizes = get_group(trace, "sample_stats").sizes
         longest = sorted(self._traces, key=lambda chain: -len(self._traces[chain]))
@@ -218,11 +246,18 @@ class PathRecorder:
                 )
         return (slice(None) if len(chains) == self._counts.size else chains), length
 
-    def _labels(self, name: str, shape: tuple[int, ...]) -> tuple[list[str], dict[str, Any]]:
-        declared = self._model.named_vars_to_dims.get(name, [None] * len(shape))
-        dims = [dim or f"{name}_dim_{axis}" for axis, dim in enumerate(declared)]
-        labels = [self._model.coords.get(dim) for dim in dims]
-        return dims, {
-            dim: np.arange(size) if values is None else np.array(values)
-            for dim, size, values in zip(dims, shape, labels, strict=True)
-        }
+
+def _labels(model: pm.Model, name: str, shape: tuple[int, ...]) -> tuple[list[str], dict[str, Any]]:
+    declared = model.named_vars_to_dims.get(name, [None] * len(shape))
+    dims = [dim or f"{name}_dim_{axis}" for axis, dim in enumerate(declared)]
+    labels = [model.coords.get(dim) for dim in dims]
+    return dims, {
+        dim: np.arange(size) if values is None else np.array(values)
+        for dim, size, values in zip(dims, shape, labels, strict=True)
+    }
+
+
+def labelled(model: pm.Model, name: str, draws: np.ndarray) -> xr.DataArray:
+    """Give a variable's draws, by chain and draw, the model's labels."""
+    dims, coords = _labels(model, name, draws.shape[2:])
+    return xr.DataArray(draws, coords, ["chain", "draw", *dims])

@@ -1,4 +1,4 @@
-"""A model with its compiled steps, which can be run through ``pm.sample`` again on new data."""
+"""A model with its compiled steps, which can be run again on new data."""
 
 import os
 from collections.abc import Callable
@@ -18,6 +18,7 @@ from pymc_sv.notices import warn
 from pymc_sv.options import whole_number
 from pymc_sv.sampling.checks import check_convergence
 from pymc_sv.sampling.choose import choose_steps
+from pymc_sv.sampling.loop import Loop, can_loop
 from pymc_sv.sampling.memory import path_stride
 from pymc_sv.sampling.recorder import NoParameters, PathRecorder, time_long_layouts
 from pymc_sv.sampling.stamps import stamps
@@ -64,8 +65,8 @@ class Sampler:
         tune = whole_number("tune", 1000 if tune is None else tune, 0)
         cores = min(chains, usable_cores() if cores is None else whole_number("cores", cores))
         check, names = kwargs.pop("compute_convergence_checks", True), kwargs.pop("var_names", None)
-        shapes = time_long_layouts(self._model)
-        shapes = {name: shape for name, shape in shapes.items() if names is None or name in names}
+        layouts = time_long_layouts(self._model)
+        shapes = {name: shape for name, shape in layouts.items() if names is None or name in names}
         values_per_draw = sum(int(np.prod(x.shape)) for x in shapes.values())
         own_storage = _needs_own_storage(self._step, kwargs)
         # PyMC's own storage also holds the warm-up, and a second copy of the draws.
@@ -74,35 +75,34 @@ class Sampler:
         model, steps = self._chosen
         _drop_idle_nuts_options(model, steps, kwargs)
         _preload(model, steps if values_per_draw < _PRELOAD_LIMIT else [])
-        callbacks, recorder = [kwargs.pop("callback", None)], None
-        if shapes and not (stride == 1 and own_storage):
-            _refuse_conflicts(kwargs)
+        everything = [x.name for x in model.unobserved_RVs]
+        others = [x for x in everything if x not in shapes and (names is None or x in names)]
+        sizes = chains, draws, stride
+        if steps and can_loop(model, steps, cores, kwargs) and set(names or ()) <= set(everything):
             _warn_of_unguarded_paths(model, stride)
-            recorder = PathRecorder(model, shapes, chains, draws, stride)
-            names = [
-                name
-                for name in names or [v.name for v in model.unobserved_RVs]
-                if name not in shapes
-            ]
-            if not names:
-                kwargs["trace"] = NoParameters.of(model)
-        if cores == 1 and (steps or recorder):
-            callbacks.insert(0, _stop_after_interrupt(tune + draws))
-        trace = _call_pymc(
-            draws=draws,
-            tune=tune,
-            chains=chains,
-            cores=cores,
-            step=steps or None,
-            model=model,
-            var_names=names,
-            callback=_in_turn([recorder, *callbacks]),
-            **kwargs,
-        )
-        if not kwargs.get("return_inferencedata", True):
-            return trace
-        if recorder:
-            recorder.attach(trace)
+            recorder = PathRecorder(model, layouts, shapes, others, sizes)
+            loop = Loop(model, steps, recorder, [x for x in others if x not in recorder])
+            trace = loop.run(draws, tune, chains, cores, kwargs)
+        else:
+            callbacks, paths = [kwargs.pop("callback", None)], None
+            if shapes and not (stride == 1 and own_storage):
+                _refuse_conflicts(kwargs)
+                _warn_of_unguarded_paths(model, stride)
+                paths = PathRecorder(model, layouts, shapes, (), sizes)
+                names = [x for x in names or everything if x not in shapes]
+                if not names:
+                    kwargs["trace"] = NoParameters.of(model)
+            if cores == 1 and (steps or paths):
+                callbacks.insert(0, _stop_after_interrupt(tune + draws))
+            kwargs |= {"draws": draws, "tune": tune, "chains": chains, "cores": cores}
+            callback = _in_turn([paths, *callbacks])
+            trace = _call_pymc(
+                step=steps or None, model=model, var_names=names, callback=callback, **kwargs
+            )
+            if not kwargs.get("return_inferencedata", True):
+                return trace
+            if paths:
+                paths.attach(trace, *paths.completed(trace))
         stamp = stamps(read(self._model))
         set_group(trace, "posterior", get_group(trace, "posterior").assign_attrs(stamp))
         if check:

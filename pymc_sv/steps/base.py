@@ -56,6 +56,8 @@ class SweepStep(ChainAwareStep):
 
     state_class, rates = SweepState, RATES
     has_run = False
+    # Whether nothing else changes the point or the data between this step's draws.
+    is_alone = False
     remedy: ClassVar[str] = "Try a longer warm-up, or sv.JointSampler."
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:

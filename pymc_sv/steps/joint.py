@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from pymc.model import Model
+
 from pymc_sv.engine.chain import Update
 from pymc_sv.engine.start import Laplace
 from pymc_sv.engine.updates.hamiltonian import HamiltonianPath
@@ -9,6 +11,8 @@ from pymc_sv.engine.updates.learnt import Learnt
 from pymc_sv.engine.updates.parameters import IndependenceUpdate
 from pymc_sv.engine.updates.proposals import Independence, describe_level
 from pymc_sv.graph.binding import Plan
+from pymc_sv.graph.model import read
+from pymc_sv.graph.panel import suits_lanes
 from pymc_sv.options import choice
 from pymc_sv.steps.path_step import PathStep
 
@@ -25,6 +29,7 @@ class JointSampler(PathStep):
     vars : tensor
         The path: a variable or a ``pm.Deterministic`` that follows a recursion with one shock
         a step, or the free shocks behind it. The likelihood may be any differentiable one.
+        An array of first-order paths, or a list of them, is sampled as one panel.
     parameters : {"whitened", None}, default "whitened"
         None leaves the parameters to other steps.
     sweeps : int, optional
@@ -42,6 +47,19 @@ class JointSampler(PathStep):
         "or try heavy-tailed errors."
     )
     moves_likelihood = True
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+        """Choose the engine for many paths where that is what ``vars`` names."""
+        from pymc_sv.steps.panel import PanelSampler
+
+        model = kwargs.get("model") or Model.get_context(error_if_none=False)
+        given = args[0] if args else kwargs.get("vars")
+        # PyMC adds "blocked" to the arguments that it pickles.
+        if cls is JointSampler and model is not None and "blocked" not in kwargs:
+            several = isinstance(given, list | tuple) and len(given) > 1
+            if several or suits_lanes(reading := read(model), reading.find_path(given)):
+                cls = PanelSampler
+        return super().__new__(cls, *args, **kwargs)
 
     def __init__(
         self,

@@ -100,6 +100,8 @@ class PathStep(SweepStep):
         self._waited = 0
 
     def _bind(self, point: PointType) -> State:
+        if self.is_alone and self.chain:
+            return self.binding.last
         try:
             return self.binding.bind(point)
         except StaleReadingError:

@@ -1,0 +1,178 @@
+"""The joint sampler on a panel: each lane by itself, and then what the lanes share."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pymc_sv.engine.chain import Chain, Update
+from pymc_sv.engine.panel.bowls import Bowls, LocalFrame
+from pymc_sv.engine.panel.target import Panel
+from pymc_sv.engine.start import Laplace
+from pymc_sv.engine.target import State
+from pymc_sv.engine.updates.parameters import IndependenceUpdate
+from pymc_sv.engine.updates.proposals import Independence
+from pymc_sv.kernels import lanes
+from pymc_sv.kernels.jit import Floats
+from pymc_sv.kernels.layout import EXTRAS, LOG_PRIOR
+
+_DEGREES_OF_FREEDOM, _STAY_CHANCE, _MOST_MOVES = 6, 0.12, 8
+# While tuning, the likelihoods are pictured afresh once in so many sweeps.
+_PICTURE_EVERY = 8
+
+
+def picture(panel: Panel, state: State, sites: Floats, bowls: Bowls, weight: float) -> None:
+    """Blend in the likelihoods around the present parameters, with the whitened paths held."""
+    u, trial = np.empty((2, *state.h.shape))
+    centre = panel.follow(u, state.h, sites, state.theta, True)
+    bowls.learn(
+        lambda theta: panel.follow(u, trial, sites, theta, False), state.theta, centre, weight
+    )
+
+
+class LaneUpdate(Update):
+    """Draws every path, and tests new local parameters for each with its whitened path held."""
+
+    def __init__(self, panel: Panel, sites: Floats, bowls: Bowls) -> None:
+        self.sites, self.bowls = sites, bowls
+        self.tally = np.zeros((panel.count, lanes.TALLY_COLUMNS))
+        self.tally[:, lanes.ROUGHNESS] = 5.0
+        self._walk, self._rate, self._moves = np.ones((panel.count, 1, 1)), 0.6, 2
+        self._frames: dict[Any, LocalFrame] = {}
+
+    def frame_at(self, panel: Panel, z: Floats) -> LocalFrame:
+        """Return the frame of local coordinates, which is kept for the latest shared ones."""
+        key = z[panel.shared].tobytes(), getattr(panel.function, "version", 0)
+        frame = self._frames.pop(key, None) or LocalFrame(panel, self.bowls, z)
+        self._frames = dict(list(self._frames.items())[-16:]) | {key: frame}
+        return frame
+
+    def __call__(self, target: Panel, state: State, chain: Chain) -> None:
+        """Sweep the lanes."""
+
+        def run(thetas: Floats, weight: float) -> None:
+            given = state.h, target.data, self.sites, thetas, target.student, weight, self.tally
+            lanes.sweep_lanes(chain.stream, *given, target.room, target.latent)
+
+        self.sweep(target, state, chain, run)
+
+    def sweep(
+        self, panel: Panel, state: State, chain: Chain, run: Callable[[Floats, float], None]
+    ) -> None:
+        """Offer candidates to ``run``, which sweeps each lane and fills in the tally."""
+        weight, tally = 3 / (chain.tuned_sweeps + 20) * chain.tuning, self.tally
+        if not panel.local.size:
+            run(state.theta[:, None], weight)
+        else:
+            local, thetas = self._candidates(panel, state, chain)
+            run(thetas, weight)
+            chosen = np.arange(panel.count), tally[:, lanes.CHOSEN].astype(int)
+            state.z, state.theta = state.z.copy(), thetas[chosen]
+            state.z[panel.local] = local[chosen]
+        _, path_rate, leaps, _, successes, _ = tally.mean(axis=0)
+        chain.report("path_accept", path_rate)
+        chain.report("n_leapfrog", leaps)
+        if panel.local.size:
+            chain.report("parameter_accept", successes / self._moves)
+            if chain.tuning:
+                self._adapt(panel, state, chain, successes / self._moves)
+
+    def _candidates(self, panel: Panel, state: State, chain: Chain) -> tuple[Floats, Floats]:
+        frame, (count, size), rng = (
+            self.frame_at(panel, state.z),
+            panel.local.shape,
+            chain.generator,
+        )
+        present, v = (
+            state.z[panel.local][:, None],
+            rng.standard_normal((count, self._moves + 1, size)),
+        )
+        step = self._walk * (v[:, :1] @ frame.root) / math.sqrt(size)
+        v *= np.sqrt(_DEGREES_OF_FREEDOM / rng.chisquare(_DEGREES_OF_FREEDOM, (*v.shape[:2], 1)))
+        local = np.concatenate([present, present + step, frame.colour(v[:, 1:])[0]], axis=1)
+        others = (panel.at(state.z, local[:, m]) for m in range(1, local.shape[1]))
+        thetas = np.stack([state.theta, *others], axis=1)
+        v, log_jacobian = frame.whiten(local)
+        decay = np.log1p((v * v).sum(axis=2) / _DEGREES_OF_FREEDOM)
+        thetas[..., lanes.LOG_PROPOSAL] = -0.5 * (_DEGREES_OF_FREEDOM + size) * decay - log_jacobian
+        return local, thetas
+
+    def _adapt(self, panel: Panel, state: State, chain: Chain, rate: float) -> None:
+        sweeps, bowls = chain.tuned_sweeps, self.bowls
+        self._walk[:, 0, 0] *= np.exp(0.3 * chain.gain() * (self.tally[:, lanes.WALK_RATE] - 0.25))
+        self._rate += 0.1 * chain.gain() * (rate - self._rate)
+        moves = math.log(_STAY_CHANCE) / math.log1p(-min(max(self._rate, 0.01), 0.99))
+        self._moves = min(max(round(moves), 2), _MOST_MOVES)
+        if sweeps % _PICTURE_EVERY == 0 or sweeps < 2 * _PICTURE_EVERY:
+            weight = 2.5 / (sweeps / _PICTURE_EVERY + 5)
+            picture(panel, state, self.sites, bowls, weight)
+            bowls.reference = bowls.reference + weight * (state.z[panel.local] - bowls.reference)
+            self._frames.clear()
+
+
+class _Carried:
+    """The frame in which the whitened paths and the standardised local coordinates stay.
+
+    It also stands for the target in the updates of :mod:`pymc_sv.engine.updates.parameters`.
+    """
+
+    def __init__(self, lanes: LaneUpdate, shape: tuple[int, ...]) -> None:
+        self._lanes = lanes
+        self._u, self._trial = np.zeros(shape), np.zeros(shape)
+        self.panel: Any = None
+        self.state: Any = None
+
+    def parameters(self, z: Floats) -> Floats:
+        return np.zeros(EXTRAS)
+
+    def hold(self, target: Any, _: State) -> float:
+        panel, state, total = self.panel, self.state, 0.0
+        if panel.local.size:
+            local = state.z[panel.local][:, None]
+            self._v, log_jacobian = self._lanes.frame_at(panel, state.z).whiten(local)
+            total = log_jacobian.sum()
+        theta, prior = panel.parameters(state.z)
+        values = panel.follow(self._u, state.h, self._lanes.sites, theta, True)
+        return total + prior + (values + theta[:, LOG_PRIOR]).sum()
+
+    def evaluate(self, target: Any, _: State, z: Floats, __: Floats) -> float:
+        panel, z, total = self.panel, z.copy(), 0.0
+        if panel.local.size:
+            local, log_jacobian = self._lanes.frame_at(panel, z).colour(self._v)
+            z[panel.local], total = local[:, 0], log_jacobian.sum()
+        theta, prior = panel.parameters(z)
+        self._tried, total = (z, theta), total + prior + theta[:, LOG_PRIOR].sum()
+        if not total > -math.inf:
+            return -math.inf
+        return total + panel.follow(self._u, self._trial, self._lanes.sites, theta, False).sum()
+
+    def keep(self, _: State) -> None:
+        state = self.state
+        state.h, self._trial, (state.z, state.theta) = self._trial, state.h, self._tried
+
+    def release(self, target: Any, _: State) -> None:
+        """Rejected moves leave nothing behind."""
+
+
+class SharedUpdate(Update):
+    """Moves the shared coordinates, a few at a time, and all else follows them."""
+
+    def __init__(self, lanes: LaneUpdate, laplaces: list[Laplace], shape: tuple[int, ...]) -> None:
+        self._frame: Any = _Carried(lanes, shape)
+        self._blocks = [
+            IndependenceUpdate(self._frame, Independence(x), "shared_accept") for x in laplaces
+        ]
+
+    def __call__(self, target: Panel, state: State, chain: Chain) -> None:
+        """Update each block."""
+        frame = self._frame
+        frame.panel, frame.state = target, state
+        for block in self._blocks:
+            block(frame, State(state.z, state.theta, state.h), chain)
+        frame.panel = frame.state = None
+
+    def freeze(self) -> None:
+        """Fit the proposals to the whole warm-up."""
+        for block in self._blocks:
+            block.freeze()

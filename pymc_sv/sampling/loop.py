@@ -1,0 +1,164 @@
+"""The sampling loop for a model all of whose steps are ours.
+
+``pm.sample`` costs more per draw than a short sweep does, and sends each draw through a pipe.
+Here a chain writes its draws straight into the result's arrays. Chains are seeded and started
+as PyMC does it, so the draws are the same by either loop and on any number of cores.
+"""
+
+import logging
+import multiprocessing
+import os
+import time
+from datetime import UTC, datetime
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pymc.initial_point import make_initial_point_fns_per_chain
+from pymc.stats.convergence import log_warning_stats
+from pymc.util import get_random_generator
+from threadpoolctl import threadpool_limits
+
+from pymc_sv._compat import Trace, get_group, group_names, new_trace
+from pymc_sv.graph.model import read
+from pymc_sv.graph.nodes import evaluate_draws
+from pymc_sv.sampling.processes import CAN_FORK, Board, run_chains, shared_array
+from pymc_sv.sampling.recorder import PathRecorder, labelled
+from pymc_sv.steps.base import SweepStep
+
+_log = logging.getLogger("pymc")
+_OPTIONS = {"random_seed", "initvals", "progressbar", "quiet"}
+
+
+def can_loop(model: pm.Model, steps: list[Any], cores: int, options: dict[str, Any]) -> bool:
+    """Tell whether nothing in a run needs PyMC's own loop."""
+    given = {name for name, value in options.items() if value is not None}
+    return (
+        all(isinstance(step, SweepStep) for step in steps)
+        and {x for step in steps for x in step.vars} == set(model.value_vars)
+        and given <= _OPTIONS
+        and (cores == 1 or (CAN_FORK and not multiprocessing.current_process().daemon))
+    )
+
+
+class Loop:
+    """One run. ``names`` are the variables to keep, besides those of the ``recorder``."""
+
+    def __init__(
+        self, model: pm.Model, steps: list[Any], recorder: PathRecorder, names: list[str]
+    ) -> None:
+        self._model, self._steps, self._recorder, self._names = model, steps, recorder, names
+
+    def run(self, draws: int, tune: int, chains: int, cores: int, options: dict[str, Any]) -> Trace:
+        """Sample. Ctrl-C after the warm-up returns the draws made so far."""
+        self._draws, self._tune, quiet = draws, tune, options.get("quiet", False)
+        self._seed(chains, options.get("random_seed"), options.get("initvals"))
+        self._allocate(chains)
+        self._board = Board(chains, tune + draws, options.get("progressbar", True) and not quiet)
+        for step in self._steps if not quiet else ():
+            _log.info(f"{type(step).__name__}: [{', '.join(x.name for x in step.vars)}]")
+        self._parent, start = os.getpid(), time.perf_counter()
+        with threadpool_limits(1):
+            run_chains(self._run_chain, chains, cores, self._board)
+        seconds = time.perf_counter() - start
+        # After Ctrl-C, keep the chains that give the most draws of one length.
+        made = self._board.made - tune
+        length = int(max(made, key=lambda x: (x * (made >= x).sum(), x)))
+        if length <= 0:
+            raise KeyboardInterrupt("Stopped in warm-up, so there are no draws to return.")
+        kept = np.flatnonzero(made >= length)
+        trace = self._trace(kept, length, seconds)
+        self._recorder.attach(trace, slice(None) if kept.size == chains else kept, length)
+        return trace
+
+    def _seed(self, chains: int, seed: Any, initvals: Any) -> None:
+        self._rngs = get_random_generator(None if np.array_equal(seed, -1) else seed).spawn(chains)
+        starts = make_initial_point_fns_per_chain(
+            model=self._model, overrides=initvals, jitter_rvs=set(), chains=chains
+        )
+        self._points = [f(rng.integers(2**30)) for f, rng in zip(starts, self._rngs, strict=True)]
+        for point in self._points if initvals is not None else ():
+            self._model.check_start_vals(point)
+
+    def _allocate(self, chains: int) -> None:
+        reading, shape = read(self._model), (chains, self._draws)
+        expressions = {x.name: x for x in reading.free} | reading.named
+        self._outputs = reading.in_values([expressions[name] for name in self._names])
+        self._values = {
+            x: shared_array((*shape, *np.shape(self._points[0][x.name])), x.dtype)
+            for x in reading.values.values()
+            if x.name not in self._recorder.long_values
+        }
+        self._long = [x for x in reading.values.values() if x not in self._values]
+        self._columns = [
+            [x for x in step.stats_dtypes[0] if x != "warning"] for step in self._steps
+        ]
+        self._statistics = shared_array((*shape, sum(map(len, self._columns))))
+
+    def _run_chain(self, chain: int) -> None:
+        steps, point, tune, board = self._steps, self._points[chain], self._tune, self._board
+        rng = self._rngs[chain]
+        for step, own in zip(steps, rng.spawn(len(steps)) if steps[1:] else [rng], strict=True):
+            step.set_rng(own)
+            step.is_alone = not steps[1:]
+        values = [(x.name, store[chain]) for x, store in self._values.items()]
+        statistics, is_child = self._statistics[chain], os.getpid() != self._parent
+        try:
+            for draw in range(-tune, self._draws):
+                if not board.note(chain, tune + draw) or (
+                    is_child and os.getppid() != self._parent
+                ):
+                    return
+                row = []
+                for step, columns in zip(steps, self._columns, strict=True):
+                    step.tune = draw < 0
+                    point, (stats,) = step.step(point)
+                    row += [stats[name] for name in columns]
+                    if stats["warning"]:
+                        log_warning_stats([stats])
+                if draw >= 0:
+                    statistics[draw] = row
+                    for name, store in values:
+                        store[draw] = point[name]
+                    self._recorder.record(chain, point)
+            board.note(chain, tune + self._draws)
+        finally:
+            for step in steps:
+                step.is_alone = False
+
+    def _trace(self, chains: np.ndarray, length: int, seconds: float) -> Trace:
+        model, count = self._model, chains.size * length
+        given = {
+            x: store[chains, :length].reshape(count, *store.shape[2:])
+            for x, store in self._values.items()
+        }
+        for x in self._long:
+            given[x] = np.broadcast_to(start := self._points[0][x.name], (count, *start.shape))
+        posterior = {
+            name: labelled(model, name, np.array(x).reshape(chains.size, length, *x.shape[1:]))
+            for name, x in zip(
+                self._names, evaluate_draws(self._outputs, given, count), strict=True
+            )
+        }
+        names, statistics = np.concatenate(self._columns), {}
+        for name in dict.fromkeys(map(str, names)):
+            values = self._statistics[chains, :length][..., names == name]
+            values = values.astype(int if name == "sweeps" else float)
+            dims = ("chain", "draw", f"{name}_dim_0")
+            statistics[name] = (dims, values) if values.shape[2] > 1 else (dims[:2], values[..., 0])
+        coords = {"chain": np.arange(chains.size), "draw": np.arange(length)}
+        attrs = {
+            "created_at": datetime.now(UTC).isoformat(),
+            "inference_library": "pymc",
+            "inference_library_version": pm.__version__,
+            "sampling_time": seconds,
+            "tuning_steps": self._tune,
+        }
+        groups = {"posterior": posterior, "sample_stats": statistics}
+        datasets = {name: xr.Dataset(x, coords, attrs) for name, x in groups.items()}
+        data = pm.to_inference_data(prior={"placeholder": np.zeros(1)}, model=model)
+        for name in ("observed_data", "constant_data"):
+            if name in group_names(data):
+                datasets[name] = get_group(data, name)
+        return new_trace(datasets)
