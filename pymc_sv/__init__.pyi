@@ -1,9 +1,14 @@
 from .analysis.covariances import covariances as covariances
 from .analysis.evidence import bayes_factors as bayes_factors
 from .analysis.evidence import marginal_likelihood as marginal_likelihood
+from .analysis.factors import factor_paths as factor_paths
+from .analysis.factors import predictive_log_score as predictive_log_score
+from .analysis.factors import variance_shares as variance_shares
 from .analysis.filtering import filter_volatility as filter_volatility
 from .analysis.filtering import log_likelihood as log_likelihood
 from .analysis.forecast import forecast as forecast
+from .analysis.plots.factors import plot_correlation_matrix as plot_correlation_matrix
+from .analysis.plots.factors import plot_loadings as plot_loadings
 from .analysis.plots.fit import plot_pit as plot_pit
 from .analysis.plots.fit import plot_prior_posterior as plot_prior_posterior
 from .analysis.plots.fit import plot_residuals as plot_residuals
@@ -36,6 +41,7 @@ from .models.autoregression import build_ar_model as build_ar_model
 from .models.autoregression import simulate_ar as simulate_ar
 from .models.cholesky import build_cholesky_model as build_cholesky_model
 from .models.cholesky import simulate_cholesky as simulate_cholesky
+from .models.factor import build_factor_model as build_factor_model
 from .models.simulation import simulate as simulate
 from .models.switching import build_switching_model as build_switching_model
 from .models.switching import simulate_switching as simulate_switching

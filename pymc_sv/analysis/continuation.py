@@ -188,9 +188,9 @@ class _Run:
 
         returns = [x.name for x in fitted.returns]
         for series in series_of(fitted.reading):
-            labels = dict(list(fitted.labels(series.name, series.values.shape).items())[1:])
+            labels = dict(list(fitted.labels_of(series).items())[1:])
             if series.law is fitted.reading.laws[series.observed]:
-                wanted[series.name] = rows_of(series.observed, 0), labels
+                wanted[series.name] = rows_of(series.observed, series.axis), labels
             else:
                 wanted[series.name] = (
                     lifted(simulator.lifted(series.law, 0, series.name), series),

@@ -64,3 +64,20 @@ def _date_step(index: pd.DatetimeIndex) -> pd.DateOffset | None:
         if abs(days - 30.4 * months) <= 3:
             return pd.DateOffset(months=months)
     return None
+
+
+def periods_per_year(index: pd.Index) -> float:
+    """Count the returns in a year of the dates; 252 if there are no dates.
+
+    A count near a usual one is rounded to it, so that holidays and leap years do not matter.
+    """
+    if not isinstance(index, pd.DatetimeIndex) or index[-1] == index[0]:
+        return 252.0
+    count = (len(index) - 1) / ((index[-1] - index[0]) / pd.Timedelta(days=365.25))
+    days = index.normalize().unique()
+    if count > 200:
+        trading_days = 365 if np.mean(days.dayofweek == 5) > 0.07 else 252
+        # A market that opens on Sunday evening has five days, not six.
+        per_day = len(index) / max(np.sum((days.dayofweek != 6) | (trading_days == 365)), 1)
+        count = trading_days * max(per_day, 1)
+    return float(next((x for x in (1, 2, 4, 12, 52, 252, 365) if abs(count / x - 1) < 0.06), count))

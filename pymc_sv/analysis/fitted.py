@@ -55,9 +55,14 @@ class Fitted:
             dim: known.get(dim, pd.RangeIndex(size)) for dim, size in zip(dims, shape, strict=True)
         }
 
+    def labels_of(self, series: Series) -> dict[str, pd.Index]:
+        """Return the labels of a series, with time first."""
+        step = -1 if series.axis else 1
+        return dict(list(self.labels(series.name, series.values.shape[::step]).items())[::step])
+
     def time_of(self, series: Series) -> pd.Index:
         """Return the time labels of a series, from its own dims or else from its path's."""
-        dim, index = next(iter(self.labels(series.name, series.values.shape).items()))
+        dim, index = next(iter(self.labels_of(series).items()))
         dated = [
             self.labels(path.name, self.reading.shape(path.node))
             for path in self.reading.paths_behind(series.law)

@@ -15,6 +15,7 @@ from pymc_sv.analysis.models import FUTURE, description_holds, description_is_en
 from pymc_sv.analysis.traces import exact_trace
 from pymc_sv.models.autoregression import continue_autoregression
 from pymc_sv.models.cholesky import continue_cholesky
+from pymc_sv.models.factor import continue_factors
 from pymc_sv.models.spec import FORMAT_NAME, FORMAT_VERSION, read_description
 from pymc_sv.models.stored import StoredFit
 from pymc_sv.models.switching import continue_switching
@@ -26,6 +27,7 @@ HAD_INPUTS = "pymc_sv_had_inputs"
 _OTHER_MODELS = {
     "autoregression": continue_autoregression,
     "cholesky": continue_cholesky,
+    "factor": continue_factors,
     "switching": continue_switching,
 }
 

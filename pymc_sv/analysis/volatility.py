@@ -9,6 +9,7 @@ import xarray as xr
 from scipy.stats import norm
 
 from pymc_sv._compat import Trace, get_group
+from pymc_sv.analysis.factors import factor_description
 from pymc_sv.analysis.fitted import Fitted
 from pymc_sv.analysis.models import VOLATILITY, NoModelError
 from pymc_sv.analysis.traces import exact_trace
@@ -61,6 +62,8 @@ def find_volatility(
     trace: Trace, name: str, levels: Sequence[float] | None, model: pm.Model | None
 ) -> Found:
     """Return :func:`volatility`, and the returns if they are known. "h" is the default name."""
+    if name in ("h", "y") and model is None and factor_description(trace, is_required=False):
+        return _of_factors(trace, levels), get_group(trace, "observed_data")["y"].values
     has_model = model is not None or pm.Model.get_context(error_if_none=False) is not None
     if model is None and (found := _from_stamp(trace, name, levels)):
         return found
@@ -81,6 +84,17 @@ def find_volatility(
     named = _from_variable(trace, (name, 0.0, 1.0), levels)
     fits = len(observed) == 1 and observed[0].shape == named.shape[-1:]
     return named, observed[0].values if fits else None
+
+
+def _of_factors(trace: Trace, levels: Sequence[float] | None) -> xr.DataArray:
+    if _is_stored(trace, "y_log_variance"):
+        return _from_variable(trace, ("y_log_variance", 0.0, 1.0), levels)
+    posterior = get_group(trace, "posterior")
+    variance = (
+        np.exp(posterior["factor_h"].values) @ posterior["loadings"].values.swapaxes(2, 3) ** 2
+    )
+    variance += np.exp(posterior["h"].values)
+    return _as_volatility(posterior["h"].copy(data=np.log(variance, out=variance)), levels)
 
 
 def _from_stamp(trace: Trace, name: str, levels: Sequence[float] | None) -> Found | None:
@@ -132,7 +146,7 @@ def _choose(fitted: Fitted, name: str) -> Series | None:
 
 def _from_model(fitted: Fitted, series: Series, levels: Sequence[float] | None) -> xr.DataArray:
     trace, thinned = fitted.trace, get_group(fitted.trace, "path_draws")
-    labels = fitted.labels(series.name, series.values.shape)
+    labels = fitted.labels_of(series)
     time = fitted.time_of(series)
     labels = {time.name: time, **dict(list(labels.items())[1:])}
     form = named_log_variance(fitted.reading, series) or (f"{series.name}_log_variance", 0.0, 1.0)

@@ -8,6 +8,8 @@ import pytensor.tensor as pt
 from pymc.blocking import PointType
 from pymc.initial_point import make_initial_point_fn
 
+from pytensor.graph.traversal import ancestors
+
 from pymc_sv.engine.panel.target import Panel
 from pymc_sv.engine.target import State
 from pymc_sv.graph.binding import StaleReadingError, left_at_default
@@ -59,6 +61,8 @@ class LaneParameters:
         (theta,) = self.coordinates.substitute(reading.in_values([theta]), z)
         self._z, self._outputs = z, [theta, pt.concatenate([pt.zeros(1), *parts])]
         self.function = ModelFunction(reading, self.coordinates, self._outputs, z=z)
+        self._data = [x for x in ancestors(self._outputs) if x in reading.shared]
+        self._arranged: list[Any] | None = None
 
     def _behind(
         self, theta: Tensor, members: Sequence[Member], fixed: Sequence[Tensor], point: PointType
@@ -78,6 +82,9 @@ class LaneParameters:
 
     def arrange(self, panel: Panel, point: PointType) -> None:
         """Guess the local coordinates by nudging them, and keep those that the graph proves so."""
+        present = [x.get_value(borrow=True) for x in self._data]
+        if self._arranged is not None and all(map(np.array_equal, present, self._arranged)):
+            return
         z = self.coordinates.pack(point) + 0.1 + 0.01 * np.cos(np.arange(self.coordinates.size))
         theta, guess = np.array(self.function(z)[0]), np.full(z.size, -1)
         for position in range(z.size):
@@ -96,6 +103,7 @@ class LaneParameters:
                     guess, lanes = trial, proved
         assert lanes is not None
         panel.arrange(guess, lanes, self.count)
+        self._arranged = list(map(np.array, present))
 
     def _prove(self, guess: Integers, z: Floats, point: PointType) -> Integers | None:
         """Return the lane of each summand, if no element of anything joins two lanes."""

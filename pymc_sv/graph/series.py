@@ -18,7 +18,8 @@ class Series(NamedTuple):
     """An observed variable with a time axis.
 
     Where PyMC has split it at its NaN, ``name``, ``values`` and ``whole_log_variance`` are
-    those of the whole. ``law`` and ``log_variance`` have ``length`` rows.
+    those of the whole. ``law`` and ``log_variance`` have ``length`` rows. Time is the
+    first axis of the values and the log variances, and ``axis`` of the variable and its law.
     """
 
     name: str
@@ -28,6 +29,7 @@ class Series(NamedTuple):
     values: np.ndarray
     log_variance: Tensor | None
     whole_log_variance: Tensor | None
+    axis: int = 0
 
 
 def log_variance_of(law: Tensor) -> Tensor | None:
@@ -63,10 +65,25 @@ def returns_of(reading: Reading) -> list[Series]:
     ] or series
 
 
+def _has_time_last(reading: Reading, law: Tensor) -> bool:
+    times = {(path.node, path.axis) for path in reading.paths}
+
+    def follows_time(axis: int) -> bool:
+        rows = Rows(reading, reading.path_nodes)
+        rows(law, axis)
+        return any((x.variable, x.axis) in times for x in rows.leaves.values() if not x.at.fixed)
+
+    return not follows_time(0) and follows_time(1)
+
+
 def _read_series(reading: Reading, observed: Tensor) -> Series:
     law, values = reading.laws[observed], reading.data_values(observed)
     name, length = observed.name.removesuffix("_observed"), len(values)
     missing = next((x for x in reading.free if x.name == f"{name}_unobserved"), None)
+    if observed.ndim == 2 and missing is None and _has_time_last(reading, law):
+        found = log_variance_of(law)
+        turned = None if found is None else pt.atleast_2d(found).T
+        return Series(observed.name, observed, law, values.shape[1], values.T, turned, turned, 1)
     if missing is None or name not in reading.named:
         return Series(observed.name, observed, law, length, values, *[log_variance_of(law)] * 2)
     whole = reading.named[name]

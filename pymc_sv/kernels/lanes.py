@@ -14,7 +14,14 @@ from pymc_sv.kernels.arithmetic import dot
 from pymc_sv.kernels.density import NOT_STUDENT, VALUE, WITH_GRADIENT, WITH_SITES
 from pymc_sv.kernels.hamiltonian import MOMENTUM, PHASE_ROWS, POSITION, kick_and_rotate
 from pymc_sv.kernels.jit import Floats, Stream, kernel
-from pymc_sv.kernels.lane_laws import FRAME, LAW_ROWS, LOG_SCALES, fit_scales, lane_density, residual_density
+from pymc_sv.kernels.lane_laws import (
+    FRAME,
+    LAW_ROWS,
+    LOG_SCALES,
+    fit_scales,
+    lane_density,
+    residual_density,
+)
 from pymc_sv.kernels.layout import (
     FACTOR_ROWS,
     LOG_PRIOR,

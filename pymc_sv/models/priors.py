@@ -47,10 +47,10 @@ def check_prior_names(priors: Mapping[str, Any], known: Collection[str]) -> None
             raise ValueError(f"priors has both '{name}' and '{name}2'. Keep one.")
 
 
-def declare(name: str, prior: Any, dims: str | None = None) -> Any:
+def declare(name: str, prior: Any, dims: str | tuple[str, ...] | None = None) -> Any:
     """Add a parameter to the model on the context stack, and return it or its fixed value."""
     model = pm.modelcontext(None)
-    shape = () if dims is None else (len(model.coords[dims]),)
+    shape = tuple(len(model.coords[x]) for x in ((dims,) if isinstance(dims, str) else dims or ()))
     if _is_distribution(prior):
         if prior.name is not None:
             raise ValueError(

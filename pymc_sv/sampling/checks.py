@@ -11,7 +11,7 @@ from pymc_sv._compat import Trace, effective_size, get_group, r_hat
 from pymc_sv.notices import warn
 from pymc_sv.sampling.mixing import parameter_names, scalar_draws
 
-_PATH_POINTS = 8
+_PATH_POINTS, _MOST_ELEMENTS = 8, 100
 _MIN_DRAWS = 100
 _MAX_R_HAT = 1.01
 _MIN_SIZE_PER_CHAIN = 100
@@ -20,7 +20,10 @@ _MIN_SIZE_PER_CHAIN = 100
 def watched_draws(posterior: xr.Dataset) -> dict[str, np.ndarray]:
     """Return the draws of every parameter, and of evenly spaced points of each continuous path."""
     parameters = parameter_names(posterior)
-    watched = dict(scalar_draws(posterior, parameters))
+    watched = {}
+    for name in parameters:
+        elements = list(scalar_draws(posterior, [name]))
+        watched |= dict(elements[:: -(-len(elements) // _MOST_ELEMENTS) or 1])
     for name, variable in posterior.data_vars.items():
         if name not in parameters and variable.dtype.kind == "f":
             flat = variable.values.reshape(*variable.shape[:2], -1)

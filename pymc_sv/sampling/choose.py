@@ -12,6 +12,7 @@ from pymc.step_methods.compound import BlockedStep, CompoundStep
 from pymc_sv.distributions.log_volatility import LogVolatilityRV, NonCentred
 from pymc_sv.distributions.recursion import DynamicCoefficientsRV
 from pymc_sv.distributions.switching import RegimesRV
+from pymc_sv.graph.factor import factor_returns_of
 from pymc_sv.graph.model import Reading, read
 from pymc_sv.graph.nodes import UnsupportedModelError, op_of
 from pymc_sv.graph.panel import panels_of
@@ -25,7 +26,6 @@ from pymc_sv.steps.coefficients import CoefficientFFBS
 from pymc_sv.steps.indicators import IndicatorGibbs, size_behind
 from pymc_sv.steps.joint import JointSampler
 from pymc_sv.steps.mixture import MixtureFFBS
-from pymc_sv.steps.panel import PanelSampler
 from pymc_sv.steps.regimes import RegimeSampler
 from pymc_sv.steps.single import SingleMove
 
@@ -57,6 +57,9 @@ def choose_steps(model: pm.Model, step: Any) -> tuple[pm.Model, list[Any]]:
     reading = read(model)
     special = {x: make for x in reading.free if (make := _special_step(reading, x))}
     paths = [path for path in reading.paths if path.node not in special]
+    # One step takes both of a factor model's paths.
+    by_returns = {getattr(factor_returns_of(reading, x), "name", x): x for x in paths[::-1]}
+    paths = list(by_returns.values())[::-1]
     steps, reasons = [], dict(reading.faults)
 
     def attempt(make: Callable[..., Any], variable: Any) -> None:
@@ -96,11 +99,7 @@ def _known_as(model: pm.Model, path: Path) -> Any:
 
 def _joint_if_useful(name: str, model: pm.Model) -> JointSampler:
     step = JointSampler(name, model=model)
-    if (
-        not isinstance(step, PanelSampler)
-        and step.binding.plan.tied
-        and not step.binding.plan.informs
-    ):
+    if type(step) is JointSampler and step.binding.plan.tied and not step.binding.plan.informs:
         raise UnsupportedModelError(
             f"All that is known of it comes through {step.binding.plan.tied}, of which each "
             "element involves distant time points. Write the likelihood point by point."

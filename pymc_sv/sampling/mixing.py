@@ -59,12 +59,18 @@ def geweke_p_value(draws: np.ndarray, bandwidth: int | None = None) -> float:
 
 def parameter_names(posterior: xr.Dataset) -> list[str]:
     """List the variables that are not time series."""
+    paths = [
+        x
+        for name, x in posterior.data_vars.items()
+        if "time" in x.dims or str(name).endswith("_last")
+    ]
+    by_series = {dim for x in paths for dim in x.dims[2:]} - {"time"}
     return [
         str(name)
         for name, values in posterior.data_vars.items()
         if "time" not in values.dims
         and not str(name).endswith(("_last", "_recent"))
-        and np.prod(values.shape[2:]) <= MAX_PARAMETER_SIZE
+        and (np.prod(values.shape[2:]) <= MAX_PARAMETER_SIZE or set(values.dims[2:]) <= by_series)
     ]
 
 

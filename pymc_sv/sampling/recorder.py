@@ -19,7 +19,7 @@ from pymc_sv.graph.coordinates import Coordinates
 from pymc_sv.graph.functions import ModelFunction
 from pymc_sv.graph.model import read
 from pymc_sv.graph.nodes import depends_on, evaluate
-from pymc_sv.graph.series import named_log_variance, returns_of
+from pymc_sv.graph.series import Series, named_log_variance, returns_of
 from pymc_sv.sampling.processes import shared_array
 
 _PLACEHOLDER = "pymc_sv_placeholder"
@@ -152,13 +152,13 @@ class PathRecorder:
         plain = {x.name for x in reading.untransformed}
         derived = {name: expressions[name] for name in self._stores if name not in plain}
         # Without whole draws, the volatility could not be worked out afterwards.
-        self._extra: dict[str, str] = {}
+        self._extra: dict[str, Series] = {}
         for series in returns_of(reading) if stride != 1 else ():
             if series.whole_log_variance is not None and not named_log_variance(reading, series):
                 name, shape = f"{series.name}_log_variance", series.values.shape
                 derived[name], self._extra[name] = (
                     pt.broadcast_to(series.whole_log_variance, shape),
-                    series.name,
+                    series,
                 )
                 self._stores[name] = PathStore(Layout(shape, 0, 1), "float64", *sizes)
         self._derived = list(derived)
@@ -196,7 +196,12 @@ class PathRecorder:
         posterior = get_group(trace, "posterior").drop_vars(_PLACEHOLDER, errors="ignore")
         summary, thinned = {}, {}
         for name, store in self._stores.items():
-            dims, coords = _labels(self._model, self._extra.get(name, name), store.shape)
+            series = self._extra.get(name)
+            step = -1 if series and series.axis else 1
+            dims, coords = _labels(
+                self._model, series.name if series else name, store.shape[::step]
+            )
+            dims = dims[::step]
             if store.stride == 1:
                 posterior[name] = xr.DataArray(
                     store.kept[chains, :length], coords, ["chain", "draw", *dims]

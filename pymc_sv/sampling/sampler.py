@@ -16,6 +16,7 @@ from pymc_sv.graph.model import read
 from pymc_sv.models.spec import note_extension
 from pymc_sv.notices import warn
 from pymc_sv.options import whole_number
+from pymc_sv.sampling.alignment import align_factors
 from pymc_sv.sampling.checks import check_convergence
 from pymc_sv.sampling.choose import choose_steps
 from pymc_sv.sampling.loop import Loop, can_loop
@@ -103,6 +104,7 @@ class Sampler:
                 return trace
             if paths:
                 paths.attach(trace, *paths.completed(trace))
+        align_factors(trace)
         stamp = stamps(read(self._model))
         set_group(trace, "posterior", get_group(trace, "posterior").assign_attrs(stamp))
         if check:

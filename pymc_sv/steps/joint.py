@@ -11,6 +11,7 @@ from pymc_sv.engine.updates.learnt import Learnt
 from pymc_sv.engine.updates.parameters import IndependenceUpdate
 from pymc_sv.engine.updates.proposals import Independence, describe_level
 from pymc_sv.graph.binding import Plan
+from pymc_sv.graph.factor import factor_returns_of
 from pymc_sv.graph.model import read
 from pymc_sv.graph.panel import suits_lanes
 from pymc_sv.options import choice
@@ -50,6 +51,7 @@ class JointSampler(PathStep):
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         """Choose the engine for many paths where that is what ``vars`` names."""
+        from pymc_sv.steps.factor import FactorSampler
         from pymc_sv.steps.panel import PanelSampler
 
         model = kwargs.get("model") or Model.get_context(error_if_none=False)
@@ -57,7 +59,10 @@ class JointSampler(PathStep):
         # PyMC adds "blocked" to the arguments that it pickles.
         if cls is JointSampler and model is not None and "blocked" not in kwargs:
             several = isinstance(given, list | tuple) and len(given) > 1
-            if several or suits_lanes(reading := read(model), reading.find_path(given)):
+            path = (reading := read(model)).find_path(given[0] if several else given)
+            if factor_returns_of(reading, path) is not None:
+                cls = FactorSampler
+            elif several or suits_lanes(reading, path):
                 cls = PanelSampler
         return super().__new__(cls, *args, **kwargs)
 

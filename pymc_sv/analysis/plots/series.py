@@ -1,35 +1,58 @@
 """Plots over time: the fitted volatility, and forecasts."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
+import xarray as xr
 
 from pymc_sv._compat import Trace, get_group
 from pymc_sv.analysis.covariances import covariances
-from pymc_sv.analysis.plots.canvas import ACCENT, MAIN, MUTED, Axes, axes, positions
-from pymc_sv.analysis.traces import exact_trace, observed_series
+from pymc_sv.analysis.dates import periods_per_year
+from pymc_sv.analysis.plots.canvas import ACCENT, MAIN, MUTED, Axes, axes, plain, positions
+from pymc_sv.analysis.traces import exact_trace
 from pymc_sv.analysis.volatility import find_volatility
-from pymc_sv.models.stored import flat_draws
+from pymc_sv.models.spec import SERIES_NAME, read_description
 from pymc_sv.options import choice, probability
 
+_UNITS = "in the units of the returns"
 
-def _returns(trace: Trace, length: int | None = None) -> pd.Series | None:
-    """Return the trace's one observed series, if it has just one of the right length."""
-    observed = get_group(trace, "observed_data").data_vars
-    names = [name for name, y in observed.items() if y.ndim == 1 and length in (None, y.size)]
-    return observed_series(trace, str(names[0])) if len(names) == 1 else None
+
+def _column(values: xr.DataArray, series: Any, ndim: int) -> xr.DataArray:
+    """Pick one series of an array that has them on one more axis than ``ndim``."""
+    if values.ndim == ndim:
+        if series is not None:
+            raise ValueError("The fit has one series. Drop series=.")
+        return values
+    dim = values.dims[-1]
+    names = list(map(str, values.get_index(dim)))
+    if str(series) not in names:
+        raise ValueError(f"The fit has several series. Name one of {names[:20]} as series=.")
+    return values.isel({dim: names.index(str(series))})
+
+
+def _returns(trace: Trace, series: Any) -> pd.Series | None:
+    """Return the trace's observed series, if it has just one variable of them."""
+    observed = list(get_group(trace, "observed_data").data_vars.values())
+    return _column(observed[0], series, 1).to_series() if len(observed) == 1 else None
 
 
 def _bands(
-    trace: Trace, name: str, levels: Sequence[float], model: pm.Model | None
+    trace: Trace, name: str, levels: Sequence[float], model: pm.Model | None, series: Any
 ) -> tuple[pd.DataFrame, np.ndarray | None]:
     """Return the volatility's quantiles by time, and the returns if they are known."""
     bands, returns = find_volatility(trace, name, levels, model)
-    if bands.ndim > 2:
-        raise ValueError("The fit has several series. Plot one of sv.volatility(idata) yourself.")
+    if returns is not None and bands.ndim > 2:
+        returns = _column(bands[0].copy(data=returns), series, 1).values
+    bands = _column(bands, series, 2)
     return pd.DataFrame(bands.values.T, bands.get_index(bands.dims[1])), returns
+
+
+def _title(trace: Trace, what: str, series: Any) -> str:
+    name = get_group(trace, "posterior").attrs.get(SERIES_NAME) if series is None else series
+    return what if name is None else f"{what}: {plain(name)}"
 
 
 def plot_volatility(
@@ -38,6 +61,7 @@ def plot_volatility(
     prob: float = 0.9,
     annualise: float | bool = False,
     var_name: str = "h",
+    series: Any = None,
     model: pm.Model | None = None,
     ax: Axes | None = None,
 ) -> Axes:
@@ -49,9 +73,11 @@ def plot_volatility(
     prob : float, default 0.9
         The probability inside the band.
     annualise : float or bool, default False
-        The periods in a year; True means 252.
+        The periods in a year. True counts them in the dates, and without dates means 252.
     var_name : str, default "h"
-        Where there are several series, the one to plot, or its path.
+        Where there are several observed variables, the one to plot, or its path.
+    series : label, optional
+        The column of a panel or of a factor model.
     model : pm.Model, optional
         As in :func:`volatility`.
     ax : matplotlib.axes.Axes, optional
@@ -61,8 +87,8 @@ def plot_volatility(
         raise ValueError(
             f"annualise must be the periods in a year, such as 252, not {annualise!r}."
         )
-    scale = np.sqrt(252 if annualise is True else annualise or 1)
-    bands, y = _bands(trace, var_name, [tail, 0.5, 1 - tail], model)
+    bands, y = _bands(trace, var_name, [tail, 0.5, 1 - tail], model, series)
+    scale = np.sqrt(periods_per_year(bands.index) if annualise is True else annualise or 1)
     ax, bands = axes(ax, wide=True), scale * bands
     time = positions(ax, bands.index)
     if y is not None:
@@ -86,7 +112,10 @@ def plot_volatility(
     )
     ax.plot(time, bands[1].to_numpy(), color=MAIN, lw=1, zorder=4, label="median volatility")
     ax.set(
-        ylabel="annualised volatility" if annualise else "volatility", ylim=(0, None), xmargin=0.01
+        title=_title(trace, "Volatility", series),
+        ylabel=f"{'annualised ' * bool(annualise)}volatility ({_UNITS})",
+        ylim=(0, None),
+        xmargin=0.01,
     )
     ax.legend(frameon=False)
     return ax
@@ -104,28 +133,29 @@ def plot_correlations(
     Parameters
     ----------
     idata : InferenceData or DataTree
-        A fit of :func:`build_cholesky_model`.
+        As in :func:`covariances`.
     pairs : sequence of (str, str), optional
-        By default the first series with each of the others.
+        By default the first series with each of the next six.
     prob : float, default 0.9
         The probability inside the bands.
     ax : matplotlib.axes.Axes, optional
     """
-    tail, correlation = (1 - probability("prob", prob, 0.9)) / 2, covariances(idata)["correlation"]
-    names = [str(name) for name in correlation["series"].values]
-    pairs = pairs or [(names[0], other) for other in names[1:]]
+    tail, trace = (1 - probability("prob", prob, 0.9)) / 2, exact_trace(idata)
+    names = (read_description(get_group(trace, "constant_data")) or {}).get("series")
+    if names is None:
+        raise ValueError("This trace is not from sv.build_factor_model or sv.build_cholesky_model.")
+    pairs = pairs or [(names[0], other) for other in names[1:7]]
     if unknown := [name for pair in pairs for name in pair if name not in names]:
         raise ValueError(f"pairs names {unknown[0]!r}, but the series are {names}.")
     ax = axes(ax, wide=True)
-    time = positions(ax, correlation.get_index("time"))
     for first, second in pairs:
-        low, median, high = np.quantile(
-            correlation.sel(series=first, other=second), [tail, 0.5, 1 - tail], (0, 1)
-        )
+        correlation = covariances(trace, series=[first, second])["correlation"][..., 0, 1]
+        time = positions(ax, correlation.get_index("time"))
+        low, median, high = np.quantile(correlation, [tail, 0.5, 1 - tail], (0, 1))
         (line,) = ax.plot(time, median, lw=1, label=f"{first} and {second}")
         ax.fill_between(time, low, high, color=line.get_color(), alpha=0.15, lw=0)
-    ax.set(ylabel="correlation", xmargin=0.01)
-    ax.legend(frameon=False, ncols=min(len(pairs), 4), loc="lower center", bbox_to_anchor=(0.5, 1))
+    ax.set(title="Correlations over time", ylabel="correlation", xmargin=0.01)
+    ax.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
     return ax
 
 
@@ -134,6 +164,7 @@ def plot_forecast(
     *,
     kind: str = "volatility",
     history: int = 100,
+    series: Any = None,
     model: pm.Model | None = None,
     ax: Axes | None = None,
 ) -> Axes:
@@ -146,24 +177,27 @@ def plot_forecast(
     kind : {"volatility", "returns"}, default "volatility"
     history : int, default 100
         The past points to show.
+    series : label, optional
+        The column of a panel or of a factor model.
     model : pm.Model, optional
         As in :func:`volatility`.
     ax : matplotlib.axes.Axes, optional
     """
     trace, kind = exact_trace(idata), choice("kind", kind, ("volatility", "returns"))
     predictions = get_group(trace, "predictions")
-    if "h" not in predictions or predictions["h"].ndim != 3:
+    if "h" not in predictions:
         raise ValueError(
             "The trace has no univariate forecast. Pass it the result of sv.forecast(idata, "
             "horizon)."
         )
+    name = (
+        "y" if kind == "returns" else "y_log_variance" if "y_log_variance" in predictions else "h"
+    )
+    future = _column(predictions[name], series, 3).values.reshape(-1, predictions.sizes["time"])
     if kind == "returns":
-        future, past = flat_draws(predictions, "y"), _returns(trace)
+        past = _returns(trace, series)
     else:
-        future, past = (
-            np.exp(flat_draws(predictions, "h") / 2),
-            _bands(trace, "h", [0.5], model)[0][0],
-        )
+        future, past = np.exp(future / 2), _bands(trace, "h", [0.5], model, series)[0][0]
     ax, index = axes(ax, wide=True), predictions.get_index("time")
     if past is not None and history > 0:
         past = past.iloc[-history:]
@@ -196,6 +230,11 @@ def plot_forecast(
         marker="." if len(time) == 1 else "",
         label="forecast median",
     )
-    ax.set(ylabel="return" if kind == "returns" else "volatility", xmargin=0.01)
+    what = "return" if kind == "returns" else "volatility"
+    ax.set(
+        title=_title(trace, f"Forecast of the {what}", series),
+        ylabel=f"{what} ({_UNITS})",
+        xmargin=0.01,
+    )
     ax.legend(frameon=False, loc="upper left")
     return ax

@@ -1,0 +1,174 @@
+"""What a factor model's fit says of its factors, and of new rows."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import logsumexp
+
+from pymc_sv._compat import Trace, get_group
+from pymc_sv.analysis.models import FUTURE, description_holds
+from pymc_sv.analysis.traces import exact_trace
+from pymc_sv.engine.factor.target import FactorLaw
+from pymc_sv.kernels.factors import solve_backward
+from pymc_sv.models.factor import future_log_variances
+from pymc_sv.models.spec import read_description
+from pymc_sv.models.stored import StoredFit, flat_draws
+from pymc_sv.options import whole_number
+from pymc_sv.series import as_frame
+
+# Futures that are scored at once.
+_CHUNK = 500
+
+
+def factor_description(trace: Trace, is_required: bool = True) -> dict[str, Any]:
+    """Return the description of a factor model's trace; an empty one for another, if allowed."""
+    description = read_description(get_group(trace, "constant_data")) or {}
+    if description.get("kind") != "factor":
+        if is_required:
+            raise ValueError("This trace is not from sv.build_factor_model.")
+        return {}
+    if not description_holds(trace, FUTURE):
+        raise ValueError(
+            "This factor model was changed after it was built, so its trace does not describe "
+            "it. Use sv.forecast and sv.volatility with model=."
+        )
+    return description
+
+
+def kept_paths(trace: Trace, names: list[str], draws: int) -> xr.Dataset:
+    """Return about so many evenly spaced draws of whole paths, with their parameters."""
+    posterior, paths = get_group(trace, "posterior"), get_group(trace, "path_draws")
+    if paths:
+        posterior = posterior.isel(draw=paths["draw"].values).assign(paths.data_vars)
+    if not all(name in posterior for name in names):
+        raise ValueError(
+            "The trace kept no path draws. Sample with keep_path='all', or keep_path=10."
+        )
+    count = posterior.sizes["chain"] * posterior.sizes["draw"]
+    return posterior.isel(draw=slice(None, None, max(count // whole_number("draws", draws), 1)))
+
+
+def factor_paths(idata: Trace, *, draws: int = 200, random_seed: Any = None) -> xr.DataArray:
+    """Draw the factors' own returns, which the sampler integrates out.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        A fit of :func:`build_factor_model` that kept some of its path draws.
+    draws : int, default 200
+        About how many evenly spaced draws to use.
+    random_seed : int or Generator, optional
+
+    Returns
+    -------
+    xarray.DataArray
+        By chain, draw, time and factor.
+    """
+    trace, rng = exact_trace(idata), np.random.default_rng(random_seed)
+    description, paths = factor_description(trace), kept_paths(trace, ["h", "factor_h"], draws)
+    y = _with_gaps(get_group(trace, "observed_data")["y"].values, description)
+    law = FactorLaw(np.ascontiguousarray(y.T), paths.sizes["factor"])
+    result = paths["factor_h"].copy().rename("factors")
+    fixed = get_group(trace, "constant_data").get("beta", np.zeros(y.shape[1]))
+    for place in np.ndindex(result.shape[:2]):
+        h = np.concatenate([paths[name].values[place].T for name in ("h", "factor_h")])
+        means = paths["beta"].values[place] if "beta" in paths else np.asarray(fixed)
+        law.rebuild(paths["loadings"].values[place].copy(), means, np.ascontiguousarray(h))
+        law.decompose()
+        solve_backward(law.root, noise := rng.standard_normal(law.centre.shape))
+        result.values[place] = (law.centre + noise).T
+    return result
+
+
+def variance_shares(idata: Trace) -> pd.DataFrame:
+    """Return the share of each series' variance that each factor explains, on average over time.
+
+    A factor whose shares are all near zero is spare, and one that has a single large share
+    only stands in for that series' own variance. Either says that fewer factors would do.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        A fit of :func:`build_factor_model`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row per series, a column per factor, and their sum as ``common``. These are posterior
+        means; if no path draws were kept, the shares at the posterior means of the paths.
+    """
+    trace = exact_trace(idata)
+    names, posterior = factor_description(trace)["series"], get_group(trace, "posterior")
+    if "h" in posterior or "h" in get_group(trace, "path_draws"):
+        paths = kept_paths(trace, ["h", "factor_h"], 100)
+        draws = [flat_draws(paths, name) for name in ("h", "factor_h", "loadings")]
+        draws[2] = draws[2] ** 2
+    else:
+        summary = get_group(trace, "path_summary")
+        draws = [summary["h_mean"].values, summary["factor_h_mean"].values]
+        draws.append(np.median(posterior["loadings"].values ** 2, axis=1))
+    shares = 0.0
+    for h, g, squares in zip(*draws, strict=True):
+        total = np.exp(h) + np.exp(g) @ squares.T
+        shares += squares * ((1 / total).T @ np.exp(g)) / (len(h) * len(draws[0]))
+    table = pd.DataFrame(shares, pd.Index(names, name="series"), posterior.get_index("factor"))
+    return table.assign(common=table.sum(axis=1))
+
+
+def _with_gaps(y: np.ndarray, description: dict[str, Any]) -> np.ndarray:
+    return np.where((y == 0) & (description["zeros"] == "missing"), np.nan, y)
+
+
+def predictive_log_score(idata: Trace, rows: Any, *, random_seed: Any = None) -> pd.Series:
+    """Return the log density of each new row of returns under a factor model's forecast.
+
+    The k-th new row is scored k steps ahead, given the fitted rows alone, so refit often.
+    Compare the sums of two fits on the same rows, such as with three factors and with four.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        A fit of :func:`build_factor_model`.
+    rows : DataFrame
+        Columns are matched by label, and dated rows within the sample are skipped. A row with
+        gaps is scored on the series that it has.
+    random_seed : int or Generator, optional
+    """
+    trace = exact_trace(idata)
+    description, frame = factor_description(trace), as_frame(rows).rename(columns=str)
+    names, rng = description["series"], np.random.default_rng(random_seed)
+    if missing := [name for name in names if name not in frame]:
+        raise ValueError(f"The new rows have no column {missing[0]!r}. Write a gap as NaN.")
+    fitted = get_group(trace, "observed_data").get_index("time")
+    if isinstance(fitted, pd.DatetimeIndex) and isinstance(frame.index, pd.DatetimeIndex):
+        frame = frame[frame.index > fitted[-1]]
+    if frame.empty:
+        raise ValueError(f"No row is later than the fit's last, {fitted[-1]}. Pass new ones.")
+    y, sizes = (
+        _with_gaps(frame[names].to_numpy(float), description),
+        get_group(trace, "posterior").sizes,
+    )
+    count, values = sizes["chain"] * sizes["draw"], []
+    for draws in np.array_split(np.arange(count), -(-count // _CHUNK)):
+        fit = StoredFit(trace, description, draws)
+        (h, g), loadings = future_log_variances(fit, len(y), rng), fit["loadings"]
+        means = fit["beta"] if description["mean"] == "constant" else 0.0
+        steps = zip(y, h.swapaxes(0, 1), g.swapaxes(0, 1), strict=True)
+        values.append([_log_density(row - means, *parts, loadings) for row, *parts in steps])
+    scores = logsumexp(np.concatenate(values, axis=1), axis=1) - np.log(count)
+    return pd.Series(
+        np.where(np.isnan(y).all(axis=1), np.nan, scores), frame.index, name="log_score"
+    )
+
+
+def _log_density(deviation: np.ndarray, h: np.ndarray, g: np.ndarray, loadings: np.ndarray) -> Any:
+    seen, deviation = ~np.isnan(deviation), np.nan_to_num(deviation)
+    weight = seen * np.exp(-h)
+    weighted = loadings.swapaxes(1, 2) * weight[:, None]
+    precision = weighted @ loadings + np.exp(-g)[..., None] * np.eye(g.shape[1])
+    pull = weighted @ deviation[..., None]
+    explained = (pull * np.linalg.solve(precision, pull)).sum(axis=(1, 2))
+    own = (seen * (h + np.log(2 * np.pi)) + weight * deviation**2).sum(axis=1)
+    return 0.5 * (explained - own - g.sum(axis=1) - np.linalg.slogdet(precision)[1])

@@ -1,0 +1,1 @@
+"""Factor stochastic volatility, with the factors integrated out."""

@@ -1,0 +1,190 @@
+"""Moves of whole columns of loadings, and of what the lanes or the loadings share.
+
+With many series the factors are nearly known, so no series can leave the others behind. These
+moves turn, shear, scale and shift all the series together, with the factors integrated out.
+"""
+
+import math
+from collections.abc import Callable
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from pymc_sv.engine.chain import Chain, Update
+from pymc_sv.engine.factor.target import FactorState, FactorTarget
+from pymc_sv.kernels import factors
+from pymc_sv.kernels.jit import Floats
+from pymc_sv.kernels.lane_laws import MEAN
+from pymc_sv.kernels.layout import DRIFT, LOG_PRIOR, PHI, SIGMA, START_MEAN, START_SD
+from pymc_sv.kernels.variates import accepts, uniform
+
+_CHEAP_MOVES = 4
+
+
+def path_density(h: Floats, theta: Floats) -> float:
+    """Return the log density of lanes under their own laws."""
+    drift, phi, sigma, mean, sd = theta[:, [DRIFT, PHI, SIGMA, START_MEAN, START_SD]].T
+    shocks = h[:, 1:] - drift[:, None] - phi[:, None] * h[:, :-1]
+    squares = np.einsum("ij,ij->i", shocks, shocks) / sigma**2 + ((h[:, 0] - mean) / sd) ** 2
+    return float(-(0.5 * squares + shocks.shape[1] * np.log(sigma) + np.log(sd)).sum())
+
+
+class ColumnUpdate(Update):
+    """One-dimensional random walks, each with its own tuned step."""
+
+    def __init__(self, target: FactorTarget, state: FactorState) -> None:
+        self._steps: dict[Any, float] = {}
+        self._companions = [_companion(target, state, j) for j in range(target.factors)]
+        self._means = _mean_positions(target, state)
+
+    def __call__(self, target: FactorTarget, state: FactorState, chain: Chain) -> None:  # type: ignore[override]
+        """Make the moves. The factors' law must be that of ``state``."""
+        self._value = target.law.decompose() + target.log_prior(state.w, state.loadings)
+        free, is_used = target.free, target.free | (target.fixed != 0)
+        for j, k in combinations(range(target.factors), 2):
+            into_k, into_j = (free[:, b][is_used[:, a]].all() for a, b in ((j, k), (k, j)))
+            if into_k or into_j:
+                self._mix(target, state, chain, j, k, (float(into_k), float(not into_k)))
+            if into_k and into_j:
+                # This turn keeps the average covariance, so that only its changes resist.
+                variances = (1 / target.law.precisions[[j, k]]).mean(axis=1)
+                ratio = math.sqrt(variances[0] / variances[1])
+                self._mix(target, state, chain, j, k, (ratio, -1 / ratio))
+        for j in range(target.factors) if self._means.size else ():
+            self._shift(target, state, chain, j)
+        for j in np.flatnonzero(~target.fixed.any(axis=0)):
+            self._scale(target, state, chain, j)
+        self._move_shared(target, state, chain)
+
+    def _walk(self, key: Any, chain: Chain, log_ratio: Callable[[float], float]) -> float:
+        """Return an accepted step, or zero."""
+        size, draw = self._steps.setdefault(key, 0.05), 2 * uniform(chain.stream) - 1
+        step = size * math.copysign(0.5 + abs(draw), draw)
+        if uniform(chain.stream) < 0.1:
+            step *= uniform(chain.stream) ** 2
+        accepted = accepts(chain.stream, log_ratio(step))
+        if chain.tuning:
+            self._steps[key] = min(size * math.exp(chain.gain() * (accepted - 0.35)), 1.0)
+        return step * accepted
+
+    def _mix(
+        self, target: FactorTarget, state: FactorState, chain: Chain, j: int, k: int, way: Any
+    ) -> None:
+        law, loadings, tried = target.law, state.loadings.copy(), {}
+
+        def mixing(step: float) -> Floats:
+            cosine, sine = (math.cos(step), math.sin(step)) if way[0] * way[1] else (1.0, step)
+            return np.array([[cosine, way[0] * sine], [way[1] * sine, cosine]])
+
+        def log_ratio(step: float) -> float:
+            loadings[:, [j, k]] = loadings[:, [j, k]] @ mixing(step)
+            factors.mix_pair(law.information, law.linear, j, k, mixing(step))
+            tried.update(step=step, value=law.decompose() + target.log_prior(state.w, loadings))
+            return tried["value"] - self._value
+
+        if self._walk(("mix", j, k, way[0] * way[1] != 0), chain, log_ratio):
+            state.loadings, self._value = loadings, tried["value"]
+        else:
+            factors.mix_pair(law.information, law.linear, j, k, mixing(-tried["step"]))
+
+    def _shift(self, target: FactorTarget, state: FactorState, chain: Chain, j: int) -> None:
+        """Move the means along a column."""
+        law, panel, tried = target.law, target.panel, {}
+        linear, column = (
+            law.linear,
+            np.concatenate([law.information[j, :j], law.information[j:, j]]),
+        )
+        others = target.log_prior(state.w, state.loadings)
+
+        def log_ratio(step: float) -> float:
+            z, expected = state.z.copy(), state.theta[:, MEAN].copy()
+            z[self._means] += step * state.loadings[:, j]
+            expected[: target.series] += step * state.loadings[:, j]
+            (old, old_prior), (theta, prior) = panel.parameters(state.z), panel.parameters(z)
+            is_shift = np.allclose(theta[:, MEAN], expected, 1e-12, 1e-14 * target.sizes.min())
+            if not (is_shift and np.array_equal(theta[:, :LOG_PRIOR], old[:, :LOG_PRIOR])):
+                return -math.inf
+            law.linear = linear - step * column
+            tried.update(z=z, theta=theta, value=law.decompose() + others)
+            own = step * linear[j].sum() - 0.5 * step**2 * column[j].sum()
+            priors = prior - old_prior + (theta - old)[:, LOG_PRIOR].sum()
+            return tried["value"] - self._value + own + priors
+
+        if self._walk(("shift", j), chain, log_ratio):
+            state.z, state.theta, self._value = tried["z"], tried["theta"], tried["value"]
+        else:
+            law.linear = linear
+
+    def _scale(self, target: FactorTarget, state: FactorState, chain: Chain, j: int) -> None:
+        """Trade a column's size against its factor's level (Kastner et al., 2017)."""
+        lane, count = target.series + j, target.free[:, j].sum()
+        g, theta = state.h[lane : lane + 1], state.theta[lane : lane + 1]
+        down, centre, up = (path_density(g + x, theta) for x in (-2.0, 0.0, 2.0))
+
+        def density(size: float) -> float:
+            # The path's density is quadratic in its level.
+            path = size * (down - up) / 2 + size**2 * (down + up - 2 * centre) / 2
+            moved = _scaled(state, j, size, self._companions[j])
+            return path + target.log_prior(*moved) + count * size
+
+        size = self._wander(("scale", j), chain, density)
+        state.w, state.loadings = _scaled(state, j, size, self._companions[j])
+        g -= 2 * size
+
+    def _wander(self, key: Any, chain: Chain, density: Callable[[float], float]) -> float:
+        """Make a few steps from zero on a cheap density; return where they end."""
+        known, place = {0.0: density(0.0)}, 0.0
+
+        def log_ratio(step: float) -> float:
+            known[place + step] = density(place + step)
+            return known[place + step] - known[place]
+
+        for _ in range(_CHEAP_MOVES):
+            place += self._walk(key, chain, log_ratio)
+        return place
+
+    def _move_shared(self, target: FactorTarget, state: FactorState, chain: Chain) -> None:
+        panel = target.panel
+
+        def of_w(size: float) -> float:
+            return target.log_prior(state.w + size * unit, state.loadings)
+
+        def of_z(size: float) -> float:
+            theta, prior = panel.parameters(state.z + size * unit)
+            if not np.array_equal(theta[:, MEAN], state.theta[:, MEAN]):
+                return -math.inf
+            return prior + theta[:, LOG_PRIOR].sum() + path_density(state.h, theta)
+
+        for position in range(state.w.size):
+            unit = np.arange(state.w.size) == position
+            state.w = state.w + self._wander(("w", position), chain, of_w) * unit
+        for position in panel.shared:
+            unit = np.arange(state.z.size) == position
+            state.z = state.z + self._wander(("z", position), chain, of_z) * unit
+            state.theta = panel.parameters(state.z)[0]
+
+
+def _scaled(state: FactorState, j: int, size: float, companion: int) -> tuple[Floats, Floats]:
+    loadings = state.loadings.copy()
+    loadings[:, j] *= math.exp(size)
+    return state.w + size * (np.arange(state.w.size) == companion), loadings
+
+
+def _companion(target: FactorTarget, state: FactorState, j: int) -> int:
+    """Find the log scale of a column's prior, which should grow with it; -1 if there is none."""
+
+    def bend(companion: int) -> float:
+        down, centre, up = (
+            target.log_prior(*_scaled(state, j, x, companion)) for x in (-0.1, 0, 0.1)
+        )
+        return float(np.nan_to_num(2 * centre - down - up, nan=np.inf))
+
+    return min(range(-1, min(state.w.size, 100)), key=bend)
+
+
+def _mean_positions(target: FactorTarget, state: FactorState) -> np.ndarray:
+    """Find the coordinate that is each series' mean; none unless every series has one."""
+    local = target.panel.local[: target.series]
+    is_mean = state.z[local] == state.theta[: target.series, MEAN, None]
+    return local[is_mean] if (is_mean.sum(axis=1) == 1).all() else local[:0, 0:1].ravel()

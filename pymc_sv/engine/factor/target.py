@@ -1,0 +1,107 @@
+"""The posterior of a factor model: a panel of m series and r factors, and their loadings.
+
+Given the other series, series i is N(mean + L[i] M[t], s[t] + exp h[i, t]), where M and s come
+from the factors' law without it. That is a lane with added noise. So is a factor, whose noise
+is the variance of what the series say of it.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pymc_sv.engine.panel.target import Panel
+from pymc_sv.engine.target import State
+from pymc_sv.kernels import factors
+from pymc_sv.kernels.jit import Floats, Integers
+from pymc_sv.kernels.lane_laws import MEAN
+
+
+@dataclass
+class FactorState(State):
+    """The panel's state, the loadings, and the coordinates ``w`` behind their prior."""
+
+    loadings: Floats = field(default_factory=lambda: np.empty((0, 0)))
+    w: Floats = field(default_factory=lambda: np.empty(0))
+
+
+class FactorLaw:
+    """The factors' law at every time; see :mod:`pymc_sv.kernels.factors`."""
+
+    def __init__(self, y: Floats, count: int) -> None:
+        self.observed, self.y = (~np.isnan(y)).astype(float), np.nan_to_num(y)
+        n = y.shape[1]
+        self.information, self.root = np.zeros((2, count, count, n))
+        self.linear, self.precisions, self.centre, self.gains = np.zeros((4, count, n))
+        self.views = np.zeros((2, factors.VIEW_ROWS, n))
+
+    def rebuild(self, loadings: Floats, means: Floats, h: Floats) -> None:
+        """Put in every series. The factors' log variances are the last rows of ``h``."""
+        self.information[:], self.linear[:] = 0.0, 0.0
+        np.exp(-h[len(loadings) :], out=self.precisions)
+        for i, row in enumerate(loadings):
+            self.add(i, row, means[i], h[i], 1.0)
+
+    def add(self, i: int, row: Floats, mean: float, h: Floats, sign: float) -> None:
+        """Put a series in, or take it out."""
+        series = self.y[i], self.observed[i], mean, h
+        factors.add_series(self.information, self.linear, row, *series, sign, self.views[0])
+
+    def decompose(self) -> float:
+        """Bring the root and the centre up to date; return the factors' share of the likelihood."""
+        given = self.information, self.linear, self.precisions
+        return factors.decompose(*given, self.root, self.centre)
+
+
+class FactorTarget:
+    """The lanes, the factors' law, and the loadings' prior.
+
+    Attributes
+    ----------
+    prior, prior_slope
+        Functions of w and of the free loadings.
+    places
+        The flat position in the loadings of each free one.
+    free, fixed
+        Which loadings are free, and the values of the others.
+    """
+
+    def __init__(
+        self, panel: Panel, prior: Callable[..., Any], prior_slope: Callable[..., Any]
+    ) -> None:
+        self.panel, self.prior, self.prior_slope = panel, prior, prior_slope
+
+    def load(self, y: Floats, fixed: Floats, places: Integers) -> None:
+        """Take the returns by series and time, with NaN in the gaps, and the loadings' pattern."""
+        (self.series, self.n), self.factors = y.shape, fixed.shape[1]
+        self.law, self.fixed, self.places = FactorLaw(y, self.factors), fixed, places
+        self.free = np.isin(np.arange(fixed.size), places).reshape(fixed.shape)
+        self.sizes = np.sqrt((self.law.y**2).sum(axis=1) / self.law.observed.sum(axis=1))
+        lanes = np.concatenate([y, np.ones((self.factors, self.n))])
+        self.panel.load(lanes, np.zeros(len(lanes)))
+        self.panel.noise = np.zeros(lanes.shape)
+
+    def rebuild(self, state: FactorState) -> None:
+        """Make the factors' law that of a state."""
+        self.law.rebuild(state.loadings, state.theta[:, MEAN], state.h)
+
+    def log_prior(self, w: Floats, loadings: Floats) -> float:
+        """Return the terms that involve the loadings or w, other than the likelihood."""
+        return float(self.prior(w, loadings.ravel()[self.places]))
+
+    def normal_prior(self, w: Floats) -> Floats:
+        """Return by series the precision and pull of a normal like the prior, and the free entries.
+
+        It involves no loading, so proposals may use it.
+        """
+        size = np.repeat(self.sizes, self.factors)[self.places]
+        near, far = (np.array(self.prior_slope(w, share * size)) for share in (0.5, 1.0))
+        left = np.array(self.prior_slope(w, -0.5 * size))
+        is_two_sided = np.isfinite(left) & (left != 0)
+        precision = np.where(is_two_sided, left - near, 2 * (near - far)) / size
+        precision = np.maximum(np.nan_to_num(precision), 1e-3 / size**2)
+        found = np.zeros((3, self.free.size))
+        found[:2, self.places] = precision, np.nan_to_num(near + 0.5 * size * precision)
+        found[2] = self.free.ravel()
+        return np.ascontiguousarray(found.reshape(3, *self.free.shape).transpose(1, 0, 2))

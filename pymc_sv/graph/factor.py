@@ -1,0 +1,207 @@
+"""Prove that a model is a factor model, compile its target, and tie that to points and data."""
+
+from functools import singledispatch
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.blocking import PointType
+from pymc.initial_point import make_initial_point_fn
+
+from pymc_sv.engine.factor.target import FactorState, FactorTarget
+from pymc_sv.engine.panel.target import Panel
+from pymc_sv.engine.returns import Errors
+from pymc_sv.graph.affine import AFFINE, degree
+from pymc_sv.graph.binding import StaleReadingError, left_at_default
+from pymc_sv.graph.coordinates import Coordinates
+from pymc_sv.graph.functions import DataWatch, ModelFunction, slope_in_path, total_of
+from pymc_sv.graph.model import Reading
+from pymc_sv.graph.nodes import (
+    Tensor,
+    UnsupportedModelError,
+    depends_on,
+    evaluate,
+    like,
+    op_of,
+    peel,
+    sources,
+    substitute,
+)
+from pymc_sv.graph.observations import Coordinate
+from pymc_sv.graph.panel import Member
+from pymc_sv.graph.panel_binding import LaneParameters
+from pymc_sv.graph.paths import Path
+from pymc_sv.graph.support import support_of
+from pymc_sv.kernels.jit import Floats
+from pymc_sv.kernels.lane_laws import MEAN
+
+
+class FactorObservation(NamedTuple):
+    """Rows with the series' log variances ``h`` and the factors' ``g``."""
+
+    h: Tensor
+    g: Tensor
+    loadings: Tensor
+    mean: Tensor
+    zeros_are_gaps: bool
+
+
+@singledispatch
+def factor_rule(op: Any, *parameters: Tensor) -> FactorObservation | None:
+    """Describe a distribution of returns with factors; None for any other."""
+    return None
+
+
+def factor_returns_of(reading: Reading, path: Path) -> Tensor | None:
+    """Return the observed variable of a factor model that a path enters, if there is one."""
+    for y in reading.data:
+        law = reading.laws[y]
+        is_factor = factor_rule.dispatch(type(op_of(law))) is not factor_rule.dispatch(object)
+        if is_factor and depends_on(law, [path.node]):
+            return y
+    return None
+
+
+class FactorBinding:
+    """A compiled factor model, and the conversions between its state and a point."""
+
+    def __init__(self, reading: Reading, observed: Tensor) -> None:
+        self.reading, self._observed = reading, observed
+        node = reading.laws[observed].owner
+        self._seen: Any = factor_rule(node.op, *node.op.dist_params(node))
+        self._default_point = make_initial_point_fn(model=reading.model, return_transformed=True)
+        point, members = self._default_point(0), self._members()
+        paths = [x.path.node for x in members]
+        self._own = [reading.values[x] for x in paths]
+        self._loadings = self._free_loadings()
+        terms = reading.log_terms(skip=[observed, *paths])
+        for owner, term in terms:
+            if depends_on(term, self._own):
+                raise self._refusal(f"'{owner}' involves its paths too")
+        self._parameters = LaneParameters(
+            reading, members, [x for _, x in terms], [self._loadings], point
+        )
+        self.coordinates = self._parameters.coordinates
+        self._compile_prior(terms, point)
+        value = reading.values[self._loadings]
+        self.variables = [*self._own, value, *self.coordinates.variables, *self._hyper.variables]
+        self.watch = DataWatch(reading)
+        with np.errstate(all="ignore"):
+            self.bind(point)
+        panel, z = self.target.panel, self.last.z.copy()
+        z[panel.shared] += 0.1
+        if (np.abs(panel.parameters(z)[0] - self.last.theta)[:, MEAN] > 0).any():
+            raise self._refusal("its series share a variable in their means")
+        self.watch.forget()
+
+    def _refusal(self, fault: str) -> UnsupportedModelError:
+        return UnsupportedModelError(
+            f"No step takes the factor model of '{self._observed}', since {fault}. Use NUTS, or "
+            "change the model through priors= alone."
+        )
+
+    def _members(self) -> list[Member]:
+        reading, seen = self.reading, self._seen
+        members = []
+        for variable, mean in ((seen.h, seen.mean), (seen.g, None)):
+            path = next((x for x in reading.paths if x.node is peel(variable)), None)
+            if not (
+                path and path.dynamics and path.node in reading.untransformed and not path.axis
+            ):
+                raise self._refusal("its log variances are not plain sv.LogVolatilities")
+            members.append(Member(path, reading.length(path.node, 1), Coordinate(), mean=mean))
+        return members
+
+    def _free_loadings(self) -> Tensor:
+        found = [x for x in self.reading.free if depends_on(self._seen.loadings, [x])]
+        if len(found) != 1 or degree(self._seen.loadings, found) != AFFINE:
+            raise self._refusal("its loadings are not the entries of one free variable")
+        return found[0]
+
+    def _compile_prior(self, terms: list[tuple[Any, Tensor]], point: PointType) -> None:
+        """Compile the density of the loadings themselves, whatever transform PyMC gives them."""
+        reading, x = self.reading, self._loadings
+        value, behind, waiting = reading.values[x], set(), [reading.laws[x]]
+        usable = {y for y in reading.free if y.dtype == "float64"} - reading.recurrent
+        while new := (sources(waiting) & usable) - behind:
+            behind, waiting = behind | new, [reading.laws[y] for y in new]
+        self._hyper = Coordinates([v for y, v in reading.values.items() if y in behind], point)
+        ours = [value, *self._hyper.variables]
+        used = [(owner, term) for owner, term in terms if depends_on(term, ours)]
+        if any(depends_on(term, self.coordinates.variables) for _, term in used):
+            raise self._refusal("a prior ties its loadings to the volatilities' parameters")
+        bare = dict(reading.log_terms(set(reading.laws) - {x}, jacobian=False))[x]
+        flat = pt.dvector("loadings")
+        shaped = like(x, flat.reshape(reading.shape(x)))
+        (forward,) = reading.in_values(substitute(reading.forward([x]), {x: shaped}))
+        if forward.ndim != x.ndim or np.shape(point[value.name]) != reading.shape(x):
+            raise self._refusal("its loadings have a constraint that ties them together")
+        total = total_of([bare if owner is x else term for owner, term in used])
+        (total,) = substitute([total], {value: like(value, forward)})
+
+        def compiled(output: Tensor, *inputs: Tensor) -> ModelFunction:
+            return ModelFunction(reading, self._hyper, [output], *inputs)
+
+        prior, slope = compiled(total, flat), compiled(slope_in_path(x.name, total, flat), flat)
+        self.target = FactorTarget(Panel(self._parameters.function, Errors.NORMAL), prior, slope)
+        self._functions, self._transforms = [self._parameters.function, prior, slope], []
+        if x not in reading.untransformed:
+            self._transforms = [compiled(reading.in_values([x])[0]), compiled(forward, flat)]
+
+    def bind(self, point: PointType) -> FactorState:
+        """Condition on a point and on the present data, and return the step's part of it."""
+        target, panel, reloaded = self.target, self.target.panel, self.watch.changed()
+        for function in self._functions + self._transforms:
+            if reloaded or function.context:
+                function.bind(point)
+        if reloaded:
+            self._load(point)
+        z, w = (
+            np.append(self.coordinates.pack(point), np.zeros(panel.spare)),
+            self._hyper.pack(point),
+        )
+        if not reloaded:
+            z[self.coordinates.size :] = self.last.z[self.coordinates.size :]
+        given, loadings = point[self.variables[2].name], target.fixed.copy()
+        loadings.flat[target.places] = np.ravel(
+            self._transforms[0](w) if self._transforms else given
+        )
+        h = np.ascontiguousarray(np.concatenate([point[x.name].T for x in self._own]), float)
+        self.last: FactorState = FactorState(z, panel.parameters(z)[0], h, None, loadings, w)
+        return self.last
+
+    def _load(self, point: PointType) -> None:
+        self.watch.forget()
+        if not self.reading.facts_hold():
+            raise StaleReadingError
+        x, loadings, shape = self._loadings, self._seen.loadings, self.reading.shape(self._loadings)
+        labels = np.arange(np.prod(shape)).reshape(shape)
+        (support,) = support_of([loadings], x, {x: np.ones(shape)}, labels)
+        fixed, unit = (
+            np.array(evaluate([loadings], {x: np.full(shape, c)})[0]) for c in (0.0, 1.0)
+        )
+        free = np.flatnonzero(np.isfinite(support.first))
+        once = np.array_equal(np.sort(support.first.flat[free]), labels.ravel())
+        if support.reach or not once or fixed.flat[free].any() or (unit.flat[free] != 1).any():
+            raise self._refusal("its loadings are not the entries of one free variable")
+        y = np.array(self.reading.data_values(self._observed).T, float, order="C")
+        self._parameters.arrange(self.target.panel, point)
+        y[(y == 0) & self._seen.zeros_are_gaps] = np.nan
+        self.target.load(y, fixed, free[np.argsort(support.first.flat[free])])
+        self.watch.changed()
+
+    def values(self, state: FactorState) -> PointType:
+        """Return the step's part of a point, in fresh arrays."""
+        free = state.loadings.ravel()[self.target.places]
+        free = np.array(self._transforms[1](state.w, free)) if self._transforms else free
+        own = [x.T.copy() for x in np.split(state.h, [self.target.series])]
+        own.append(free.reshape(self.reading.shape(self._loadings)))
+        values = {x.name: value for x, value in zip(self.variables, own, strict=False)}
+        return values | self.coordinates.unpack(state.z) | self._hyper.unpack(state.w)
+
+    def left_at_default(self, z: Floats, point: PointType) -> tuple[np.ndarray, bool]:
+        """Tell which coordinates the user has not set, and whether they have set the loadings."""
+        size, default, name = self.coordinates.size, self._default_point(0), self.variables[2].name
+        free = left_at_default(self.reading, self.coordinates, default, z[:size])
+        is_set = not np.array_equal(point[name], default[name])
+        return np.append(free, np.ones(z.size - size, bool)), is_set

@@ -1,0 +1,215 @@
+"""Factor stochastic volatility (Kastner, Fruhwirth-Schnatter and Lopes, 2017).
+
+    y[t] = mean + L f[t] + e[t],    e[i, t] ~ N(0, exp h[i, t]),    f[j, t] ~ N(0, exp g[j, t]).
+
+Every log variance is a stationary AR(1), and those of the factors have level zero.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+
+from pymc_sv.distributions.factor_returns import FactorReturns
+from pymc_sv.distributions.log_volatilities import LogVolatilities
+from pymc_sv.models.priors import (
+    DEFAULTS,
+    check_prior_names,
+    declare,
+    declare_stored,
+    describe_prior,
+)
+from pymc_sv.models.spec import described_model, zones
+from pymc_sv.models.stored import StoredFit
+from pymc_sv.options import choice, whole_number
+from pymc_sv.series import as_panel, instants_of, warn_if_prices
+
+_PRIOR_KEYS = ("loadings", "mu", "phi", "sigma", "sigma2", "factor_phi", "factor_sigma")
+# The position of the location among the parameters of each symmetric family.
+_LOCATIONS = {"Normal": 0, "Laplace": 0, "Cauchy": 0, "StudentT": 1}
+
+
+def build_factor_model(
+    frame: Any,
+    factors: int = 1,
+    *,
+    restrict: Any = None,
+    mean: str = "zero",
+    zeros: str = "missing",
+    leverage: bool = False,
+    errors: str = "normal",
+    priors: Mapping[str, Any] | None = None,
+) -> pm.Model:
+    """Build a factor SV model, for the covariances of many series of returns.
+
+    Parameters
+    ----------
+    frame : DataFrame
+        A column per series, each in any units. NaN is a gap, or a time before a series starts.
+    factors : int, default 1
+        Fewer than the series. :func:`variance_shares` shows which ones are spare.
+    restrict : "triangular", or booleans by series and factor, optional
+        The loadings that are zero. "triangular" keeps series i off the factors after the i-th.
+        In a table, True marks a zero; a frame's rows are matched by label.
+    mean : {"zero", "constant"}, default "zero"
+        A constant mean is ``beta``.
+    zeros : {"missing", "keep"}, default "missing"
+        Whether an exact zero is a gap, or the number 0.
+    leverage, errors
+        Only False and "normal", since with others the factors cannot be integrated out.
+    priors : dict, optional
+        As in :func:`build_model`: ``loadings``, ``mu``, ``phi``, ``sigma``, ``factor_phi``,
+        ``factor_sigma`` and ``beta``. By default a loading is normal, with an sd that is its
+        series' size times its factor's ``loading_scale``, which shrinks a spare factor away.
+
+    Returns
+    -------
+    pm.Model
+        With those variables, and the paths ``h`` and ``factor_h``. Sample it with :func:`sample`.
+    """
+    for option, is_asked in (("leverage=", leverage), ("errors=", errors != "normal")):
+        if is_asked:
+            raise ValueError(
+                f"The factor model does not take {option}, since its factors could then not be "
+                "integrated out. Drop it, or fit the series as a panel with sv.LogVolatilities."
+            )
+    instants, frame, priors = instants_of(frame), as_panel(frame), dict(priors or {})
+    zeros, count = choice("zeros", zeros, ("missing", "keep")), whole_number("factors", factors)
+    names, has_mean = (
+        list(map(str, frame)),
+        choice("mean", mean, ("zero", "constant")) == "constant",
+    )
+    _check_columns(frame, count)
+    check_prior_names(priors, [*_PRIOR_KEYS, "factor_sigma2", *["beta"] * has_mean])
+    free = _free_pattern(restrict, frame.columns, count)
+    values = frame.to_numpy()
+    sizes = np.sqrt(np.nanmean(np.where(values == 0, np.nan, values) ** 2, axis=0))
+    coords = {"time": frame.index.to_numpy(), "series": names, "factor": range(1, count + 1)}
+    description = {"series": names, "mean": mean, "zeros": zeros, **_symmetries(priors, free)}
+    with described_model("factor", coords, **description, **zones(instants)) as model:
+        defaults = {
+            "mu": pm.Normal.dist(2 * np.log(sizes), 10),
+            "beta": pm.Normal.dist(0, 10 * sizes),
+        }
+        defaults |= {f"factor_{key}": DEFAULTS[key]() for key in ("phi", "sigma")}
+        own = [declare_stored(x, defaults | priors, dims="series") for x in ("mu", "phi", "sigma")]
+        common = [
+            declare_stored(x, defaults | priors, dims="factor")
+            for x in ("factor_phi", "factor_sigma")
+        ]
+        means = declare_stored("beta", defaults | priors, dims="series") if has_mean else 0 * sizes
+        FactorReturns(
+            "y",
+            LogVolatilities("h", *own, dims=("time", "series")),
+            LogVolatilities("factor_h", 0.0, *common, dims=("time", "factor")),
+            _declare_loadings(priors.get("loadings"), free, sizes),
+            means,
+            zeros == "missing",
+            observed=pt.constant(values),
+            dims=("time", "series"),
+        )
+    return model
+
+
+def _check_columns(frame: pd.DataFrame, count: int) -> None:
+    if count >= frame.shape[1]:
+        raise ValueError(
+            f"{count} factor(s) are too many for {frame.shape[1]} series. Ask for fewer factors "
+            "than series; at most a third as many is usual."
+        )
+    warn_if_prices(frame.to_numpy().ravel())
+    correlation = np.abs(np.triu(frame.corr(min_periods=min(len(frame), 10)).to_numpy(), 1))
+    for first, second in zip(*np.nonzero(correlation > 1 - 1e-12), strict=True):
+        raise ValueError(
+            f"The column {frame.columns[second]!r} duplicates {frame.columns[first]!r}, so neither "
+            "has a variance of its own. Drop one."
+        )
+
+
+def _free_pattern(restrict: Any, columns: pd.Index, count: int) -> np.ndarray:
+    shape = (len(columns), count)
+    if restrict is None or isinstance(restrict, str):
+        is_triangular = choice("restrict", restrict, (None, "triangular"))
+        return np.tri(*shape, dtype=bool) if is_triangular else np.ones(shape, bool)
+    if isinstance(restrict, pd.DataFrame) and set(restrict.index) == set(columns):
+        restrict = restrict.loc[columns]
+    zero = np.asarray(restrict)
+    if zero.shape != shape or not np.isin(zero, (0, 1)).all():
+        raise ValueError(f"restrict must be 'triangular', or booleans of shape {shape}.")
+    if zero.all(axis=0).any():
+        raise ValueError("restrict leaves a factor with no series. Ask for one factor fewer.")
+    return ~zero.astype(bool)
+
+
+def _symmetries(priors: Mapping[str, Any], free: np.ndarray) -> dict[str, bool]:
+    """Say whether the posterior is the same with the factors' signs, or their order, changed."""
+    given = {
+        key: describe_prior(x) for key, x in priors.items() if key.startswith(("factor", "load"))
+    }
+    loadings = given.get("loadings", {"family": "Normal", "parameters": [0]})
+    position = _LOCATIONS.get(loadings.get("family", ""))
+    are_alike = all(
+        "custom" not in x and not any(np.ptp(p) for p in x.get("parameters", [x.get("value")]))
+        for x in given.values()
+    )
+    return {
+        "any_sign": position is not None and not np.any(loadings["parameters"][position]),
+        "any_order": bool(are_alike and free.all()),
+    }
+
+
+def _declare_loadings(prior: Any, free: np.ndarray, sizes: np.ndarray) -> Any:
+    dims = ("series", "factor")
+    if prior is None:
+        scales = sizes[:, None] * pm.HalfNormal("loading_scale", 0.5, dims="factor")
+        if free.all():
+            return pm.Normal("loadings", 0, scales, dims=dims)
+        entries = pm.Normal("free_loadings", 0, scales[free.nonzero()], shape=int(free.sum()))
+    elif free.all():
+        entries = declare("loadings", prior, dims)
+    else:
+        pm.modelcontext(None).add_coord("free_loading", range(free.sum()))
+        entries = declare("free_loadings", prior, "free_loading")
+    if isinstance(entries, np.ndarray):
+        raise ValueError("The loadings cannot be fixed. Give them a narrow prior instead.")
+    if free.all():
+        return entries
+    return pm.Deterministic(
+        "loadings", pt.zeros(free.shape)[free.nonzero()].set(entries), dims=dims
+    )
+
+
+def future_log_variances(
+    fit: StoredFit, horizon: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Continue the series' and the factors' paths: (draw, step, series or factor)."""
+    found = []
+    for prefix in ("", "factor_"):
+        mu, phi, sigma = 0.0 if prefix else fit["mu"], fit[f"{prefix}phi"], fit[f"{prefix}sigma"]
+        steps = [fit.recent(f"{prefix}h")[:, 0]]
+        for _ in range(horizon):
+            steps.append(mu + phi * (steps[-1] - mu) + sigma * rng.standard_normal(steps[0].shape))
+        found.append(np.stack(steps[1:], axis=1))
+    return found[0], found[1]
+
+
+def continue_factors(
+    fit: StoredFit, index: pd.Index, regressors: Any, rng: np.random.Generator
+) -> xr.Dataset:
+    """Draw future returns and log variances."""
+    (h, g), loadings = future_log_variances(fit, len(index), rng), fit["loadings"].swapaxes(1, 2)
+    own, common = (np.exp(x / 2) * rng.standard_normal(x.shape) for x in (h, g))
+    mean = fit["beta"][:, None] if fit.description["mean"] == "constant" else 0.0
+    dims = ("path", "time", "series")
+    variables = {
+        "y": (dims, mean + own + common @ loadings),
+        "y_log_variance": (dims, np.log(np.exp(h) + np.exp(g) @ loadings**2)),
+        "h": (dims, h),
+        "factor_h": (("path", "time", "factor"), g),
+    }
+    coords = {"series": fit.description["series"], "factor": np.arange(1, g.shape[2] + 1)}
+    return xr.Dataset(variables, coords)

@@ -1,0 +1,158 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from scipy import stats
+
+import pymc_sv as sv
+from pymc_sv._compat import get_group, new_trace, save_trace
+from pymc_sv.sampling.alignment import align_factors
+from tests.helpers import QUIET, assert_mean, draws, scattered_point
+
+LOADINGS = np.array([[1.0, 0], [0.9, 0.1], [0.8, 0], [0.1, 0.8], [0, -0.9], [0.2, 0.7]])
+UNITS = np.array([1, 1, 100, 1, 1e-3, 1])
+
+
+@pytest.fixture(scope="module")
+def frame():
+    dates = pd.bdate_range("2020-01-01", periods=400)
+    paths = np.array([sv.simulate(dates, mu=0, sigma=0.25, random_seed=i)["y"] for i in range(8)]).T
+    y = (0.4 * paths[:, :6] + paths[:, 6:] @ LOADINGS.T) * UNITS
+    y[:80, 1], y[100, 3], y[101, 3] = np.nan, np.nan, 0.0
+    return pd.DataFrame(y, dates, list("abcdef"))
+
+
+@pytest.fixture(scope="module")
+def trace(frame):
+    model = sv.build_factor_model(frame.iloc[:-5], 2, mean="constant")
+    return sv.sample(model, **QUIET, chains=2, tune=300, draws=400)
+
+
+def test_the_density_is_multivariate_normal(frame):
+    model = sv.build_factor_model(part := frame.iloc[95:105] / UNITS, 2)
+    p = scattered_point(model)
+    expected = 0.0
+    for y, h, g in zip(part.to_numpy(), p["h"], p["factor_h"], strict=True):
+        seen = np.abs(y) > 0
+        covariance = (p["loadings"] * np.exp(g)) @ p["loadings"].T + np.diag(np.exp(h))
+        expected += stats.multivariate_normal(cov=covariance[seen][:, seen]).logpdf(y[seen])
+    assert model.compile_logp(model["y"], mode="FAST_COMPILE")(p) == pytest.approx(expected)
+
+
+def test_it_recovers_the_structure_in_any_units(trace):
+    shares = sv.variance_shares(trace)
+    assert shares["common"].between(0.6, 0.95).all()
+    leaders = shares[[1, 2]].idxmax(axis=1)
+    assert leaders[:3].nunique() == leaders[3:].nunique() == 1 < leaders.nunique()
+    assert sv.summary(trace, "loadings")["r_hat"].max() < 1.1
+
+
+def test_covariances_agree_with_forecasts_risk_and_volatility(trace):
+    future = sv.forecast(trace, 2, random_seed=1)
+    day = future.predictions.get_index("time")[0]
+    covariance = sv.covariances(future, dates=day, draws=800)["covariance"].values[:, :, 0]
+    weights = np.array([1, 0, 0.01, 0, -1000, 0])
+    sd = np.sqrt(weights @ covariance @ weights)
+    assert_mean((future.predictions["y"].values[:, :, 0] @ weights / sd) ** 2, 1.0)
+    risk = sv.value_at_risk(trace, 0.05, weights={"e": -1000, "a": 1, "c": 0.01}, random_seed=1)
+    means = draws(trace, "beta") @ weights
+    assert_mean(stats.norm.cdf((-risk[1] - means) / sd), 0.05, 0.0005)
+    last = sv.covariances(trace, dates="last", series=["c"], draws=800)["covariance"].values
+    np.testing.assert_allclose(
+        last.ravel() ** 0.5, sv.volatility(trace).values[:, :, -1, 2].ravel()
+    )
+
+
+def test_new_rows_are_scored_by_label(frame, trace):
+    scores = sv.predictive_log_score(trace, frame[frame.columns[::-1]], random_seed=1)
+    assert scores.index.equals(frame.index[-5:])
+    future = sv.forecast(trace, 1, random_seed=2)
+    covariance = sv.covariances(future, dates=frame.index[-5], draws=800)["covariance"].values
+    matrices = covariance.reshape(-1, 6, 6) / np.outer(UNITS, UNITS)
+    gaps = (frame.iloc[-5].to_numpy() - draws(trace, "beta").reshape(-1, 6)) / UNITS
+    densities = np.array(
+        [stats.multivariate_normal(cov=c).pdf(x) for c, x in zip(matrices, gaps, strict=True)]
+    )
+    assert_mean(densities[None], np.exp(scores.iloc[0]) * UNITS.prod(), densities.std() / 800**0.5)
+
+
+def test_factor_paths_explain_the_returns(frame, trace):
+    paths = sv.factor_paths(trace, draws=40, random_seed=1).mean(("chain", "draw")).values
+    assert np.abs(np.corrcoef(paths.T, frame["a"][:-5])[2, :2]).max() > 0.9
+
+
+def test_plots(trace):
+    assert sv.plot_loadings(trace).images[0].get_array().shape == (6, 2)
+    assert np.allclose(np.diag(sv.plot_correlation_matrix(trace).images[0].get_array()), 1)
+    assert sv.plot_correlations(trace, [("a", "b")]).lines[0].get_ydata().mean() > 0.6
+    assert sv.plot_forecast(sv.forecast(trace, 3), series="c").lines[-1].get_ydata().min() > 20
+
+
+def test_alignment_undoes_signs_and_order(trace):
+    posterior = get_group(trace, "posterior").copy(deep=True)
+    for name in (x for x in posterior if "factor" in posterior[x].dims):
+        posterior[name].values[1, ::2] = posterior[name].values[1, ::2, ..., ::-1].copy()
+    posterior["loadings"].values[:, ::3, :, 0] *= -1
+    groups = {name: get_group(trace, name) for name in ("observed_data", "constant_data")}
+    align_factors(mixed := new_trace(groups | {"posterior": posterior}))
+    for name in ("loadings", "factor_h", "factor_phi"):
+        np.testing.assert_array_equal(draws(mixed, name), draws(trace, name))
+
+
+def test_a_restricted_summary_saves_and_forecasts(frame, tmp_path):
+    model = sv.build_factor_model(frame, 2, restrict="triangular", priors={"phi": 0.95})
+    save_trace(
+        sv.sample(model, **QUIET, chains=1, tune=60, draws=40, keep_path="summary"),
+        tmp_path / "f.nc",
+    )
+    opened = sv.load_trace(tmp_path / "f.nc")
+    assert not draws(opened, "loadings")[..., 0, 1].any()
+    assert sv.covariances(opened, dates="last")["correlation"].shape == (1, 40, 1, 6, 6)
+    assert sv.volatility(opened).shape == (3, 400, 6)
+    assert sv.variance_shares(opened)["common"].min() > 0.5
+    assert sv.expected_shortfall(opened, weights={"a": 1}, paths=2000)[1] > 0
+    with pytest.raises(ValueError, match="keep_path"):
+        sv.covariances(opened)
+
+
+def test_a_further_term_on_the_paths_is_refused_by_name(frame):
+    with sv.build_factor_model(frame.iloc[:120], 1) as model:
+        pm.Normal("gauge", model["factor_h"][:, 0], 1, observed=np.zeros(120), dims="time")
+    with pytest.raises(ValueError, match="'gauge' involves its paths"):
+        sv.JointSampler("h", model=model)
+
+
+@pytest.mark.parametrize(
+    "change, options, message",
+    [
+        (lambda x: x, {"factors": 6}, "too many"),
+        (lambda x: x.assign(c=2.0), {}, "'c' are constant"),
+        (lambda x: x.assign(g=-3 * x["a"]), {}, "'g' duplicates 'a'"),
+        (lambda x: x, {"leverage": True}, "does not take leverage="),
+        (lambda x: x, {"restrict": np.ones((2, 2))}, r"shape \(6, 1\)"),
+    ],
+)
+def test_bad_input(frame, change, options, message):
+    with pytest.raises(ValueError, match=message):
+        sv.build_factor_model(change(frame), **options)
+
+
+@pytest.fixture(scope="module")
+def six(table):
+    y = 100 * np.log(table("ecb")).diff().iloc[1:]
+    return (y - y.mean()).iloc[-1000:, :6]
+
+
+@pytest.mark.slow
+def test_it_matches_factorstochvol(data_folder, six):
+    reference = json.loads((data_folder / "reference_larger.json").read_text())["factor ecb6"]
+    priors = {"loadings": pm.Normal.dist(0, 1), "mu": pm.Normal.dist(0, 10)}
+    model = sv.build_factor_model(six, 2, priors=priors)
+    found = sv.sample(model, **QUIET, chains=2, draws=2500, keep_path="summary")
+    for name in ("mu", "phi", "sigma"):
+        for i, (mean, sd, size) in enumerate(
+            zip(*map(reference[name].get, ("mean", "sd", "ess")), strict=True)
+        ):
+            assert_mean(draws(found, name)[..., i], mean, sd / np.sqrt(size))

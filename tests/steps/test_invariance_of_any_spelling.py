@@ -1,0 +1,91 @@
+"""The joint-distribution test for paths and likelihoods that the kernels were not written for."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+
+import pymc_sv as sv
+from pymc_sv.engine import terms
+from tests import spellings
+from tests.declared import Declared
+from tests.geweke import assert_invariant, failures, geweke_statistics
+
+N = 16
+SEASON = np.cos(np.arange(N))
+
+
+def leverage(h, data):
+    sv.Returns("y", h, rho=pm.Uniform("rho", -0.9, 0.2), observed=data)
+
+
+def offset(h, data):
+    sv.Returns("y", h + pm.Normal("gamma") * SEASON, rho=-0.6, observed=data)
+
+
+def student(h, data):
+    pm.StudentT("y", nu=pm.Uniform("nu", 2, 9), sigma=pt.exp(h / 2), observed=data)
+
+
+def skewed(h, data):
+    pm.SkewNormal("y", sigma=pt.exp(h / 2), alpha=pm.Normal("alpha", -1), observed=data)
+
+
+def floor(h, data):
+    pm.Normal("y", 0, pt.sqrt(pt.exp(h) + pm.Gamma("noise", 4, 10)), observed=data)
+
+
+def smoothed(h, data):
+    pm.Normal("y", 0, pt.exp((h + h.mean()) / 4), observed=data)
+
+
+def heavy_leverage(h, data):
+    sv.Returns("y", h, rho=-0.5, tau=pm.Gamma("tau", 6, 8), observed=data)
+
+
+def signed(mu, phi, sigma, n):
+    x = sv.LogVolatility("x", 0, phi, 1, shape=n)
+    return pm.Deterministic("h", mu + pm.Normal("scale", 0.1, 0.4) * x)
+
+
+def world(path, likelihood):
+    def declare(data):
+        mu, phi = pm.Normal("mu", -0.5, 0.7), pm.Uniform("phi", 0.2, 0.9)
+        sigma = None if path is signed else pm.Gamma("sigma", 5, 10)
+        likelihood(path(mu, phi, sigma, N), data)
+
+    return Declared(declare, (N,))
+
+
+def joint(model):
+    steps = [sv.JointSampler("h")]
+    rest = [x for x in model.value_vars if x not in steps[0].vars]
+    return steps + [pm.Slice(rest)] * bool(rest)
+
+
+def slow(*case):
+    return pytest.param(*case, marks=pytest.mark.slow)
+
+
+@pytest.mark.parametrize(
+    "path, likelihood",
+    [
+        (spellings.scan_of_shocks, offset),
+        (spellings.student_shocks, student),
+        (spellings.level_outside, skewed),
+        slow(spellings.second_order, leverage),
+        slow(spellings.moving_phi, floor),
+        slow(spellings.ours, smoothed),
+        slow(spellings.second_order, heavy_leverage),
+        slow(signed, leverage),
+    ],
+    ids=lambda x: x.__name__,
+)
+def test_the_joint_sampler(path, likelihood):
+    assert_invariant(world(path, likelihood), joint, length=25)
+
+
+def test_power_a_tempered_term_fails(monkeypatch):
+    add_to = terms.Terms.add_to
+    monkeypatch.setattr(terms.Terms, "add_to", lambda *given: 0.6 * add_to(*given))
+    assert failures(geweke_statistics(world(spellings.level_outside, skewed), joint, length=25))

@@ -1,0 +1,93 @@
+"""The joint-distribution test for panels and for the factor model."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+
+import pymc_sv as sv
+from pymc_sv.distributions.factor_returns import FactorReturns
+from pymc_sv.engine.factor import columns
+from pymc_sv.engine.panel import bowls
+from pymc_sv.kernels import factors
+from tests.declared import Declared
+from tests.geweke import assert_invariant, failures, geweke_statistics
+
+N, K = 14, 3
+
+
+def hierarchy(data):
+    spread, centre = pm.Gamma("spread", 5, 10), pm.Normal("centre", -1, 0.3)
+    sigma, mu = pm.LogNormal("sigma", centre, spread, shape=K), pm.Normal("mu", 0, 0.7, shape=K)
+    h = sv.LogVolatilities("h", mu, pm.Uniform("phi", 0.2, 0.95), sigma, shape=(N, K))
+    rho, mean = pm.Uniform("rho", -0.9, 0.3, shape=K), pm.Normal("mean", 0.2, 0.3, shape=K)
+    sv.Returns("y", h, rho=rho, mean=mean, zero_threshold=0.2, observed=data)
+
+
+def heavy_leverage(data):
+    mu, nu = pm.Normal("mu", 0, 0.7, shape=K), pm.Uniform("nu", 3, 12, shape=K)
+    h = sv.LogVolatilities("h", mu, 0.8, pm.Gamma("sigma", 5, 10), shape=(N, K))
+    sv.Returns("y", h, rho=pm.Uniform("rho", -0.9, 0), nu=nu, zero_threshold=0.2, observed=data)
+
+
+def stock_walks(data):
+    steps = pm.Gamma("sigma", 5, 20, shape=K)[:, None] * pm.Normal("z", shape=(K, N))
+    h = pm.Deterministic("h", pm.Normal("level", shape=K)[:, None] + steps.cumsum(axis=1))
+    pm.StudentT("y", nu=pm.Uniform("nu", 2, 9), sigma=pt.exp(h), observed=data)
+
+
+def factor_model(data):
+    mu, phi = pm.Normal("mu", -0.5, 0.5, shape=K), pm.Uniform("phi", 0.2, 0.9, shape=K + 2)
+    sigma, scale = pm.Gamma("sigma", 5, 10), pm.Gamma("scale", 8, 10, shape=2)
+    h = sv.LogVolatilities("h", mu, phi[:K], sigma, shape=(N, K))
+    g = sv.LogVolatilities("g", 0, phi[K:], 0.6, shape=(N, 2))
+    loadings, mean = pm.Normal("loadings", 0.3, scale, shape=(K, 2)), pm.Normal("mean", shape=K)
+    FactorReturns("y", h, g, loadings, mean, False, observed=data)
+
+
+def positive_triangle(data):
+    h = sv.LogVolatilities("h", pm.Normal("mu", -0.5, 0.5, shape=K), 0.7, 0.5, shape=(N, K))
+    g = sv.LogVolatilities("g", 0, 0.8, 0.6, shape=(N, 2))
+    loadings = pt.zeros((K, 2))[np.tril_indices(K, 0, 2)].set(pm.Gamma("free", 3, 4, shape=5))
+    FactorReturns("y", h, g, loadings, np.zeros(K), False, observed=data)
+
+
+def joint(model):
+    step = sv.JointSampler("h", sweeps=1)
+    assert set(step.vars) == set(model.value_vars)
+    return step
+
+
+@pytest.mark.parametrize(
+    "declare, shape, gaps",
+    [
+        (hierarchy, (N, K), (0, 3, 20)),
+        (factor_model, (N, K), (0, 3, 9, 10, 11)),
+        pytest.param(heavy_leverage, (N, K), (4,), marks=pytest.mark.slow),
+        pytest.param(stock_walks, (K, N), (), marks=pytest.mark.slow),
+        pytest.param(positive_triangle, (N, K), (), marks=pytest.mark.slow),
+    ],
+    ids=lambda x: getattr(x, "__name__", ""),
+)
+def test_the_joint_sampler(declare, shape, gaps):
+    assert_invariant(Declared(declare, shape, gaps), joint, length=25)
+
+
+@pytest.mark.slow
+def test_power_a_wrong_jacobian_of_the_carried_coordinates_fails(monkeypatch):
+    for name in ("colour", "whiten"):
+
+        def without(*given, method=getattr(bowls.LocalFrame, name)):  # noqa: B008
+            values, log_jacobian = method(*given)
+            return values, 0 * log_jacobian
+
+        monkeypatch.setattr(bowls.LocalFrame, name, without)
+    assert failures(geweke_statistics(Declared(hierarchy, (N, K)), joint, length=25))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("module, name", [(factors, "propose_row"), (columns, "path_density")])
+def test_power_a_wrong_ratio_in_the_factor_model_fails(monkeypatch, module, name):
+    right = getattr(module, name)
+    monkeypatch.setattr(module, name, lambda *given: 0.4 * right(*given))
+    assert failures(geweke_statistics(Declared(factor_model, (N, K)), joint, length=25))
