@@ -7,6 +7,7 @@ from .analysis.factors import variance_shares as variance_shares
 from .analysis.filtering import filter_volatility as filter_volatility
 from .analysis.filtering import log_likelihood as log_likelihood
 from .analysis.forecast import forecast as forecast
+from .analysis.plots.backtest import plot_backtest as plot_backtest
 from .analysis.plots.factors import plot_correlation_matrix as plot_correlation_matrix
 from .analysis.plots.factors import plot_loadings as plot_loadings
 from .analysis.plots.fit import plot_pit as plot_pit
@@ -27,6 +28,8 @@ from .analysis.volatility import volatility as volatility
 from .batch.backtest import backtest as backtest
 from .batch.many import fit_many as fit_many
 from .data import datasets as datasets
+from .data.ranges import range_variance as range_variance
+from .data.reader import read_frame as read_frame
 from .data.reader import read_returns as read_returns
 from .distributions.log_volatilities import LogVolatilities as LogVolatilities
 from .distributions.log_volatility import LogVolatility as LogVolatility
@@ -46,6 +49,7 @@ from .models.simulation import simulate as simulate
 from .models.switching import build_switching_model as build_switching_model
 from .models.switching import simulate_switching as simulate_switching
 from .models.univariate import build_model as build_model
+from .models.var import build_var_model as build_var_model
 from .sampling.compare import compare_samplers as compare_samplers
 from .sampling.run import fit as fit
 from .sampling.run import sample as sample
@@ -54,6 +58,7 @@ from .steps.asis import ASIS as ASIS
 from .steps.block import BlockMH as BlockMH
 from .steps.block import posterior_mode as posterior_mode
 from .steps.coefficients import CoefficientFFBS as CoefficientFFBS
+from .steps.gaussian import GaussianBlock as GaussianBlock
 from .steps.griddy import GriddyGibbs as GriddyGibbs
 from .steps.indicators import IndicatorGibbs as IndicatorGibbs
 from .steps.joint import JointSampler as JointSampler

@@ -5,8 +5,8 @@ from numbers import Integral, Real
 from typing import Any
 
 STEP_NAMES = ("auto", "joint", "mixture", "block", "asis", "single", "nuts", "nuts-noncentred")
-ZERO_POLICIES = ("censor", "missing", "keep")
-TAIL_PARAMETERS = {"normal": None, "t": "nu", "lognormal": "tau"}
+ZERO_POLICIES = ("censor", "missing", "keep", "no_trade")
+TAIL_PARAMETERS = {"normal": None, "t": "nu", "lognormal": "tau", "skew": "tails"}
 EXAMPLES = ("sp500", "nasdaq", "wti")
 # For each kind of return, its value for 100%, and whether it is a simple return.
 RETURN_KINDS = {

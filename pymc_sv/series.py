@@ -101,11 +101,11 @@ def warn_if_prices(values: np.ndarray) -> None:
 def warn_if_many_zeros(values: np.ndarray, zeros: str) -> None:
     """Warn, with the count, if exact zeros are common."""
     count, observed = int((values == 0).sum()), int((~np.isnan(values)).sum())
-    if count < 5 or count <= COMMON_ZEROS * observed:
+    if zeros == "no_trade" or count < 5 or count <= COMMON_ZEROS * observed:
         return
     treatment = {
         "censor": "They are treated as returns too small to register. If they are days without "
-        "trading, pass zeros='missing'; if the price tick is known, pass zero_threshold.",
+        "trading, pass zeros='no_trade'; if the price tick is known, pass zero_threshold.",
         "missing": "They are treated as gaps.",
         "keep": "With zeros='keep' their density grows without bound as the volatility falls, so "
         "the posterior may be improper and the chains drift. Use zeros='censor' or 'missing'.",

@@ -147,18 +147,27 @@ class _Run:
         parts = [observation.mean, observation.log_variance, observation.scales]
         ndim, rows = series.values.ndim, simulator.rows
         lifted = [pt.ones(()) if x is None else rows(x) if x.ndim == ndim else x for x in parts]
+        warp = observation.warp
         lifted = [pt.shape_padleft(x, ndim - 1 - x.ndim) for x in lifted]
         mean, log_variance, scales, rho = simulator.run(
             [*lifted, pt.atleast_1d(observation.rho)], series.length - 1
         )
         sd = np.exp(log_variance / 2) * np.sqrt(scales)
-        shock, is_zero = (last - mean) / sd, last == 0
+        if warp:
+            numbers = simulator.run([pt.shape_padleft(x, ndim - 1 - x.ndim) for x in warp[:4]], 0)
+            warp = type(warp)(*numbers, np)
+
+        def shock_of(y: Any) -> Any:
+            return warp.shock((y - mean) / sd) if warp else (y - mean) / sd
+
+        shock, is_zero = shock_of(last), last == 0
         if observation.zeros == "censor" and is_zero.any():
-            size = float(evaluate([observation.threshold], {})[0]) or default_zero_threshold(
-                series.values
+            given = evaluate([observation.threshold], {})[0]
+            size = np.where(
+                given, given, np.apply_along_axis(default_zero_threshold, 0, series.values)
             )
             censored = truncated_draws(
-                (-size - mean) / sd, (size - mean) / sd, self.rng.random(shock.shape), None
+                shock_of(-size), shock_of(size), self.rng.random(shock.shape), None
             )
             shock = np.where(is_zero, censored, shock)
         is_gap = np.isnan(last) | (is_zero & (observation.zeros == "missing"))

@@ -28,7 +28,8 @@ from pymc_sv.graph.nodes import (
 )
 from pymc_sv.graph.observations import Link, View, observation_of, read_link
 from pymc_sv.graph.paths import Path
-from pymc_sv.graph.series import series_of
+from pymc_sv.graph.rows import At
+from pymc_sv.graph.series import Series, series_of
 from pymc_sv.kernels.jit import Floats
 from pymc_sv.models.process import Process
 from pymc_sv.series import default_zero_threshold
@@ -85,6 +86,11 @@ class Univariate:
             self.series.values, fitted.time_of(self.series), name=self.series.name, dtype=float
         )
         self.observation = observation = observation_of(self.series.law)
+        if observation and observation.other_terms:
+            raise UnsupportedModelError(
+                "The filters do not take zeros='no_trade'. With zeros='missing' the path and its "
+                "parameters have the same posterior, so fit that for filters and evidence."
+            )
         self.zeros, self.threshold = observation.zeros if observation else "keep", 0.0
         if self.zeros == "missing":
             self.y = self.y.mask(self.y == 0)
@@ -153,7 +159,7 @@ class Standard(Univariate):
         super().__init__(fitted)
         path, reading = self.path, fitted.reading
         link = (
-            read_link(reading, path, self.series.observed) if len(self.measurements) == 1 else None
+            read_link(reading, path, self.series.observed) if len(self.measurements) < 3 else None
         )
         is_whole = self.series.length == len(self.y) == reading.shape(path.node)[0]
         has_tables = path.dynamics is not None or bool(path.recipe and path.recipe.kernel)
@@ -165,6 +171,7 @@ class Standard(Univariate):
         self.link, observation = link, link.observation
         self.integrated += [] if observation.scales is None else [observation.scales]
         self._scalars = [*_tables(path, link), observation.tail, *_loadings(reading, path, link)]
+        self._warp = [pt.stack(observation.warp[:4])] if observation.warp else []
         zero = link.coordinate.path(pt.zeros(reading.shape(path.node)))
         mean, offset = substitute(
             [observation.mean, observation.log_variance], {path.node: like(path.node, zero)}
@@ -173,11 +180,34 @@ class Standard(Univariate):
         self.profiles = [
             pt.broadcast_to(x.astype("float64"), (len(self.y),)) for x in (mean, offset)
         ]
+        self.measurement = next((x for x in self.measurements if x.name != self.series.name), None)
+        if self.measurement:
+            self.profiles += self._measured(self.measurement, zero)
         self._profiles = pt.stack(self.profiles)
         if not sources([self._profiles]).isdisjoint(self.integrated):
             raise NotStandardError
-        self.find_parameters([*self._scalars, self._profiles])
+        self.find_parameters([*self._scalars, *self._warp, self._profiles])
         self.is_noisy = bool(path.recipe and path.recipe.kernel)
+
+    def _measured(self, series: Series, zero: Tensor) -> list[Tensor]:
+        """Prove that a series is the state plus normal noise; return its bias and precision."""
+        reading, path, seen = self.fitted.reading, self.path, observation_of(series.law)
+        is_plain = (
+            seen and seen.errors is Errors.NORMAL and seen.rho is None and seen.zeros == "keep"
+        )
+        is_whole = series.values.shape == self.y.shape and series.length == len(self.y)
+        if not (seen and is_plain and is_whole and seen.mean.ndim == 1):
+            raise NotStandardError
+        view = View(reading, path, seen.mean)
+        if view.leaf is None or view.rows.leaves[view.leaf].at != At():
+            raise NotStandardError
+        state = view.leaf.sum() if path.is_summed else self.link.coordinate.state(view.leaf)
+        if view.algebra.involves(
+            subtract(view.algebra(view.row), view.algebra(state)), [view.leaf]
+        ):
+            raise NotStandardError
+        (bias,) = substitute([seen.mean], {path.node: like(path.node, zero)})
+        return [pt.broadcast_to(x, self.y.shape) for x in (bias, pt.exp(-seen.log_variance))]
 
     def process(self, values: Values) -> Process:
         """Return the process of each draw, in terms of the log variance less its offset."""
@@ -196,6 +226,7 @@ class Standard(Univariate):
             tau=tail if errors is Errors.LATENT_LOGNORMAL else None,
             state_dependent=bool(kernel and kernel[0] == "state_dependent"),
             unit_scale=unit_scale,
+            warp=evaluate_draws(self._warp, values, count_of(values))[0] if self._warp else None,
         )
 
     def widening(self, nu: Any) -> Any:
@@ -215,9 +246,12 @@ class Standard(Univariate):
     def base(self, values: Values, process: Process) -> np.ndarray:
         """Return each draw's rows of base means and offsets."""
         given = self._with_shapes([self._profiles], values)
-        mean, offset = in_chunks(self._profiles, given, count_of(values)).transpose(1, 2, 0)
+        mean, offset, *noise = in_chunks(self._profiles, given, count_of(values)).transpose(1, 2, 0)
         offset = offset + self.widening(process.nu)
-        return np.array([mean - process.premium(offset), offset]).transpose(2, 0, 1)
+        rows = [mean - process.premium(offset), offset]
+        if self.measurement:
+            rows += measured_rows(self.measurement.values[:, None], offset, *noise)
+        return np.array(rows).transpose(2, 0, 1)
 
     def log_densities(
         self, values: Values, rng: np.random.Generator
@@ -225,13 +259,13 @@ class Standard(Univariate):
         """Yield the log densities of each draw."""
         process, y = self.process(values), self.y.to_numpy()
         for i, base in enumerate(self.base(values, process)):
-            is_valid = np.isfinite(base).all()
-            yield (
-                log_densities(process[i], self.threshold, y, base, rng)
-                if is_valid
-                else np.full(y.size, -np.inf),
-                0.0,
-            )
+            if not np.isfinite(base).all():
+                yield np.full(y.size, -np.inf), 0.0
+                continue
+            own = joint = log_densities(process[i], self.threshold, y, base, rng)
+            if self.measurement and np.isfinite(joint).all():
+                own = log_densities(process[i], self.threshold, y, base, rng, of_returns_alone=True)
+            yield own, 0.0 if own is joint else joint.sum() - own.sum()
 
     def is_valid(self, values: Values) -> np.ndarray:
         """Check the process, and on fewer draws an offset that a sign could spoil."""
@@ -240,6 +274,11 @@ class Standard(Univariate):
         values = {x: draws[: 20_000_000 // len(self.y)] for x, draws in values.items()}
         process = self.process(values)
         return process.is_valid() & ~np.isnan(self.base(values, process)[:, 1]).any(axis=1)
+
+
+def measured_rows(values: Floats, offset: Any, bias: Floats, precision: Floats) -> list[Floats]:
+    """Return the rows of a measurement, as the filters take them."""
+    return [np.nan_to_num(values) - bias + offset, precision * ~np.isnan(values)]
 
 
 class NotStandardError(Exception):

@@ -26,7 +26,8 @@ def _scalars(process: Process, threshold: float) -> Floats:
     """Lay out the model as :mod:`pymc_sv.kernels.observation` has it."""
     p = process
     transition = [p.drift[-1, 0], p.coefficients[-1, 0, 0], p.sd[-1, 0], p.rho[0]]
-    return np.array([*transition, threshold, p.on_sd, p.on_variance, p.on_log], dtype=float)
+    warp = np.zeros(4) if p.warp is None else p.warp
+    return np.array([*transition, threshold, p.on_sd, p.on_variance, p.on_log, *warp], dtype=float)
 
 
 @dataclass(frozen=True)
@@ -73,8 +74,11 @@ def log_densities(
     y: Floats,
     base: Floats,
     rng: np.random.Generator | None = None,
+    of_returns_alone: bool = False,
 ) -> Floats:
     """Return each one-step-ahead log density, as fast as is accurate.
+
+    It is that of the return and of any measurement, unless ``of_returns_alone``.
 
     Given ``rng``, a path that quadrature cannot take gets one particle filter. Its
     likelihood is noisy but unbiased, which is all that importance sampling needs.
@@ -83,9 +87,9 @@ def log_densities(
         return np.full(y.size, -np.inf)
     if rng and not process.is_linear_first_order:
         particles = Particles.start(process, threshold, max(200, y.size // 4), rng, replicates=1)
-        return particles.run(y, base, details=False)[0][:, LOG_DENSITY]
+        return particles.run(y, base, of_returns_alone)[0][:, LOG_DENSITY]
     for cut in (_SHALLOW_CUT, _SHALLOW_CUT**3, _DEEP_CUT):
-        out, state = Quadrature.start(process, threshold, cut).run(y, base, details=False)
+        out, state = Quadrature.start(process, threshold, cut).run(y, base, of_returns_alone)
         if state.edge < _TRUSTED_EDGE:
             break
     return out[:, LOG_DENSITY]

@@ -73,7 +73,13 @@ class Filtered:
         return self._state.se if self._state else 0.0
 
     def extend(
-        self, y: Any, *, data: Any = None, regressors: Any = None, mean: Any = None
+        self,
+        y: Any,
+        *,
+        data: Any = None,
+        regressors: Any = None,
+        mean: Any = None,
+        realised: Any = None,
     ) -> "Filtered":
         """Filter new returns at the same parameters, and return the longer result.
 
@@ -83,7 +89,11 @@ class Filtered:
             Only the new returns. If they have no dates, the old labels are continued.
         data, regressors, mean
             Their other data, as in :func:`forecast`.
+        realised : Series or array_like, optional
+            Their realised variances, for a model that has them. Without, those are gaps.
         """
+        if realised is not None:
+            data = {**({} if data is None else dict(data)), "realised": realised}
         new, base = self._continuation(y, data, regressors, mean)
         rows, state = self._state.run(new.to_numpy(), base)
         return replace(self, table=pd.concat([self.table, _tabulate(new, rows)]), _state=state)
@@ -184,7 +194,7 @@ def _from_numbers(
     y, process, threshold = as_returns(y), Process.from_numbers(**parameters), 0.0
     if np.shape(mean) not in ((), y.shape) or not np.isfinite(mean).all():
         raise ValueError(f"mean must be a finite number or have {len(y)} finite values.")
-    if choice("zeros", zeros, ZERO_POLICIES) == "missing":
+    if choice("zeros", zeros, ZERO_POLICIES[:3]) == "missing":
         y = y.mask(y == 0)
     elif zeros == "censor":
         threshold = check_range(
@@ -208,6 +218,8 @@ def _problem(
         "rho",
         "nu",
         "tau",
+        "skew",
+        "tails",
         "premium",
         "state_dependent",
         "mean",
@@ -272,7 +284,8 @@ def filter_volatility(
     random_seed : int or Generator, optional
     **parameters
         With a series: ``mu``, ``phi`` and ``sigma``, and optionally ``rho``, ``nu`` or
-        ``tau``, ``mean``, ``premium``, ``state_dependent``, ``zeros`` and ``zero_threshold``.
+        ``tau`` or ``skew`` and ``tails``, ``mean``, ``premium``,
+        ``state_dependent``, ``zeros`` and ``zero_threshold``.
 
     Returns
     -------

@@ -19,6 +19,7 @@ from pymc_sv.models.factor import continue_factors
 from pymc_sv.models.spec import FORMAT_NAME, FORMAT_VERSION, read_description
 from pymc_sv.models.stored import StoredFit
 from pymc_sv.models.switching import continue_switching
+from pymc_sv.models.var import continue_var
 from pymc_sv.options import whole_number
 from pymc_sv.series import labels_on_clock
 
@@ -29,6 +30,7 @@ _OTHER_MODELS = {
     "cholesky": continue_cholesky,
     "factor": continue_factors,
     "switching": continue_switching,
+    "var": continue_var,
 }
 
 

@@ -262,6 +262,7 @@ class Lattice(Univariate):
         try:
             if self.observation and self.observation.errors is not Errors.SCALED_STUDENT:
                 z = (values - self.observation.mean) * pt.exp(-self.observation.log_variance / 2)
+                z = self.observation.warp.shock(z) if self.observation.warp else z
                 nu = self.observation.tail
                 unit = (
                     pm.StudentT.dist(nu, sigma=pt.sqrt(1 - 2 / nu))

@@ -11,6 +11,7 @@ import xarray as xr
 from pymc_sv._compat import Trace, get_group
 from pymc_sv.graph.model import read
 from pymc_sv.models.priors import rebuild_prior
+from pymc_sv.models.realised import CONTAINER, MEASUREMENT
 from pymc_sv.models.spec import EXTENSIONS, FORMAT_NAME, Spec, read_description
 from pymc_sv.models.univariate import DATA_DIMS, declare_model
 from pymc_sv.sampling.mixing import parameter_names
@@ -78,6 +79,8 @@ def _rebuilt(trace: Trace, need: int) -> pm.Model:
         for name, dims in DATA_DIMS.items()
         if name in constants and name != "returns"
     }
+    if spec.realised:
+        values[CONTAINER] = get_group(trace, "observed_data")[MEASUREMENT].values
     with warnings.catch_warnings(action="ignore"):
         model = declare_model(spec, observed.get_index("time"), values, priors)
     for variable in model.free_RVs:

@@ -1,14 +1,14 @@
 """The base means and offsets of returns that come after a filter's own."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 
-from pymc_sv.analysis.equations import Standard, Values
+from pymc_sv.analysis.equations import Standard, Values, measured_rows
 from pymc_sv.analysis.future_data import FutureData
 from pymc_sv.graph.nodes import (
     Batched,
@@ -22,6 +22,8 @@ from pymc_sv.graph.nodes import (
 from pymc_sv.graph.rows import Rows
 from pymc_sv.kernels.jit import Floats
 from pymc_sv.models.design import design_matrix, future_regressors
+from pymc_sv.models.realised import log_realised
+from pymc_sv.models.spec import instants_at
 
 # Takes the old returns, the new ones, and the arguments data, regressors and mean.
 LaterRows = Callable[[pd.Series, pd.Series, dict[str, Any]], Floats]
@@ -65,8 +67,10 @@ class ModelRows:
         """Return the rows."""
         model, fitted, count = self._model, self._model.fitted, len(new)
         spec, process = fitted.spec, model.process(self._median)
+        given = {} if inputs["data"] is None else dict(inputs["data"])
+        measured = self._measured(given, new.index)
         data = FutureData(
-            fitted.reading.shared, spec, new.index, len(old), inputs["data"], inputs["regressors"]
+            fitted.reading.shared, spec, new.index, len(old), given, inputs["regressors"]
         )
         known = {"returns": new.to_numpy()} if spec else {}
         if spec and spec.coefficients and inputs["mean"] is None:
@@ -88,8 +92,20 @@ class ModelRows:
             ):
                 raise ValueError(_DETERMINED)
             mean = _given_mean(inputs["mean"], count)
+        noise = [self._continued(x, data, known, old, new) for x in model.profiles[2:]]
         data.check_all_used()
-        return np.array([mean, offset])
+        return np.array([mean, offset, *(measured_rows(measured, offset, *noise) if noise else ())])
+
+    def _measured(self, given: dict[str, Any], index: pd.Index) -> Floats:
+        """Take out of ``given`` the new values of a second measurement; gaps if there are none."""
+        series, spec = self._model.measurement, self._model.fitted.spec
+        if spec and spec.realised and "realised" in given:
+            realised, instants = given.pop("realised"), instants_at(asdict(spec), index)
+            return log_realised([realised] if np.isscalar(realised) else realised, index, instants)
+        if "realised" in given:
+            raise ValueError("The model was fitted without realised=. Drop it, or fit with it.")
+        values = given.pop(series.name, np.nan) if series else np.nan
+        return np.broadcast_to(np.asarray(values, float), len(index))
 
     def _continued(
         self, profile: Any, data: FutureData, known: dict[str, Any], old: pd.Series, new: pd.Series

@@ -10,7 +10,7 @@ import pandas as pd
 
 from pymc_sv.analysis.filtering import predict_out_of_sample
 from pymc_sv.analysis.risk import tail_probability
-from pymc_sv.batch.coverage import coverage_tests
+from pymc_sv.batch.coverage import coverage_tests, mean_test, quantile_loss, shortfall_test
 from pymc_sv.batch.executors import run_tasks
 from pymc_sv.batch.worker import Recipe, fit_series, root_seed, seed_for, take_frames
 from pymc_sv.models.design import as_regressors
@@ -30,7 +30,8 @@ class Backtest:
         (the last day of the fit in use), and for each level ``var_<level>``, a positive loss.
     coverage : pandas.DataFrame
         By level: the expected and actual exceedances, and the p-values of Kupiec's test,
-        and of Christoffersen's tests of independence and of conditional coverage.
+        and of Christoffersen's tests of independence and of conditional coverage; the mean
+        ``quantile_loss``; and ``shortfall_p``, of Du and Escanciano's test of expected shortfall.
     log_score : float
         The mean one-step log density.
     errors : dict
@@ -41,6 +42,31 @@ class Backtest:
     coverage: pd.DataFrame
     log_score: float
     errors: dict[Any, str] = field(default_factory=dict)
+
+    def compare(self, other: "Backtest") -> pd.DataFrame:
+        """Test whether two backtests forecast equally well (Diebold and Mariano, 1995).
+
+        Parameters
+        ----------
+        other : Backtest
+            Of the same returns. The days that both forecast are used.
+
+        Returns
+        -------
+        pandas.DataFrame
+            For the log score and each common level's quantile loss: this one's mean ``gain``
+            over the other, its standard error ``se``, and the two-sided ``p``.
+        """
+        ours, theirs = self.table.dropna().align(other.table.dropna(), join="inner")
+        if len(ours) < 10 or not np.allclose(ours["y"], theirs["y"]):
+            raise ValueError(
+                "The backtests are not of the same returns on ten or more common days."
+            )
+        gains = {"log_score": ours["log_density"] - theirs["log_density"]}
+        for level in self.coverage.index.intersection(other.coverage.index):
+            losses = (quantile_loss(x["y"], -x[f"var_{level:g}"], level) for x in (theirs, ours))
+            gains[f"quantile_loss_{level:g}"] = np.subtract(*losses)
+        return pd.DataFrame({name: mean_test(np.asarray(x)) for name, x in gains.items()}).T
 
 
 def backtest(
@@ -96,7 +122,7 @@ def backtest(
         )
     recipe.check_model(frames)
     frames = {
-        name: as_regressors(x, y.index, instants).reset_index(drop=True)
+        name: as_regressors(x, y.index, instants, name).reset_index(drop=True)
         for name, x in frames.items()
     }
     dated = y if instants is None else y.set_axis(instants)
@@ -152,7 +178,12 @@ def _score(forecasts: pd.DataFrame, levels: np.ndarray, errors: dict[Any, str]) 
     table = table.assign(**{f"var_{level:g}": -forecasts[level] for level in levels})
     seen = forecasts[forecasts["y"].notna()]
     coverage = pd.DataFrame(
-        [coverage_tests(seen["y"] < seen[level], level) for level in levels],
+        [
+            coverage_tests(seen["y"] < seen[level], level)
+            | {"quantile_loss": quantile_loss(seen["y"], seen[level], level).mean()}
+            | {"shortfall_p": shortfall_test(seen["pit"].to_numpy(), level)}
+            for level in levels
+        ],
         pd.Index(levels, name="level"),
     )
     return Backtest(table, coverage, float(table["log_density"].mean()), errors)

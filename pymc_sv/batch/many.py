@@ -149,7 +149,11 @@ def _column_data(
     for name, given in frames.items():
         is_dated = isinstance(as_frame(given).index, pd.DatetimeIndex)
         given = given if is_dated else as_frame(given).iloc[span]
-        rows[name] = as_regressors(given, y.index, instants).reset_index(drop=True)
+        if name == "realised":
+            if column not in getattr(given, "columns", ()):
+                raise ValueError(f"realised must be a frame with a column {column!r}. Add it.")
+            given = given[[column]]
+        rows[name] = as_regressors(given, y.index, instants, name).reset_index(drop=True)
     return y if instants is None else y.set_axis(instants), rows
 
 

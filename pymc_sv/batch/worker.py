@@ -73,6 +73,8 @@ class Recipe:
             name: pd.DataFrame(rng.normal(size=(400, len(x))), columns=x)
             for name, x in columns.items()
         }
+        if "realised" in made_up:
+            made_up["realised"] = rng.lognormal(-0.1, 0.4, 400)
         if not callable(self.model.get("mean")) and not isinstance(self.model.get("season"), int):
             build_model(pd.Series(rng.normal(size=400), dates), **made_up, **self.model)
 
@@ -97,6 +99,7 @@ def take_frames(regressors: Any, options: dict[str, Any]) -> dict[str, Any]:
     frames = {
         "regressors": regressors,
         "volatility_regressors": options.pop("volatility_regressors", None),
+        "realised": options.pop("realised", None),
     }
     return {name: frame for name, frame in frames.items() if frame is not None}
 

@@ -18,11 +18,20 @@ READER_OPTIONS = (
     "encoding",
     "sheet",
 )
-MODEL_OPTIONS = ("leverage", "errors", "mean", "ar", "in_mean", "zeros", "zero_threshold")
+MODEL_OPTIONS: tuple[str, ...] = (
+    "leverage",
+    "errors",
+    "mean",
+    "ar",
+    "in_mean",
+    "zeros",
+    "zero_threshold",
+)
+MODEL_OPTIONS += ("season", "order", "components")
 SAMPLER_OPTIONS = ("draws", "tune", "chains", "cores")
 MODELS: dict[str, dict[str, Any]] = {
     f"sv{lever}{tail}": {"leverage": bool(lever), "errors": errors}
-    for tail, errors in (("", "normal"), ("t", "t"), ("g", "lognormal"))
+    for tail, errors in (("", "normal"), ("t", "t"), ("g", "lognormal"), ("s", "skew"))
     for lever in ("", "l")
 }
 
@@ -41,7 +50,7 @@ def _seed(text: str) -> int:
     return int(text)
 
 
-def _keep_path(text: str) -> str | int:
+def _word_or_number(text: str) -> str | int:
     return int(text) if text.isdecimal() else text
 
 
@@ -99,6 +108,16 @@ def _add_fitting(parser: argparse.ArgumentParser) -> None:
     model.add_argument(
         "--zero-threshold", type=float, metavar="SIZE", help="the smallest return that registers"
     )
+    model.add_argument(
+        "--season", type=_word_or_number, help="weekday, month, 'time of day', or a period"
+    )
+    model.add_argument("--order", type=int, metavar="P", help="make the log variance an AR(p)")
+    model.add_argument("--components", type=int, metavar="K", help="make it a sum of AR(1) paths")
+    model.add_argument(
+        "--realised",
+        metavar="COLUMN",
+        help="the file's column of realised variances, or 'range' to use its open, high, low and close",
+    )
     sampler = parser.add_argument_group("sampler")
     sampler.add_argument("--draws", type=int, help="draws per chain (default: 1000)")
     sampler.add_argument("--tune", type=int, help="warm-up draws per chain (default: 1000)")
@@ -107,7 +126,7 @@ def _add_fitting(parser: argparse.ArgumentParser) -> None:
 
 
 def build_parser() -> Parser:
-    """Return the parser of the three commands."""
+    """Return the parser of all the commands."""
     parser = Parser(
         prog="pymc-sv", description="Fit Bayesian stochastic volatility models.", allow_abbrev=False
     )
@@ -124,11 +143,12 @@ def build_parser() -> Parser:
     )
     fit.add_argument(
         "--keep-path",
-        type=_keep_path,
+        type=_word_or_number,
         default="summary",
         metavar="HOW",
         help="all, summary (the default), or k for every k-th draw",
     )
+    fit.add_argument("--factors", type=int, help="fit a factor model to all of the file's assets")
     _add_common(fit, ".", "where to write (default: here)")
 
     forecast = command("forecast", "Forecast volatility and risk from a saved trace.")
@@ -136,6 +156,9 @@ def build_parser() -> Parser:
     forecast.add_argument("--horizon", type=int, default=10, help="steps ahead (default: 10)")
     forecast.add_argument(
         "--level", type=float, default=0.01, help="the tail probability (default: 0.01)"
+    )
+    forecast.add_argument(
+        "--weights", nargs="+", metavar="NAME=W", help="a portfolio's holdings (default: equal)"
     )
     _add_common(forecast, None, "also write the table and a plot here")
 
@@ -154,7 +177,19 @@ def build_parser() -> Parser:
         nargs="+",
         choices=MODELS,
         metavar="MODEL",
-        help=f"of {', '.join(MODELS)} (l: leverage, t: Student-t, g: log-normal)",
+        help=f"of {', '.join(MODELS)} (l: leverage, t: Student-t, g: log-normal, s: skewed)",
     )
     _add_common(compare, None, "also write the table here")
+
+    batch = command("batch", "Fit each asset of a file; print a table, and write the traces.")
+    _add_fitting(batch)
+    _add_common(batch, ".", "where to write; a rerun reuses the fits there (default: here)")
+
+    backtest = command("backtest", "Forecast each return from earlier ones, and test the risk.")
+    _add_fitting(backtest)
+    backtest.add_argument("--window", type=int, help="returns in the first fit (default: 1000)")
+    backtest.add_argument("--refit-every", type=int, metavar="N", help="default: 250")
+    backtest.add_argument("--scheme", choices=("expanding", "rolling"), help="default: expanding")
+    backtest.add_argument("--levels", type=float, nargs="+", help="default: 0.01 0.05")
+    _add_common(backtest, None, "also write the daily table and a plot here")
     return parser

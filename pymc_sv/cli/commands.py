@@ -1,6 +1,9 @@
-"""The three commands. Each returns its table, the series' name and its files."""
+"""The commands. Each returns its table, the series' name and its files."""
 
 from argparse import Namespace
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,20 +13,29 @@ import pandas as pd
 
 from pymc_sv._compat import get_group, save_trace, set_group
 from pymc_sv.analysis.evidence import bayes_factors
+from pymc_sv.analysis.factors import variance_shares
 from pymc_sv.analysis.forecast import forecast
+from pymc_sv.analysis.plots.backtest import plot_backtest
+from pymc_sv.analysis.plots.factors import plot_loadings
 from pymc_sv.analysis.plots.series import plot_forecast, plot_volatility
 from pymc_sv.analysis.risk import expected_shortfall, value_at_risk
 from pymc_sv.analysis.summary import summary
 from pymc_sv.analysis.traces import load_trace
+from pymc_sv.batch.backtest import backtest
+from pymc_sv.batch.many import fit_many
 from pymc_sv.cli.arguments import MODEL_OPTIONS, MODELS, READER_OPTIONS, SAMPLER_OPTIONS
 from pymc_sv.cli.output import Output
 from pymc_sv.data import datasets
-from pymc_sv.data.reader import read_returns
+from pymc_sv.data.ranges import PRICES, range_variance
+from pymc_sv.data.reader import read_frame, read_prices, read_returns
+from pymc_sv.files import safe_name
+from pymc_sv.models.factor import build_factor_model
 from pymc_sv.models.spec import SERIES_NAME
 from pymc_sv.models.univariate import build_model
+from pymc_sv.options import whole_number
 from pymc_sv.sampling.choose import STEPS
 from pymc_sv.sampling.compare import compare_samplers
-from pymc_sv.sampling.run import fit
+from pymc_sv.sampling.run import fit, sample
 
 Result = tuple[pd.DataFrame, str, Output]
 
@@ -58,31 +70,139 @@ def _read(arguments: Namespace) -> tuple[pd.Series, str]:
     return datasets.load(arguments.source), arguments.source
 
 
+def _model_options(arguments: Namespace) -> dict[str, Any]:
+    options, source = _given(arguments, MODEL_OPTIONS), Path(arguments.source)
+    if arguments.realised is None:
+        return options
+    if not source.is_file():
+        raise ValueError("--realised reads a column of a file, and this source is none. Drop it.")
+    is_range, reading = arguments.realised == "range", _given(arguments, READER_OPTIONS)
+    values = read_prices(source, PRICES if is_range else [arguments.realised], **reading)
+    return options | {"realised": range_variance(values) if is_range else values}
+
+
+def _read_many(arguments: Namespace) -> tuple[pd.DataFrame, str]:
+    if arguments.realised is not None:
+        raise ValueError("--realised applies to one series. Drop it, or fit each by itself.")
+    return read_frame(arguments.source, **_given(arguments, READER_OPTIONS)), Path(
+        arguments.source
+    ).stem
+
+
+@contextmanager
+def _executor(arguments: Namespace) -> Iterator[Any]:
+    """Give each fit of a batch one of --cores processes."""
+    if arguments.cores is None:
+        yield None
+        return
+    count = whole_number("cores", arguments.cores)
+    with ThreadPoolExecutor(1) if count == 1 else ProcessPoolExecutor(count) as pool:
+        yield pool
+
+
+def _batch_options(arguments: Namespace) -> dict[str, Any]:
+    options = _model_options(arguments) | _given(arguments, ("draws", "tune", "chains"))
+    return options | {"random_seed": arguments.seed, "progressbar": not arguments.quiet}
+
+
 def run_fit(arguments: Namespace) -> Result:
-    """Fit one series."""
-    y, stem = _read(arguments)
-    output = Output(
-        arguments.output, stem, [".nc", "-summary.csv", "-volatility.png"], arguments.force
-    )
-    options = {**_given(arguments, MODEL_OPTIONS), **_sampling(arguments)}
-    trace = fit(y, step=arguments.step, keep_path=arguments.keep_path, **options)
-    set_group(
-        trace, "posterior", get_group(trace, "posterior").assign_attrs({SERIES_NAME: str(y.name)})
-    )
+    """Fit one series, or a factor model."""
+    has_factors, options = arguments.factors is not None, _model_options(arguments)
+    y, stem = _read_many(arguments) if has_factors else _read(arguments)
+    name, plot = (stem, "-loadings.png") if has_factors else (str(y.name), "-volatility.png")
+    output = Output(arguments.output, stem, [".nc", "-summary.csv", plot], arguments.force)
+    if has_factors:
+        options = {key: value for key, value in options.items() if value is not False}
+        for key in options.keys() - {"mean", "zeros", "leverage", "errors"}:
+            raise ValueError(f"{key}= does not apply to a factor model. Drop it.")
+        model = build_factor_model(y, arguments.factors, **options)
+    else:
+        model = build_model(y, **options)
+    sampling = {"draws": 1000, "chains": 4} | _sampling(arguments)
+    trace = sample(model, arguments.step, keep_path=arguments.keep_path, **sampling)
+    posterior = get_group(trace, "posterior").assign_attrs({SERIES_NAME: name})
+    set_group(trace, "posterior", posterior)
+    if (made := _count(trace)) < sampling["draws"] * sampling["chains"]:
+        path = output.write_beside(".nc", "-partial", partial(save_trace, trace))
+        raise KeyboardInterrupt(f"The {made} draws so far are in {path}; no other file changed.")
     output.write(".nc", partial(save_trace, trace))
-    table = summary(trace).rename_axis("parameter")
-    output.write_table("-summary.csv", table, str(y.name))
-    output.write_plot("-volatility.png", partial(plot_volatility, trace))
-    return table, str(y.name), output
+    table = (
+        variance_shares(trace).rename(columns=str)
+        if has_factors
+        else summary(trace).rename_axis("parameter")
+    )
+    output.write_table("-summary.csv", table.rename_axis("asset") if has_factors else table, name)
+    output.write_plot(plot, partial(plot_loadings if has_factors else plot_volatility, trace))
+    return table, name, output
+
+
+def _count(trace: Any) -> int:
+    sizes = get_group(trace, "posterior").sizes
+    return sizes["chain"] * sizes["draw"]
+
+
+def _whole_fit(y: pd.Series, **options: Any) -> Any:
+    """Fit, and do not let a comparison go on after Ctrl-C."""
+    if _count(trace := fit(y, **options)) < options.get("draws", 1000) * options.get("chains", 4):
+        raise KeyboardInterrupt
+    return trace
+
+
+def run_batch(arguments: Namespace) -> Result:
+    """Fit each asset of a file."""
+    frame, stem = _read_many(arguments)
+    # The table only restates the fits, which a rerun keeps.
+    output = Output(arguments.output, stem, ["-batch.csv"], force=True)
+    with _executor(arguments) as executor:
+        folder = arguments.output / f"{safe_name(stem)}-fits"
+        fits = fit_many(frame, executor, output=folder, **_batch_options(arguments))
+    if not fits:
+        raise ValueError(f"Every fit failed. The first: {next(iter(fits.errors.values()))}")
+    tables = {name: summary(trace) for name, trace in fits.items()}
+    rows = {name: {**x["mean"], "worst_r_hat": x["r_hat"].max()} for name, x in tables.items()}
+    table = pd.DataFrame(rows).T.rename_axis("asset")
+    output.write_table("-batch.csv", table, stem)
+    return table, stem, output
+
+
+def run_backtest(arguments: Namespace) -> Result:
+    """Backtest one series."""
+    y, stem = _read(arguments)
+    output = Output(arguments.output, stem, ["-backtest.csv", "-backtest.png"], arguments.force)
+    options = _given(arguments, ("window", "refit_every", "scheme", "levels"))
+    with _executor(arguments) as executor:
+        result = backtest(y, executor=executor, **options, **_batch_options(arguments))
+    output.write_table("-backtest.csv", result.table, str(y.name))
+    output.write_plot("-backtest.png", partial(plot_backtest, result))
+    return result.coverage.assign(log_score=result.log_score), str(y.name), output
+
+
+def _portfolio_risk(trace: Any, arguments: Namespace) -> pd.DataFrame:
+    count = get_group(trace, "observed_data")["y"].shape[1]
+    pairs = (text.rpartition("=") for text in arguments.weights or ())
+    weights = {name: value for name, _, value in pairs} or np.full(count, 1 / count)
+    options = {
+        "weights": weights,
+        "random_seed": np.random.default_rng(arguments.seed).integers(2**63),
+    }
+    measures = (value_at_risk, expected_shortfall)
+    return pd.concat(
+        [f(trace, arguments.level, arguments.horizon, **options) for f in measures], axis=1
+    )
 
 
 def run_forecast(arguments: Namespace) -> Result:
     """Forecast from a saved trace."""
     trace = load_trace(arguments.trace)
     series = get_group(trace, "posterior").attrs.get(SERIES_NAME, arguments.trace.stem)
-    output = Output(
-        arguments.output, arguments.trace.stem, ["-forecast.csv", "-forecast.png"], arguments.force
-    )
+    is_many = getattr(get_group(trace, "observed_data").get("y"), "ndim", 1) > 1
+    endings = ["-forecast.csv", "-forecast.png"][: 2 - is_many]
+    output = Output(arguments.output, arguments.trace.stem, endings, arguments.force)
+    if is_many:
+        output.write_table("-forecast.csv", risk := _portfolio_risk(trace, arguments), series)
+        return risk, series, output
+    if arguments.weights:
+        raise ValueError("--weights applies to a factor fit, and this trace has one series.")
     future = forecast(trace, arguments.horizon, random_seed=arguments.seed)
     volatility: Any = np.exp(get_group(future, "predictions")["h"] / 2)
     table = volatility.quantile([0.5, 0.05, 0.95], ("chain", "draw")).T.to_pandas()
@@ -101,7 +221,7 @@ def run_compare(arguments: Namespace) -> Result:
     ending = "-models.csv" if arguments.models else "-samplers.csv"
     output = Output(arguments.output, stem, [ending], arguments.force)
     model, sampling = (
-        _given(arguments, MODEL_OPTIONS),
+        _model_options(arguments),
         {**_sampling(arguments), "keep_path": "summary"},
     )
     if not arguments.models:
@@ -113,10 +233,18 @@ def run_compare(arguments: Namespace) -> Result:
             "--models takes two or more names, which set the leverage and the errors themselves."
         )
     else:
-        fits = {name: fit(y, **model | MODELS[name], **sampling) for name in arguments.models}
+        fits = {
+            name: _whole_fit(y, **model | MODELS[name], **sampling) for name in arguments.models
+        }
         table = bayes_factors(fits, random_seed=arguments.seed)
     output.write_table(ending, table, str(y.name))
     return table, str(y.name), output
 
 
-COMMANDS = {"fit": run_fit, "forecast": run_forecast, "compare": run_compare}
+COMMANDS = {
+    "fit": run_fit,
+    "forecast": run_forecast,
+    "compare": run_compare,
+    "batch": run_batch,
+    "backtest": run_backtest,
+}

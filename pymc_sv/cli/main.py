@@ -9,7 +9,16 @@ from typing import Any
 
 from pymc_sv.cli.arguments import MODEL_OPTIONS, READER_OPTIONS, build_parser
 
-_FLAGS = (*READER_OPTIONS, *MODEL_OPTIONS, "keep_path", "step", "level")
+_FLAGS = (
+    *READER_OPTIONS,
+    *MODEL_OPTIONS,
+    "keep_path",
+    "step",
+    "level",
+    "realised",
+    "weights",
+    "window",
+)
 _KEYWORD = re.compile(rf"\b({'|'.join(_FLAGS)})=(?:'([^']*)')?")
 
 
@@ -49,8 +58,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (ValueError, OSError, ImportError, MemoryError, SamplingError) as error:
         print(f"pymc-sv: error: {with_flags(error)}", file=sys.stderr)
         return 1
-    except KeyboardInterrupt:
-        print("pymc-sv: interrupted", file=sys.stderr)
+    except KeyboardInterrupt as interrupt:
+        print(f"pymc-sv: interrupted. {interrupt}".removesuffix(". "), file=sys.stderr)
         return 130
     print(render(table, series, output, notes, arguments.json))
     if output.paths and not arguments.quiet:

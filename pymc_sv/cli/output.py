@@ -1,5 +1,6 @@
 """What a command prints and writes."""
 
+import itertools
 import json
 import os
 from collections.abc import Callable
@@ -34,6 +35,13 @@ class Output:
         """Write one of the files, if files were asked for."""
         if self.paths:
             write_atomically(self.paths[ending], writer, self._force)
+
+    def write_beside(self, ending: str, mark: str, writer: Callable[[Path], Any]) -> Path:
+        """Write a file under a marked name that no other has, and return that."""
+        usual = self.paths[ending]
+        names = (usual.with_stem(f"{usual.stem}{mark}{i or ''}") for i in itertools.count())
+        write_atomically(path := next(x for x in names if not os.path.lexists(x)), writer, False)
+        return path
 
     def write_table(self, ending: str, table: pd.DataFrame, series: str) -> None:
         """Write a table as CSV, with the series' name in each row."""

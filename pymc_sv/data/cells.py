@@ -2,7 +2,6 @@
 
 import codecs
 import csv
-import gzip
 import io
 import re
 from pathlib import Path
@@ -10,6 +9,8 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from pymc_sv.data import containers
+from pymc_sv.data.containers import check_size
 from pymc_sv.data.dates import looks_like_date
 
 _MARKS = (
@@ -20,6 +21,8 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
 _DELIMITERS = ",;\t| "
+_DECLARATION = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
+_TOP_LINES, _LONG_TEXT = 200, 50_000
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a\x00"))
 
 
@@ -35,43 +38,56 @@ class Row(NamedTuple):
 
 
 class Grid(NamedTuple):
-    """The rows that are not empty, and the delimiter if the file is text."""
+    """The rows that are not empty, and the delimiter if the file is text.
+
+    Of a long text, ``rows`` has only the top, and ``text`` has it all.
+    """
 
     rows: list[Row]
     delimiter: str | None = None
+    text: str = ""
+    is_garbled: bool = False
+
+    def whole(self) -> "Grid":
+        """Return the grid with all its rows."""
+        if not (self.text and self.delimiter):
+            return self
+        return self._replace(rows=_split(_lines(self.text), self.delimiter), text="")
 
 
 def read_grid(path: Path, encoding: str | None, sheet: str | None) -> Grid:
     """Read a text table, a workbook or a Parquet file, telling which from its content."""
-    content = path.read_bytes()
+    content = containers.unpack(path)
+    refusal, is_parquet = containers.other_format(content), content[:4] == b"PAR1"
+    if not (is_parquet or containers.is_zip(content) or content[:4] == b"\xd0\xcf\x11\xe0"):
+        if refusal:
+            raise refusal
+        text = _decode(content, encoding)
+        is_garbled = not encoding and re.search("[\x80-\xff\ufffd]{3}", text[:2000]) is not None
+        return _text_grid(text)._replace(is_garbled=is_garbled)
+    options = {"sheet_name": None, "header": None, "dtype": object, "keep_default_na": False}
     try:
-        if content[:2] == b"\x1f\x8b":
-            content = gzip.decompress(content)
-        if content[:4] == b"PAR1":
-            return _parquet_grid(content)
-        if content[:4] in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
-            sheets = pd.read_excel(
-                io.BytesIO(content),
-                sheet_name=None,
-                header=None,
-                dtype=object,
-                keep_default_na=False,
-            )
+        if is_parquet:
+            from pyarrow.parquet import read_metadata
+
+            shape = read_metadata(io.BytesIO(content))
+            if shape.num_rows * shape.num_columns <= containers.MOST_CELLS:
+                return _parquet_grid(content)
         else:
-            sheets = None
+            sheets = pd.read_excel(io.BytesIO(content), **options)
     except ImportError as error:
-        raise ImportError(
+        raise refusal or ImportError(
             f"Reading {path.name} needs another package (openpyxl for xlsx, pyarrow for Parquet): "
             f"{error}"
         ) from None
     except Exception as error:
-        raise ValueError(
+        raise refusal or ValueError(
             f"the file is damaged, or an archive that is not a workbook ({error}). Save it again "
             "as CSV or xlsx."
         ) from None
-    return (
-        _text_grid(_decode(content, encoding)) if sheets is None else _workbook_grid(sheets, sheet)
-    )
+    if is_parquet:
+        check_size("cells", shape.num_rows * shape.num_columns, containers.MOST_CELLS)
+    return _workbook_grid(sheets, sheet)
 
 
 def _decode(content: bytes, encoding: str | None) -> str:
@@ -92,20 +108,36 @@ def _decode(content: bytes, encoding: str | None) -> str:
     return content.decode("cp1252", errors="replace")
 
 
+def _lines(text: str) -> list[str]:
+    lines = text.split("\n")
+    return ["" if _DECLARATION.fullmatch(lines[0]) else lines[0], *lines[1:]]
+
+
 def _text_grid(text: str) -> Grid:
-    lines = io.StringIO(text.translate(_INVISIBLE), newline=None).readlines()
-    declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE) if lines else None
-    if declared:
-        lines[0] = ""
+    if any(chr(x) in text for x in _INVISIBLE):
+        text = text.translate(_INVISIBLE)
+    if "\r" in text:
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
+    check_size("rows", text.count("\n"), containers.MOST_ROWS)
+    *top, rest = text.split("\n", _TOP_LINES)
+    is_long = len(top) == _TOP_LINES and len(rest) > _LONG_TEXT
+    widest = max(max(map(line.count, _DELIMITERS[:4])) for line in top or [rest])
+    check_size("columns", widest, containers.MOST_COLUMNS)
+    lines = _lines("\n".join(top) if is_long else text)
+    declared = _DECLARATION.fullmatch((top or [rest])[0])
     delimiter = (
-        declared[1] if declared else max(_DELIMITERS, key=lambda d: _plausibility(lines[:200], d))
+        declared[1]
+        if declared
+        else max(_DELIMITERS, key=lambda d: _plausibility(lines[: 200 if widest < 50 else 20], d))
     )
-    return Grid(_split(lines, delimiter), delimiter)
+    return Grid(_split(lines, delimiter), delimiter, text * is_long)
 
 
 def _split(lines: list[str], delimiter: str) -> list[Row]:
     kept = (
-        "" if line.lstrip().startswith("#") and not line.startswith(f"#{delimiter}") else line
+        ""
+        if line.lstrip().startswith("#") and not line.startswith(f"#{delimiter}")
+        else line + "\n"
         for line in lines
     )
     reader = csv.reader(

@@ -34,6 +34,11 @@ _TIME = re.compile(
     r"(?:t|\b)(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([ap]\.?m\.?)?"
     r" ?[a-z]{0,4} ?(?:[+-]\d\d:?(?:\d\d)?)?$"
 )
+_PERIOD = re.compile(
+    r"(?P<year>\d{4})[-: ]?(?:q(?P<quarter>[1-4])|m(?P<month>\d\d?))"
+    r"|q(?P<early>[1-4])[-/ ]?(?P<late>\d{4})"
+)
+_OFFSET = re.compile(r":\d\d(?:[.,]\d+)? ?[A-Za-z]{0,4} ?([+-])(\d\d):?(\d\d)?$")
 _SHAPE = re.compile(
     r"(?:[a-z]+|\d{1,4})(?:(?:[-/., ]+|(?<=\d)(?=[a-z])|(?<=[a-z])(?=\d))(?:[a-z]+|\d{1,4}))+[., ]*"
 )
@@ -49,6 +54,11 @@ def _split(cell: Any) -> Parts | None:
     text = re.sub("[年月日년월일]", "-", text.lower()).rstrip("- ")
     text = "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
     time = datetime.timedelta()
+    if period := _PERIOD.fullmatch(text):
+        year, month = period["year"] or period["late"], period["month"]
+        month = month or 3 * int(period["quarter"] or period["early"]) - 2
+        return [year, str(month), "1"], None, time
+    text = re.sub(r"^(\d{8})[ t_]?(\d\d)([0-5]\d)([0-5]\d)$", r"\1 \2:\3:\4", text)
     if clock := _TIME.search(text):
         hours = int(clock[1]) % 12 + 12 * (clock[4][0] == "p") if clock[4] else int(clock[1])
         time = datetime.timedelta(
@@ -97,17 +107,20 @@ def _build(parts: Parts, order: str) -> datetime.datetime | None:
     try:
         return (
             datetime.datetime(year, month or int(fields["m"]), int(fields.get("d", 1))) + time
-            if year > 999
+            if 1677 < year < 2262
             else None
         )
-    except ValueError:
+    except (ValueError, OverflowError):
         return None
 
 
 def parse_dates(
     cells: Sequence[Any], lines: Sequence[int], dayfirst: bool | None
 ) -> pd.DatetimeIndex:
-    """Parse a column in which every cell looks like a date. Time zones are dropped."""
+    """Parse a column in which every cell looks like a date. Time zones are dropped.
+
+    If clocks of different offsets then show one time twice, all are put in UTC.
+    """
     parts = [split for split in map(_split, cells) if split]
     orders = {None: ("dmy", "mdy", "ymd"), True: ("dmy",), False: ("mdy",)}[dayfirst]
     readings = [[_build(part, order) for part in parts] for order in orders]
@@ -129,17 +142,48 @@ def parse_dates(
                 f"{cells[at]!r} on line {lines[at]} could be {first[at]:%d %B %Y} or "
                 f"{other[at]:%d %B %Y}. Pass dayfirst=True or dayfirst=False, or date_format=."
             )
-    return first
+    offsets = [_OFFSET.search(str(cell)) for cell in cells] if first.has_duplicates else []
+    minutes = [int(f"{x[1]}1") * (60 * int(x[2]) + int(x[3] or 0)) if x else 0 for x in offsets]
+    return first - pd.to_timedelta(minutes, "min") if len(set(minutes)) > 1 else first
+
+
+def with_format(cell: Any, date_format: str) -> pd.Timestamp:
+    """Read a cell by a ``strptime`` format; NaT if it does not fit."""
+    text = f"{cell:.15g}" if isinstance(cell, float) else cell
+    # As a number, October loses its zero.
+    text += "0" * (date_format == "%Y.%m" and text.endswith(".1"))
+    if date_format == "%Y%m" and len(text) != 6:
+        return pd.NaT
+    return pd.to_datetime(text, format=date_format, errors="coerce")
+
+
+def without_repeated_hour(dates: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    """Keep a clock on summer time where, on an autumn night, it goes back by an hour."""
+    order = 1 if dates[0] <= dates[-1] else -1
+    steps = dates[::order].to_series().diff()
+    hour, usual = pd.Timedelta(hours=1), steps.median()
+    back = (steps <= pd.Timedelta(0)).to_numpy()
+    when = dates[::order][back]
+    is_autumn_night = (when.hour <= 3) & (when.dayofweek == 6) & when.month.isin([3, 4, 9, 10, 11])
+    if not (usual <= hour and is_autumn_night.all() and (steps[back] > -hour).all()):
+        return dates
+    if when.year.has_duplicates:
+        return dates
+    return (dates[::order] + pd.to_timedelta(back.cumsum(), "h"))[::order]
 
 
 def parse_serial_dates(values: Sequence[float]) -> pd.DatetimeIndex | None:
-    """Read spreadsheet days, or Unix seconds or milliseconds; None for other numbers."""
+    """Read spreadsheet days, or Unix seconds to nanoseconds; None for other numbers."""
     numbers = pd.Series(values, dtype=float)
     for low, high, unit, origin in (
         (3e3, 8e4, "D", "1899-12-30"),
         (1e8, 5e9, "s", "unix"),
         (1e11, 5e12, "ms", "unix"),
+        (1e14, 5e15, "us", "unix"),
+        (1e17, 5e18, "ns", "unix"),
     ):
         if numbers.between(low, high).all():
-            return pd.DatetimeIndex(pd.to_datetime(numbers, unit=unit, origin=origin)).round("s")
+            return pd.DatetimeIndex(pd.to_datetime(numbers, unit=unit, origin=origin)).round(
+                "s" if unit == "D" else "ms"
+            )
     return None

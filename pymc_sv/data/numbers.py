@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-_MISSING = {
+MISSING = {
     "",
     ".",
     "..",
@@ -29,7 +29,12 @@ _MISSING = {
     "\\n",
     "<na>",
 }
-_CURRENCY = re.compile(r"^(?:[A-Z]{3}|[A-Z]{1,2}(?=\$))|(?:[A-Z]{3}|kr\.?|zł|Kč)$")
+_CURRENCY = re.compile(
+    r"^(?:[A-Z]{3}|[A-Z]{1,2}(?=\$))|(?<=\d)(?:[A-Z]{3}|GB[pX]|kr\.?|zł|Kč|Ft|[pc円元원])$"
+)
+# Spreadsheets' errors, and the letters with which CRSP, SAS and Stata say why a value is missing.
+_CODE = re.compile(r"#N/A .*|#[A-Z/0]{3,6}[!?]|[A-E]|\.[A-Za-z]|\$\$ER.*")
+_PLAIN = re.compile(r"-?[0-9]+(?:\.[0-9]+)?")
 _SPELLINGS = {
     decimal: re.compile(
         rf"[+-]?(?:\d+|[1-9]\d{{0,2}}(?:\{group}\d{{2,3}})*\{group}\d{{3}}|(?=\{decimal}\d))(?:\{decimal}\d*)?(?:[eE][+-]?\d+)?"
@@ -40,7 +45,7 @@ _SPELLINGS = {
 
 def is_missing(cell: Any) -> bool:
     """Tell whether a cell is empty or holds one of the usual marks for no value."""
-    return isinstance(cell, str) and cell.lower() in _MISSING
+    return isinstance(cell, str) and (cell.lower() in MISSING or bool(_CODE.fullmatch(cell)))
 
 
 def _bare(text: str) -> str:
@@ -56,6 +61,8 @@ def to_number(cell: Any, decimal: str) -> float:
     """Read a cell with the given decimal mark; NaN if it is no number so spelt."""
     if not isinstance(cell, str):
         return cell
+    if decimal == "." and _PLAIN.fullmatch(cell):
+        return float(cell)
     text = _bare(cell)
     if not _SPELLINGS[decimal].fullmatch(text):
         return math.nan

@@ -1,19 +1,27 @@
-"""``read_returns``: from a file of prices or returns to a dated series of percent log returns."""
+"""From a file of prices or returns to dated percent log returns."""
 
 import os
+import re
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pymc_sv.data.cells import Grid, read_grid
-from pymc_sv.data.numbers import decimal_hint, is_missing, parse_numbers
-from pymc_sv.data.tables import PRICE_NAMES, RETURN_NAME, Table, find_table, plain_name
+from pymc_sv.data.dates import without_repeated_hour
+from pymc_sv.data.sources import Candidate, Source
+from pymc_sv.data.tables import PRICE_NAMES, RETURN_NAME, plain_name
 from pymc_sv.notices import warn
 from pymc_sv.options import KINDS, RETURN_KINDS, choice
 
 # Returns with a smaller standard deviation could be decimals, or percent of a quiet asset.
 _PLAINLY_PERCENT = 0.25
+# A three-for-two split is a log return of -40.5%.
+_ABSURD, _MOST_NOTICES = 35.0, 8
+_CODES = (-66, -77, -88, -99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -99999, -999999)
+_SOURCE_OPTIONS = ("dayfirst", "date_format", "decimal", "encoding", "sheet")
 
 
 def read_returns(
@@ -37,9 +45,10 @@ def read_returns(
     Parameters
     ----------
     path : str or path
-        A CSV, TSV, xlsx or Parquet file.
+        A CSV, TSV, xlsx or Parquet file, which may be in a zip or gzip.
     column : str, optional
         By default the adjusted close, the close, the price, or the only column of numbers.
+        In a file whose rows name their assets, the asset, and after a space any field.
     kind : {"prices", "log-percent", "log-decimal", "simple-percent", "simple-decimal"}, optional
         What the column holds.
     dayfirst : bool, optional
@@ -61,69 +70,189 @@ def read_returns(
     pandas.Series
         100 times the log return, named after the column.
     """
-    choice("kind", kind, (None, *KINDS))
-    choice("dayfirst", dayfirst, (None, True, False))
-    choice("decimal", decimal, (None, ".", ","))
-    choice("duplicates", duplicates, (None, "first", "last"))
-    choice("nonpositive", nonpositive, (None, "drop"))
-    file = Path(path).expanduser()
+    with _opened(path, locals()) as (source, convert):
+        return convert(_one_series(source, column))
+
+
+def read_frame(
+    path: str | os.PathLike[str], column: str | None = None, **options: Any
+) -> pd.DataFrame:
+    """Read a file of many assets as percent log returns, with a column per asset.
+
+    The assets may be columns, tables side by side, or rows that name them. A return is from the
+    asset's own last price, and a date that it lacks is NaN.
+
+    Parameters
+    ----------
+    path : str or path
+    column : str, optional
+        The field, where each asset has several. By default as in :func:`read_returns`.
+    **options
+        As in :func:`read_returns`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Ready for :func:`fit_many`, a panel, or :func:`build_factor_model`.
+    """
+    for name in options.keys() - {"kind", "duplicates", "nonpositive", *_SOURCE_OPTIONS}:
+        raise TypeError(f"Unknown option '{name}'. The options are those of sv.read_returns.")
+    with _opened(path, options) as (source, convert):
+        chosen = _fields(source, column)
+        if assets := source.assets():
+            chosen = [_only(source, chosen)._replace(asset=name) for name in assets[1]]
+        columns = {}
+        for candidate in chosen:
+            name = source.name(candidate)
+            try:
+                columns[name] = convert(candidate)
+            except TooFewValuesError:
+                warn(f"{name!r} has too few values to give a return, and is left out.")
+            except ValueError as error:
+                raise ValueError(f"in {name!r}, {error}") from None
+        if not columns:
+            raise TooFewValuesError
+        frame = pd.concat(columns, axis=1, sort=True)
+    # Where every name ends in the same field, the rest names the asset.
+    endings = {name.rpartition(" ")[2] for name in frame}
+    is_field = len(endings) == 1 < len(columns) and any(
+        x.fullmatch(plain_name(*endings)) for x in PRICE_NAMES
+    )
+    return frame.rename(columns=lambda name: name.rpartition(" ")[0]) if is_field else frame
+
+
+def read_prices(path: str | os.PathLike[str], names: Sequence[str], **options: Any) -> pd.DataFrame:
+    """Read the named columns of one asset's file as they are."""
+    with _opened(path, options) as (source, _):
+        rows = {name: source.rows(_one_series(source, name)) for name in names}
+        return pd.DataFrame(
+            {name: _in_time_order(x, None, [])["value"] for name, x in rows.items()}
+        )
+
+
+class TooFewValuesError(ValueError):
+    """A column has no two values."""
+
+    def __str__(self) -> str:
+        return "there are too few values to give a return."
+
+
+@contextmanager
+def _opened(path: Any, given: dict[str, Any]) -> Iterator[tuple[Source, Callable[..., pd.Series]]]:
+    """Open a file; put its name on any error, and warn once of all that was dropped or guessed."""
+    kind = choice("kind", given.get("kind"), (None, *KINDS))
+    choice("dayfirst", given.get("dayfirst"), (None, True, False))
+    choice("decimal", given.get("decimal"), (None, ".", ","))
+    duplicates = choice("duplicates", given.get("duplicates"), (None, "first", "last"))
+    nonpositive = choice("nonpositive", given.get("nonpositive"), (None, "drop"))
+    file, source = Path(path).expanduser(), None
     if not file.is_file():
         raise FileNotFoundError(f"There is no file {os.fspath(path)!r}.")
     notices: list[str] = []
-    try:
-        grid = read_grid(file, encoding, sheet)
-        table = find_table(grid.rows, date_format)
-        position = table.choose_column(column)
-        rows = _read_column(
-            grid, table, position, decimal, table.dates(dayfirst, date_format), notices
-        )
+
+    def convert(candidate: Candidate) -> pd.Series:
+        assert source is not None
+        name, labels = source.name(candidate), source.labels(candidate)
+        rows = _without_codes(source.rows(candidate), labels, notices)
+        if rows.empty:
+            raise TooFewValuesError
         rows = _in_time_order(rows, duplicates, notices)
-        kind = kind or _guess_kind(rows, table.labels[position], table.name(position), notices)
-        returns = _to_returns(rows, kind, nonpositive, notices)
+        own = kind or _guess_kind(rows, labels, name, notices)
+        returns = _to_returns(rows, own, nonpositive, notices)
+        _note_absurd(returns, rows["line"], name, notices)
+        return returns.rename(name).rename_axis("time")
+
+    try:
+        source = Source(file, {name: given.get(name) for name in _SOURCE_OPTIONS}, notices)
+        yield source, convert
     except ValueError as error:
-        raise ValueError(f"{file.name}: {error}") from None
-    if notices:
-        warn(f"{file.name}: {'; '.join(notices)}.")
-    return returns.rename(table.name(position)).rename_axis("time")
+        hint = " The text is not UTF-8: pass encoding=, such as 'gbk', 'cp932' or 'cp1251'."
+        raise ValueError(
+            f"{file.name}: {error}{hint * bool(source and source.is_garbled)}"
+        ) from None
+    if notices := list(dict.fromkeys(notices)):
+        notices.sort(key=lambda text: "split" not in text)
+        more = f"; and {len(notices) - _MOST_NOTICES} more" * (len(notices) > _MOST_NOTICES)
+        warn(f"{file.name}: {'; '.join(notices[:_MOST_NOTICES])}{more}.")
 
 
-def _read_column(
-    grid: Grid,
-    table: Table,
-    position: int,
-    decimal: str | None,
-    dates: pd.DatetimeIndex | None,
-    notices: list[str],
-) -> pd.DataFrame:
-    """Return ``line``, ``cell`` and ``value``; and ``other`` if the decimal mark is in doubt."""
-    rows = pd.DataFrame(
-        [(row.line, row.cell(position)) for row in table.rows],
-        dates,
-        ["line", "cell"],
-        dtype=object,
+def _fields(source: Source, wanted: str | None) -> list[Candidate]:
+    if not (columns := source.columns()):
+        raise ValueError(
+            "no column holds numbers. Check that this is a table of prices or returns."
+        )
+    if not (found := columns if wanted is None else source.named(wanted)):
+        names = [source.name(x) for x in columns[:30]]
+        raise ValueError(
+            f"no columns of numbers are named {wanted!r}. Pass column= one of {names}."
+        )
+    return source.preferred(found)
+
+
+def _only(source: Source, candidates: list[Candidate]) -> Candidate:
+    if len(candidates) > 1:
+        raise ValueError(
+            f"several columns could be the series: {[source.name(x) for x in candidates[:30]]}. "
+            "Choose one with column=."
+        )
+    return candidates[0]
+
+
+def _one_series(source: Source, wanted: str | None) -> Candidate:
+    if (assets := source.assets()) is None:
+        return _only(source, _fields(source, wanted))
+    key, names = assets
+    for asset in sorted(names, key=len, reverse=True):
+        if f"{wanted} ".startswith(f"{asset} "):
+            field = str(wanted).removeprefix(asset).strip() or None
+            return _only(source, _fields(source, field))._replace(asset=asset)
+    first = next(iter(names))
+    raise ValueError(
+        f"the column {source.tables[0].name(key)!r} names several assets: {list(names)[:30]}. "
+        f"Choose one as column={first!r}, or with a field as column='{first} open'; or use "
+        "sv.read_frame."
     )
-    missing = rows["cell"].map(is_missing).to_numpy(dtype=bool)
-    if missing.any():
+
+
+def _without_codes(rows: pd.DataFrame, labels: list[str], notices: list[str]) -> pd.DataFrame:
+    """Drop the numbers that stand for a missing value, where they are unlike the rest."""
+    values = rows["value"]
+    is_code = values.isin(_CODES).to_numpy()
+    if is_code.any():
+        rest = values[~is_code]
+        is_code = is_code & ~(values >= 2 * np.minimum(rest.quantile(0.01), 0)).to_numpy()
+    if is_code.any():
+        line, value = rows[is_code].iloc[0][["line", "value"]]
         notices.append(
-            f"dropped {missing.sum()} row(s) without a value, the first on line "
-            f"{rows['line'][missing].iloc[0]}"
+            f"dropped {is_code.sum()} row(s) with the missing-value code {value:g}, the first on "
+            f"line {line:.0f}"
         )
-    if table.skipped:
+    if "prc" in map(plain_name, labels) and (values[~is_code] < 0).any():
+        notices.append("negative prices are taken as CRSP's mark for a mean of bid and ask")
+        rows = rows.assign(**{name: rows[name].abs() for name in rows.filter(["value", "other"])})
+    return rows[~is_code]
+
+
+def _note_absurd(returns: pd.Series, lines: pd.Series, name: str, notices: list[str]) -> None:
+    sizes = returns.abs().to_numpy()
+    absurd = (sizes > _ABSURD) & (sizes > 15 * np.median(sizes[sizes > 0] if sizes.any() else 0))
+    if absurd.any():
+        when, size = returns.index[absurd.argmax()], returns.iloc[absurd.argmax()]
         notices.append(
-            f"ignored {len(table.skipped)} line(s) without a date, the first on line "
-            f"{table.skipped[0].line}"
+            f"{name!r} has {absurd.sum()} absurd return(s), the first {size:.0f}% at "
+            f"{str(when).removesuffix(' 00:00:00')} on line {lines.loc[when]}: check for a "
+            "possible split, or a change of units"
         )
-    if dates is None:
-        notices.append("there are no dates, so the first row is taken as the oldest")
-    rows, columns = rows[~missing].copy(), table.value_columns()
-    hint = decimal_hint([row.cell(i) for row in table.rows[:50] for i in columns])
-    if hint is None and grid.delimiter == "," and not any("," in cell for cell in rows["cell"]):
-        hint = "."
-    readings = parse_numbers(list(rows["cell"]), list(rows["line"]), decimal, hint)
-    return rows.assign(**dict(zip(("value", "other"), readings, strict=False)))
 
 
 def _in_time_order(rows: pd.DataFrame, duplicates: str | None, notices: list[str]) -> pd.DataFrame:
+    if rows.index.is_monotonic_increasing and rows.index.is_unique:
+        return rows
+    if isinstance(rows.index, pd.DatetimeIndex) and rows.index.has_duplicates:
+        dates = without_repeated_hour(rows.index)
+        if duplicates is None and dates.is_unique:
+            notices.append("the clock repeats an autumn hour, so later times are an hour on")
+            rows = rows.set_axis(dates)
     repeated = rows.set_index("value", append=True).index.duplicated()
     if duplicates is None and repeated.any():
         notices.append(f"dropped {repeated.sum()} repeated row(s)")
@@ -133,8 +262,7 @@ def _in_time_order(rows: pd.DataFrame, duplicates: str | None, notices: list[str
         lines = " and ".join(map(str, rows.loc[date, "line"].iloc[:2]))
         raise ValueError(
             f"lines {lines} have the duplicate date {date:%Y-%m-%d} and different values. Keep "
-            "one with duplicates='first' or duplicates='last'; if the file mixes several assets, "
-            "split it."
+            "one with duplicates='first' or duplicates='last'."
         )
     rows = rows[~rows.index.duplicated(keep=duplicates or "first")]
     if not (rows.index.is_monotonic_increasing or rows.index.is_monotonic_decreasing):
@@ -144,13 +272,12 @@ def _in_time_order(rows: pd.DataFrame, duplicates: str | None, notices: list[str
 
 def _guess_kind(rows: pd.DataFrame, labels: list[str], name: str, notices: list[str]) -> str:
     values, plain = rows["value"].to_numpy(), [plain_name(label) for label in labels]
-    in_percent = any(
-        isinstance(cell, str) and "%" in cell for cell in rows["cell"]
-    ) or "%" in "".join(labels)
+    texts = rows["cell"] if rows["cell"].dtype == object else ()
+    in_percent = any("%" in str(cell) for cell in (*labels, *texts))
     named_return = in_percent or any(
-        RETURN_NAME.search(label.replace("exchange", "")) for label in plain
+        RETURN_NAME.search(re.sub("exchange|returnindex", "", label)) for label in plain
     )
-    named_price = any(tier.intersection(plain) for tier in PRICE_NAMES)
+    named_price = any(tier.fullmatch(label) for tier in PRICE_NAMES for label in plain)
     positive = np.mean(values > 0)
     # A price moves little from one row to the next, beside its range over the file.
     persistent = (
@@ -189,7 +316,7 @@ def _to_returns(
 ) -> pd.Series:
     if kind == "prices" and (bad := rows["value"] <= 0).any():
         if nonpositive is None:
-            line, cell = rows[bad].iloc[0][["line", "cell"]]
+            line, cell = rows[bad][["line", "cell"]].astype(object).iloc[0]
             raise ValueError(
                 f"line {line} has the price {cell!r}, and a price of zero or less has no log "
                 "return. Pass nonpositive='drop' to skip such rows, or kind= if the column holds "
@@ -210,7 +337,7 @@ def _to_returns(
         with np.errstate(invalid="ignore", divide="ignore"):
             returns = 100 * np.log1p(readings / whole) if simple else readings * (100 / whole)
     if returns.empty:
-        raise ValueError("there are too few values to give a return.")
+        raise TooFewValuesError
     if "other" in returns and not np.allclose(returns["value"], returns["other"], rtol=1e-9):
         line, cell = rows[rows["value"] != rows["other"]].iloc[0][["line", "cell"]]
         raise ValueError(

@@ -3,42 +3,31 @@
 import re
 from collections import Counter
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pymc_sv.data.cells import Row
-from pymc_sv.data.dates import looks_like_date, parse_dates, parse_serial_dates
+from pymc_sv.data.dates import looks_like_date, parse_dates, parse_serial_dates, with_format
+from pymc_sv.data.layouts import main_table, period_format, text_of
 from pymc_sv.data.numbers import is_missing, is_number, to_number
 
 # In order of preference.
-PRICE_NAMES = (
-    {"adjclose", "adjustedclose", "closeadj", "adjclosingprice", "adjustedprice"},
-    {
-        "close",
-        "closelast",
-        "closeprice",
-        "closingprice",
-        "schluss",
-        "schlusskurs",
-        "cierre",
-        "clôture",
-    },
-    {
-        "price",
-        "last",
-        "lastprice",
-        "pxlast",
-        "settle",
-        "nav",
-        "kurs",
-        "zuletzt",
-        "dernier",
-        "último",
-    },
+PRICE_NAMES = tuple(
+    re.compile(names)
+    for names in (
+        r"adj(usted)?(clos(e|ing))?(price|prc)?|(close|price)adj(usted)?|totalreturnindex|調整後終値",
+        r"clos(e|ing)(last|price)?|schluss(kurs)?|cierre|clôture|收盘价?|終値|종가",
+        r"price|prc|(px)?last(price)?|settle|nav|kurs|zuletzt|dernier|último",
+    )
 )
 RETURN_NAME = re.compile(r"return|^(log)?rets?$|change|^chg|pct|rendite|rendement")
-_DATE_NAME = re.compile(r".{0,12}(date|time|timestamp)|datum|fecha|day|month|period|data")
+_DATE_NAME = re.compile(
+    r".{0,12}(dates?|time|timestamp)|(unix|epoch).*|ts|datum|fecha|day|month|period|data"
+)
+_CLOCK = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[AaPp][Mm])?")
 
 
 def plain_name(label: str) -> str:
@@ -54,6 +43,9 @@ class Table:
     labels: list[list[str]]
     date_column: int | None
     skipped: list[Row]
+    date_format: str | None = None
+    later: int | None = None
+    is_top: bool = False
 
     def name(self, column: int) -> str:
         """Return the shortest label that tells a column from the others."""
@@ -61,56 +53,43 @@ class Table:
         others = {label for i, labels in enumerate(self.labels) if i != column for label in labels}
         distinct = [label for label in own if label not in others]
         known = [
-            label for label in distinct if any(plain_name(label) in names for names in PRICE_NAMES)
+            label
+            for label in distinct
+            if any(names.fullmatch(plain_name(label)) for names in PRICE_NAMES)
         ]
         return (known or distinct or [" ".join(own)])[-1]
 
+    @cached_property
+    def time_column(self) -> int | None:
+        """The column of the time of day, if it is apart from the date."""
+        first = self.rows[0]
+        if self.date_column is None or ":" in str(first.cell(self.date_column)) or self.date_format:
+            return None
+        clocks = (i for i, cell in enumerate(first.cells) if _CLOCK.fullmatch(str(cell)))
+        return next(clocks, None)
+
     def value_columns(self) -> list[int]:
         """List the columns that hold numbers, other than dates and row numbers."""
+        return self._value_columns
+
+    @cached_property
+    def _value_columns(self) -> list[int]:
         found = []
         sample = self.rows[:: len(self.rows) // 100 + 1]
         for column in set(range(len(self.labels))) - {self.date_column}:
             cells = [row.cell(column) for row in sample if not is_missing(row.cell(column))]
+            # A late listing has no value among the first rows, or few in all.
+            cells = cells or [x for row in self.rows if not is_missing(x := row.cell(column))][:20]
+            is_late = not cells and self.is_top and bool(self.labels[column])
             counts = [to_number(row.cell(column), ".") for row in self.rows[:20]]
             is_counter = counts[0] in (0, 1) and counts == [
                 counts[0] + i for i in range(len(counts))
             ]
-            if sum(map(is_number, cells)) > len(cells) / 2 and not is_counter:
+            if is_late or (sum(map(is_number, cells)) > len(cells) / 2 and not is_counter):
                 found.append(column)
         return sorted(found)
 
-    def choose_column(self, wanted: str | None) -> int:
-        """Return the column that is asked for, or else the one that is plainly meant."""
-        columns = self.value_columns()
-        names = [self.name(column) for column in columns]
-        if not columns:
-            raise ValueError(
-                "no column holds numbers. Check that this is a table of prices or returns."
-            )
-        if wanted is not None:
-            matches = [c for c, name in zip(columns, names, strict=True) if name == wanted] or [
-                c
-                for c in columns
-                if plain_name(str(wanted))
-                in map(plain_name, [*self.labels[c], self.name(c), " ".join(self.labels[c])])
-            ]
-            if len(matches) != 1:
-                raise ValueError(
-                    f"{len(matches) or 'no'} columns of numbers are named {wanted!r}. Pass "
-                    f"column= one of {names}."
-                )
-            return matches[0]
-        plain = {column: list(map(plain_name, self.labels[column])) for column in columns}
-        tiers = [[c for c in columns if tier.intersection(plain[c])] for tier in PRICE_NAMES]
-        candidates = next((tier for tier in tiers if tier), columns)
-        if len(candidates) > 1:
-            raise ValueError(
-                f"several columns could be the series: {[self.name(c) for c in candidates]}. "
-                "Choose one with column=."
-            )
-        return candidates[0]
-
-    def dates(self, dayfirst: bool | None, date_format: str | None) -> pd.DatetimeIndex | None:
+    def dates(self, dayfirst: bool | None) -> pd.DatetimeIndex | None:
         """Return the date of each row."""
         if self.date_column is None:
             return None
@@ -118,9 +97,15 @@ class Table:
             [row.cell(self.date_column) for row in self.rows],
             [row.line for row in self.rows],
         )
-        if date_format:
-            return pd.DatetimeIndex([_with_format(cell, date_format) for cell in cells])
+        if self.date_format:
+            return pd.DatetimeIndex([with_format(cell, self.date_format) for cell in cells])
         if looks_like_date(cells[0]):
+            if self.time_column is not None:
+                pairs = zip(cells, self.rows, strict=True)
+                cells = [f"{text_of(x)} {row.cell(self.time_column)}" for x, row in pairs]
+                for cell, line in zip(cells, lines, strict=True):
+                    if not looks_like_date(cell):
+                        raise ValueError(f"line {line} has the time {cell!r}. Correct it.")
             return parse_dates(cells, lines, dayfirst)
         dates = parse_serial_dates([to_number(cell, ".") for cell in cells])
         if dates is None and cells[0] == "":
@@ -135,20 +120,13 @@ class Table:
         return dates
 
 
-def _with_format(cell: Any, date_format: str) -> pd.Timestamp:
-    text = f"{cell:.0f}" if isinstance(cell, float) else cell
-    return pd.to_datetime(text, format=date_format, errors="coerce")
-
-
 def find_table(rows: list[Row], date_format: str | None) -> Table:
     """Separate titles, header rows and footers from the data."""
     if not rows:
         raise ValueError("the file is empty.")
 
     def is_date(cell: Any) -> bool:
-        return (
-            not pd.isna(_with_format(cell, date_format)) if date_format else looks_like_date(cell)
-        )
+        return not pd.isna(with_format(cell, date_format)) if date_format else looks_like_date(cell)
 
     sample = rows[:: len(rows) // 60 + 1]
     votes = Counter(i for row in sample for i, cell in enumerate(row.cells) if is_date(cell))
@@ -164,7 +142,12 @@ def find_table(rows: list[Row], date_format: str | None) -> Table:
         )
     )
     if dated:
-        return _split_rows(rows, dated[0], lambda row: is_date(row.cell(dated[0])))
+        dates = {cell: is_date(cell) for cell in {row.cell(dated[0]) for row in rows}}
+        rows, later = main_table(rows, lambda row: dates[row.cell(dated[0])], dated[0])
+        table = _split_rows(rows, dated[0], lambda row: dates[row.cell(dated[0])])
+        return replace(table, date_format=date_format, later=later)
+    if not date_format and (spelling := period_format(rows)):
+        return find_table(rows, spelling)
     if date_format:
         raise ValueError(f"no column has dates in the format {date_format!r}. Check date_format=.")
     table = _split_rows(
@@ -180,7 +163,11 @@ def find_table(rows: list[Row], date_format: str | None) -> Table:
     # Text with digits in the first column is a date in a spelling that is not known.
     first = table.rows[0].cell(0)
     unread = [0] if not is_number(first) and re.search(r"\d", first) else []
-    return replace(table, date_column=[*named, *unread, None][0])
+    stamps = [to_number(row.cell(0), ".") for row in table.rows[:50]]
+    steps = np.diff(stamps)
+    is_epoch = len(table.rows[0].cells) > 1 and not table.labels[0] and 1e8 < stamps[0] < 5e18
+    is_epoch = is_epoch and steps.size > 2 and ((steps > 0).all() or (steps < 0).all())
+    return replace(table, date_column=[*named, *unread, *[0] * int(is_epoch), None][0])
 
 
 def _split_rows(rows: list[Row], date_column: int | None, is_data: Any) -> Table:
@@ -199,7 +186,14 @@ def _split_rows(rows: list[Row], date_column: int | None, is_data: Any) -> Table
     data = [row for row, flag in zip(rows[first:], flags[first:], strict=True) if flag]
     width = Counter(len(row.cells) for row in data).most_common(1)[0][0]
     used = [i for i in range(width) if any(row.cell(i) != "" for row in data[:200])]
-    headers = _header_rows(rows[:first], [i for i in used if i != date_column])
+    # A header is one block of lines, so any statistics above it are left out.
+    spacing, top = max(data[len(data) > 1].line - data[0].line, 1), max(first - 1, 0)
+    while top and rows[top].line - rows[top - 1].line <= spacing:
+        top -= 1
+    has_statistics = any(is_number(cell) for row in rows[:top] for cell in row.cells)
+    headers = _header_rows(
+        rows[top * has_statistics : first], [i for i in used if i != date_column]
+    )
     header_cells, skipped = [row.cells for row in rows[:first]], []
     for position, row in enumerate(rows):
         if flags[position] or row.cells in header_cells[: first if position >= first else 0]:

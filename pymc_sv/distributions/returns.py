@@ -27,6 +27,7 @@ from pymc_sv._internals import LabelledRV
 from pymc_sv.distributions.arguments import as_float_tensor, scalar_parameter, series_parameter
 from pymc_sv.distributions.path import LOG_2PI, PathRV
 from pymc_sv.distributions.recursion import SuperpositionRV, vector_parameters
+from pymc_sv.distributions.skew import Skew
 from pymc_sv.engine.returns import Errors
 from pymc_sv.graph.laws import moments_rule
 from pymc_sv.graph.nodes import op_of
@@ -49,6 +50,8 @@ class ReturnsInputs(NamedTuple):
     threshold: TensorVariable
     errors_code: TensorVariable
     zeros_code: TensorVariable
+    skew: TensorVariable
+    zero_chance: TensorVariable
 
     @property
     def errors(self) -> Errors:
@@ -65,6 +68,31 @@ class ReturnsInputs(NamedTuple):
         """Whether rho is anything but the constant zero."""
         return not (isinstance(self.rho, Constant) and not self.rho.data.any())
 
+    @property
+    def warp(self) -> Skew | None:
+        """The map from the normal shock to the error, if the errors are skewed."""
+        return Skew.of(self.skew, self.tail) if self.errors is Errors.SKEW else None
+
+    def censoring(self, value: Any) -> TensorVariable | None:
+        """Return the threshold of the zeros in some data; None if they can have no censored one."""
+        has_none = isinstance(value, Constant) and not (value.data == 0).any()
+        if self.zeros != "censor" or has_none or not value.ndim:
+            return None
+        smallest = pt.min(pt.switch(abs(value) > 0, abs(value), np.inf), axis=0)
+        return pt.switch(self.threshold > 0, self.threshold, smallest / 2)
+
+    def as_normal(self, value: Any) -> "ReturnsInputs":
+        """Return inputs with normal errors under which ``value`` has the same density."""
+        if self.warp is None:
+            return self
+        mean, h = self.warp.as_normal(value, self.mean, self.h, self.censoring(value))
+        return self._replace(mean=mean, h=h)
+
+    def zero_terms(self, value: Any) -> TensorVariable:
+        """Return the log probability that each day has, or has not, any trades."""
+        terms = pt.switch(pt.eq(value, 0), pt.log(self.zero_chance), pt.log1p(-self.zero_chance))
+        return pt.switch(pt.isnan(value), 0.0, terms)
+
     def location_and_sd(self) -> tuple[TensorVariable, TensorVariable]:
         """Return the mean and standard deviation of each return given the path and lambda."""
         size = pt.exp(self.h / 2) * pt.sqrt(self.scales)
@@ -75,7 +103,7 @@ class ReturnsRV(LabelledRV):
     """The random variable behind :class:`Returns`."""
 
     name = "returns"
-    extended_signature = "[rng],[size]," + ",".join(["()"] * 10) + "->[rng],()"
+    extended_signature = "[rng],[size]," + ",".join(["()"] * 12) + "->[rng],()"
     label = "Returns"
 
     @classmethod
@@ -94,6 +122,14 @@ class ReturnsRV(LabelledRV):
             noise *= pt.sqrt((inner.tail / 2 - 1) / gamma)
         location, sd = inner.location_and_sd()
         y = location + sd * noise
+        if given.errors is Errors.SKEW:
+            z = inner.shock_mean + pt.sqrt(inner.shock_variance) * noise
+            y = inner.mean + pt.exp(inner.h / 2) * Skew.of(inner.skew, inner.tail).error(z)
+        if given.zeros == "no_trade":
+            next_rng, lot = draw_with_rng(
+                pt.random.uniform, 0.0, 1.0, size=inner_size, rng=next_rng
+            )
+            y = pt.switch(lot < inner.zero_chance, 0.0, y)
         y = pt.switch(abs(y) < inner.threshold, 0.0, y)
         op = cls(inputs=[rng, inner_size, *inner], outputs=[next_rng, y])
         return op(rng, size, *given)
@@ -104,8 +140,11 @@ def _observation(op: Any, *parameters: Any) -> Observation:
     x = ReturnsInputs(*parameters)
     scales = x.scales if x.errors.has_scales else None
     rho = x.rho if x.has_leverage else None
-    normal = None if x.errors is Errors.STUDENT else x.location_and_sd()
-    return Observation(x.h, x.mean, x.errors, x.tail, rho, scales, x.zeros, x.threshold, normal)
+    normal = None if x.errors in (Errors.STUDENT, Errors.SKEW) else x.location_and_sd()
+    seen = Observation(x.h, x.mean, x.errors, x.tail, rho, scales, x.zeros, x.threshold, normal)
+    if x.zeros == "no_trade":
+        seen = seen._replace(zeros="missing", given_all=None, other_terms=x.zero_terms)
+    return seen._replace(warp=x.warp, as_normal=lambda y: x.as_normal(y)[:2]) if x.warp else seen
 
 
 @lift.register(ReturnsRV)
@@ -153,8 +192,14 @@ class Returns(Continuous):
         Degrees of freedom, above 2, of unit-variance Student-t errors.
     tau : float or scalar tensor, optional
         Standard deviation of log lambda, for unit-variance normal-log-normal errors.
-    zeros : {"censor", "missing", "keep"}, default "censor"
-        What an exact zero means: a return too small to register, a gap, or the number 0.
+    skew, tails : float or scalar tensor, optional
+        Skewed, heavy-tailed errors of unit variance, by Johnson's SU law. While small, ``skew``
+        is their skewness and 4 ``tails``^2 their excess kurtosis. Near zero they are normal.
+    zeros : {"censor", "missing", "keep", "no_trade"}, default "censor"
+        What an exact zero means: a return too small to register, a gap, the number 0, or a day
+        without trades.
+    zero_chance : float or scalar tensor, optional
+        The probability of a day without trades.
     zero_threshold : float, optional
         The size below which a return is recorded as zero. By default, half the
         smallest nonzero absolute return. If given, forward draws are rounded so too.
@@ -189,12 +234,21 @@ class Returns(Continuous):
         mean: Any = 0.0,
         nu: Any = None,
         tau: Any = None,
+        skew: Any = None,
+        tails: Any = None,
         zeros: str = "censor",
         zero_threshold: float | None = None,
+        zero_chance: Any = None,
         **kwargs: Any,
     ) -> TensorVariable:
         """Create the distribution without adding it to a model."""
         h, errors = as_float_tensor(h), _errors(rho, nu, tau)
+        if skew is not None or tails is not None:
+            if tails is None or errors is not Errors.NORMAL:
+                raise ValueError("Skewed errors take skew and tails, and neither nu nor tau.")
+            errors = Errors.SKEW
+        if (zeros == "no_trade") != (zero_chance is not None):
+            raise ValueError("zeros='no_trade' and zero_chance go together. Pass both or neither.")
         if errors.has_scales and "_scales" not in kwargs:
             raise ValueError(
                 "With tau, or with nu and rho, the errors need a latent variable. "
@@ -207,15 +261,19 @@ class Returns(Continuous):
         mean = as_float_tensor(0.0 if mean is None else mean)
         if mean.ndim > h.ndim:
             raise ValueError("mean must be a scalar or have one value per time point.")
+        given = {"nu": nu, "tau": tau, "tails": tails}
+        tail = next((name for name, x in given.items() if x is not None), "nu")
         inputs = ReturnsInputs(
             h.sum(axis=1) if isinstance(op_of(h), SuperpositionRV) else h,
             mean,
             *_leverage(h, rho),
             scales=kwargs.pop("_scales", as_float_tensor(1.0)),
-            tail=_setting("nu", nu, h) if tau is None else _setting("tau", tau, h),
+            tail=_setting(tail, given[tail], h),
             threshold=_setting("zero_threshold", zero_threshold, h),
             errors_code=pt.constant(int(errors)),
             zeros_code=pt.constant(ZERO_POLICIES.index(zeros)),
+            skew=_setting("skew", skew, h),
+            zero_chance=_setting("zero_chance", zero_chance, h),
         )
         return super().dist(list(inputs), **kwargs)
 
@@ -226,18 +284,19 @@ class Returns(Continuous):
 
     def logp(value: Any, *parameters: Any) -> TensorVariable:
         """Return the log density of each return given the path; zero in a gap."""
-        inputs = ReturnsInputs(*parameters)
+        inputs = ReturnsInputs(*parameters).as_normal(value)
         student = inputs.errors is Errors.STUDENT
         location, sd = inputs.location_and_sd()
         gap = pt.isnan(value)
-        if inputs.zeros == "missing":
+        if inputs.zeros in ("missing", "no_trade"):
             gap |= pt.eq(value, 0)
         z = (pt.switch(gap, 0.0, value) - location) / sd
         standard = _student_logp(z, inputs.tail) if student else -0.5 * (z**2 + LOG_2PI)
         density = pt.switch(gap, 0.0, standard - pt.log(sd))
-        may_hold_zeros = not isinstance(value, Constant) or (value.data == 0).any()
-        if inputs.zeros == "censor" and may_hold_zeros and density.ndim:
-            density = _censor_zeros(value, density, inputs)
+        if (threshold := inputs.censoring(value)) is not None:
+            density = _censor_zeros(value, density, inputs, threshold)
+        if inputs.zeros == "no_trade":
+            density += inputs.zero_terms(value)
         valid = [pt.all(inputs.shock_variance > 0)] + [pt.all(inputs.tail > 2)] * student
         return check_parameters(density, *valid, msg="|rho| < 1, nu > 2")
 
@@ -333,10 +392,10 @@ def _student_logp(z: TensorVariable, nu: TensorVariable) -> TensorVariable:
     return constant - (nu + 1) / 2 * pt.log1p(z**2 / (nu - 2))
 
 
-def _censor_zeros(value: Any, density: TensorVariable, inputs: ReturnsInputs) -> TensorVariable:
+def _censor_zeros(
+    value: Any, density: Any, inputs: ReturnsInputs, threshold: Any
+) -> TensorVariable:
     """Put the probability of a return below the threshold in place of each zero's density."""
-    smallest = pt.min(pt.switch(abs(value) > 0, abs(value), np.inf), axis=0)
-    threshold = pt.switch(inputs.threshold > 0, inputs.threshold, smallest / 2)
     where = pt.eq(pt.broadcast_to(value, density.shape), 0).nonzero()
     location, sd, threshold, tail = (
         pt.broadcast_to(x, density.shape)[where] if x.ndim else x

@@ -26,13 +26,14 @@ from pymc_sv.kernels.scales import divide_by_scales, log_scale_density
 
 
 class Errors(IntEnum):
-    """The law of the errors. All but the last have unit variance."""
+    """The law of the errors. All but SCALED_STUDENT have unit variance."""
 
     NORMAL = 0
     STUDENT = 1
     LATENT_STUDENT = 2
     LATENT_LOGNORMAL = 3
     SCALED_STUDENT = 4
+    SKEW = 5
 
     @property
     def has_scales(self) -> bool:

@@ -1,14 +1,16 @@
-"""Prove that an expression is affine in some variables, whatever the others and the data are.
+"""Prove that an expression is affine or quadratic in some variables, whatever all else is.
 
-Each variable gets a degree: CONSTANT, AFFINE or OTHER. An operation without a rule is OTHER.
+Each variable gets a degree: CONSTANT, AFFINE, QUADRATIC or OTHER, as is one without a rule.
 """
 
 from collections.abc import Collection
 from functools import singledispatch
 from typing import Any
 
+import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.ops import ViewOp
+from pytensor.graph.basic import Variable
 from pytensor.raise_op import CheckAndRaise
 from pytensor.scalar import basic as scalar
 from pytensor.tensor.basic import Alloc, ExtractDiag, Join, MakeVector
@@ -21,7 +23,9 @@ from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 from pymc_sv._compat import INDEXING_OPS, SETTING_OPS
 from pymc_sv.graph.nodes import Tensor, ordered_nodes, value_inputs
 
-CONSTANT, AFFINE, OTHER = range(3)
+CONSTANT, AFFINE, QUADRATIC, OTHER = range(4)
+# The class of this operation has moved between PyTensor's versions.
+_SOLVE = pt.linalg.solve_triangular(pt.tensor3(), pt.tensor3())
 
 
 def degree(expression: Tensor, variables: Collection[Tensor]) -> int:
@@ -59,6 +63,15 @@ def _in_first(count: int) -> Any:
     return lambda op, node, given: OTHER if any(given[count:]) else max(given[:count])
 
 
+def _power(op: Any, node: Any, given: list[int]) -> int:
+    exponent = pt.get_underlying_scalar_constant_value(node.inputs[1], raise_not_constant=False)
+    is_square = not given[1] and not isinstance(exponent, Variable) and exponent == 2
+    return 2 * given[0] if is_square else OTHER
+
+
+_register(_power, scalar.Pow)
+_register(lambda op, node, given: 2 * given[0], scalar.Sqr)
+_register(lambda op, node, given: OTHER if given[0] else given[1], type(_SOLVE.owner.op.core_op))
 _register(lambda op, node, given: max(given), scalar.Add, scalar.Sub, Join, MakeVector)
 _register(lambda op, node, given: sum(given), scalar.Mul, Dot)
 _register(lambda op, node, given: given[1], scalar.Second)

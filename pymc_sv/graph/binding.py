@@ -1,5 +1,6 @@
 """Compile a path's target, and tie it to the points and the data of the model."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from pymc.initial_point import make_initial_point_fn
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 
+from pymc_sv.engine.gaussian.band import Band, Integrated
 from pymc_sv.engine.paths import Banded, FirstOrder, FromGraph, PathLaw, Tabled
 from pymc_sv.engine.returns import Errors, Profile, Returns
 from pymc_sv.engine.student_shocks import StudentShocks
@@ -18,8 +20,8 @@ from pymc_sv.graph.conditional import Viewpoint
 from pymc_sv.graph.coordinates import Coordinates
 from pymc_sv.graph.functions import DataWatch, ModelFunction, slope_in_path, total_of
 from pymc_sv.graph.model import Reading
-from pymc_sv.graph.nodes import Tensor, depends_on, evaluate, sources
-from pymc_sv.graph.observations import best_link
+from pymc_sv.graph.nodes import Tensor, UnsupportedModelError, depends_on, evaluate, sources
+from pymc_sv.graph.observations import best_link, observation_of
 from pymc_sv.graph.paths import Path
 from pymc_sv.graph.roles import Roles, series_values
 from pymc_sv.graph.support import Support, summands, support_of
@@ -37,6 +39,10 @@ class Plan:
     Attributes
     ----------
     view : Viewpoint
+    left : collection
+        The names of variables that another step draws better.
+    block : Block or None
+        Normal variables that are integrated out, with all their terms.
     mean, offset : tensor or None
     tied : list
         The names of the terms that involve several times at once.
@@ -44,11 +50,17 @@ class Plan:
         Whether any data or term bears on single times.
     """
 
-    def __init__(self, reading: Reading, path: Path) -> None:
+    def __init__(self, reading: Reading, path: Path, block: Any = None) -> None:
+        self.left: Collection[str] = ()
+        self.block, skip = block, block.owners if block else []
         self.default_point = make_initial_point_fn(model=reading.model, return_transformed=True)
         self.point = point = self.default_point(0)
-        for link in (best_link(reading, path), None):
-            self.view = view = Viewpoint(reading, path, link)
+        if block and any(
+            seen and seen.rho is not None for seen in map(observation_of, reading.laws.values())
+        ):
+            raise UnsupportedModelError("Leverage needs the returns' own kernels. Drop rho=.")
+        for link in (None if block else best_link(reading, path), None):
+            self.view = view = Viewpoint(reading, path, link, skip)
             self.mean, self.offset = view.profiles()
             try:
                 self.link_times(point)
@@ -128,8 +140,8 @@ class Binding:
         Whether the target involves another time-long free variable.
     """
 
-    def __init__(self, plan: Plan, owns_parameters: bool) -> None:
-        self.plan, self.view = plan, plan.view
+    def __init__(self, plan: Plan, owns_parameters: bool, band: Band | None = None) -> None:
+        self.plan, self.view, self._band = plan, plan.view, band
         view, reading, point = plan.view, plan.view.reading, plan.point
         scalars, tables, extra = view.theta()
         graph_inputs = view.path_inputs() if view.kind in ("tabled", "student", "graph") else []
@@ -137,9 +149,10 @@ class Binding:
         if owns_parameters:
             dynamics, terms = (
                 [*scalars[:6], *tables, extra, *graph_inputs],
-                [x for _, x in view.terms],
+                [x for _, x in view.terms] + view.data_terms,
             )
             leave = [*view.own, *view.term_values, *(reading.values[x] for x in view.drawn)]
+            leave += [reading.values[x] for x in reading.free if x.name in plan.left]
             self.roles = Roles(
                 reading, point, dynamics, scalars[6:], terms, plan.mean, plan.offset, leave
             )
@@ -210,6 +223,8 @@ class Binding:
 
     def _terms(self) -> Terms | None:
         view = self.view
+        if self._band:
+            return self._integrated(self._band)
         if not view.terms:
             return None
         flat = pt.concatenate([x.ravel().astype("float64") for _, x in self.plan.summands])
@@ -217,6 +232,15 @@ class Binding:
         return Terms(
             self._compile([flat], view.state), self._compile([flat, slope], view.state), view.width
         )
+
+    def _integrated(self, band: Band) -> Terms:
+        view, block = self.view, self.plan.block
+        total = total_of([*view.in_state([block.natural_total]), *(x for _, x in view.terms)])
+        inputs = view.state, block.state
+        in_path, in_block = (slope_in_path(view.path.name, total, x) for x in inputs)
+        functions = self._compile([total, in_block], *inputs), self._compile([in_path], *inputs)
+        integrated = Integrated(band, *functions)
+        return Terms(integrated.values, integrated.with_slope, view.width)
 
     def _compile_conversions(self) -> None:
         view, self._to_state = self.view, None
@@ -296,7 +320,9 @@ class Binding:
         if self.view.link:
             y[slice(None) if times is None else times], threshold = self._observations()
         target.returns.load(y, times, threshold)
-        if target.terms:
+        if target.terms and self._band:
+            target.terms.load(np.zeros(1, np.int64), n, is_pointwise=False)
+        elif target.terms:
             supports = plan.supports([x for _, x in plan.summands], point)
             first = np.concatenate([x.first.ravel() for x in supports])
             is_pointwise = not any(x.reach for x in supports)

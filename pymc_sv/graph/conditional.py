@@ -6,6 +6,7 @@ variables that are drawn afterwards; other terms that involve the state; and the
 Nothing is dropped, which is what lets a step target the declared posterior.
 """
 
+from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -49,8 +50,10 @@ class Viewpoint:
         The terms that involve the state, by name, and those that do not.
     """
 
-    def __init__(self, reading: Reading, path: Path, link: Link | None) -> None:
-        self.reading, self.path, self.link = reading, path, link
+    def __init__(
+        self, reading: Reading, path: Path, link: Link | None, skip: Sequence[Any] = ()
+    ) -> None:
+        self.reading, self.path, self.link, self._skip = reading, path, link, skip
         self.coordinate = link.coordinate if link else likely_coordinate(reading, path)
         self.own = [reading.values[x] for x in path.variables]
         self.width = path.lags[0].type.shape[0] if path.is_summed else 1
@@ -119,7 +122,7 @@ class Viewpoint:
     def _classify(self) -> None:
         reading, path, link = self.reading, self.path, self.link
         handled = [*path.variables, *([link.observed, link.observation.scales] if link else [])]
-        declared = reading.log_terms(skip=handled)
+        declared = reading.log_terms(skip=[*handled, *self._skip])
         self.drawn = [
             x
             for x, term in declared
@@ -131,6 +134,10 @@ class Viewpoint:
         self.terms: list[tuple[str, Tensor]] = []
         self.others: list[Tensor] = []
         self.term_values: list[Tensor] = []
+        self.data_terms: list[Tensor] = []
+        if link and link.observation.other_terms:
+            self.data_terms = reading.in_values([link.observation.other_terms(link.observed)])
+            self.others += self.data_terms
         for owner, term in declared:
             if self.scales is not None and depends_on(term, [self.scales]):
                 raise UnsupportedModelError(
@@ -192,7 +199,11 @@ class Viewpoint:
             tables = [path.steady.law.nu]
         if conditions:
             extra = pt.switch(pt.all([pt.all(x) for x in conditions]), extra, -np.inf)
-        scalars = [*dynamics, rho.sum(), observation.tail if observation else 0.0]
+        scalars = [
+            *dynamics,
+            rho.sum(),
+            observation.tail if observation and not observation.warp else 0.0,
+        ]
         *converted, extra = self.require_free_of_state("Its parameters", [*scalars, *tables, extra])
         return [x.astype("float64").sum() for x in converted[:7]], converted[7:], extra
 
@@ -256,6 +267,10 @@ class Viewpoint:
         if self.link is None:
             return None, None
         observation = self.link.observation
+        if observation.as_normal:
+            data = self.reading.data[self.link.observed]
+            log_variance, mean = self.in_state(list(observation.as_normal(data)))
+            return mean, log_variance
         mean, log_variance = self.in_state([observation.mean, observation.log_variance])
         if self.link.is_affine:
             (log_variance,) = self.without_state([log_variance])

@@ -282,10 +282,10 @@ class Reading(Graph):
         """Return the model's own log-density terms, each after its stand-in or its Potential."""
         model, skipped = self.model, set(skip)
         owners = [x for x in model.basic_RVs if self.stand_ins[x] not in skipped]
-        terms = []
-        if owners + model.potentials:
-            terms = self.plain(model.logp(owners + model.potentials, jacobian=jacobian, sum=False))
-        return list(zip([*map(self.stand_ins.get, owners), *model.potentials], terms, strict=True))
+        terms, potentials = [], [x for x in model.potentials if x not in skipped]
+        if owners + potentials:
+            terms = self.plain(model.logp(owners + potentials, jacobian=jacobian, sum=False))
+        return list(zip([*map(self.stand_ins.get, owners), *potentials], terms, strict=True))
 
     @property
     def value_shapes(self) -> dict[Tensor, tuple[int, ...]]:

@@ -1,5 +1,6 @@
 """How an observed series sees a path: its log variance, mean, errors and leverage."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import singledispatch
 from typing import Any, NamedTuple
@@ -37,6 +38,10 @@ class Observation(NamedTuple):
 
     ``scales`` is lambda, if the errors keep it in the model. ``given_all`` is the mean and
     sd of y given lambda and the whole path, if y is then normal.
+
+    Errors that are a ``warp`` of a normal shock give ``as_normal``: for the data, the log variance
+    and mean under which normal errors have the same shocks and density. ``other_terms`` gives
+    for the data any part of the density that the path does not enter.
     """
 
     log_variance: Tensor
@@ -48,6 +53,9 @@ class Observation(NamedTuple):
     zeros: str = "keep"
     threshold: Tensor = _ZERO
     given_all: tuple[Tensor, Tensor] | None = None
+    warp: Any = None
+    as_normal: Callable[[Tensor], Any] | None = None
+    other_terms: Callable[[Tensor], Tensor] | None = None
 
 
 @singledispatch
@@ -187,6 +195,8 @@ def read_link(graph: Graph, path: Path, observed: Tensor) -> Link | None:
         return None
     own, settings = [path.node, *path.variables], [observation.tail, observation.threshold]
     settings += [] if observation.rho is None else [observation.rho]
+    settings += observation.warp[:4] if observation.warp else []
+    settings += [observation.other_terms(observed)] if observation.other_terms else []
     view = View(graph, path, observation.log_variance)
     if view.leaf is None or not sources(settings).isdisjoint(own):
         return None

@@ -128,16 +128,19 @@ def read_member(reading: Reading, path: Path) -> Member:
     ]
     if member is None or len(users) > 1 or in_terms:
         raise UnsupportedModelError(
-            f"Many paths at once need each to be the log variance of one series alone, under "
-            f"sv.Returns, pm.Normal or pm.StudentT, but '{name}' enters "
-            f"{[x.name for x in (*users, *in_terms)]}. Gaps can be NaN in sv.Returns. {instead}"
+            "Many paths at once need each to be the log variance of one series alone, under "
+            "pm.Normal, pm.StudentT, or sv.Returns without skew or zero_chance, but "
+            f"'{name}' enters {[x.name for x in (*users, *in_terms)]}. Gaps can be NaN in "
+            f"sv.Returns. {instead}"
         )
     return member
 
 
 def _linked(reading: Reading, member: Any, observed: Tensor) -> Member | None:
     path, seen = member.path, observation_of(reading.laws[observed])
-    if seen is None or not observed.ndim == seen.log_variance.ndim == path.node.ndim:
+    if seen is None or seen.warp or seen.other_terms:
+        return None
+    if not observed.ndim == seen.log_variance.ndim == path.node.ndim:
         return None
     own, settings = [path.node, *path.variables], [seen.tail, seen.threshold, seen.mean]
     if not sources(settings + [seen.rho] * (seen.rho is not None)).isdisjoint(own):

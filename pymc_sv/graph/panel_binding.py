@@ -7,7 +7,6 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.blocking import PointType
 from pymc.initial_point import make_initial_point_fn
-
 from pytensor.graph.traversal import ancestors
 
 from pymc_sv.engine.panel.target import Panel

@@ -12,7 +12,7 @@ from pymc_sv.graph.coordinates import Coordinates
 from pymc_sv.graph.functions import DataWatch, ModelFunction, total_of
 from pymc_sv.graph.model import Reading
 from pymc_sv.graph.nodes import Tensor, UnsupportedModelError, depends_on, sources
-from pymc_sv.graph.observations import observation_of
+from pymc_sv.graph.observations import Observation, observation_of
 from pymc_sv.graph.roles import variables_behind
 from pymc_sv.graph.support import support_of
 from pymc_sv.kernels.layout import LOG_PRIOR
@@ -33,12 +33,22 @@ def only_observer(reading: Reading, latents: Sequence[Tensor]) -> Tensor:
 
 def normal_observation(reading: Reading, observed: Tensor) -> list[Tensor]:
     """Return the data, mean and sd of a conditionally normal series, in value variables."""
-    observation, data = observation_of(reading.laws[observed]), reading.data[observed]
+    observation = observation_of(reading.laws[observed])
     if not observation or observation.given_all is None or observed.ndim != 1:
         raise UnsupportedModelError(
             f"'{observed}' is not one series that is normal given the other variables. Use "
             "pm.Normal, or sv.Returns with normal or log-normal errors."
         )
+    data = data_with_gaps(reading, observed, observation)
+    return [
+        data,
+        *(pt.broadcast_to(x, data.shape) for x in reading.in_values(observation.given_all)),
+    ]
+
+
+def data_with_gaps(reading: Reading, observed: Tensor, observation: Observation) -> Tensor:
+    """Return a series' data with NaN for what is missing; refuse censored zeros."""
+    data = reading.data[observed]
     if observation.zeros == "missing":
         data = pt.switch(pt.eq(data, 0), np.nan, data)
     elif observation.zeros == "censor":
@@ -46,10 +56,7 @@ def normal_observation(reading: Reading, observed: Tensor) -> list[Tensor]:
         if not reading.data_values(observed).all():
             raise UnsupportedModelError(advice)
         data = CheckAndRaise(UnsupportedModelError, advice)(data, pt.all(pt.neq(data, 0)))
-    return [
-        data,
-        *(pt.broadcast_to(x, data.shape) for x in reading.in_values(observation.given_all)),
-    ]
+    return data
 
 
 class LinearEffect:
@@ -100,11 +107,13 @@ class OwnParameters:
         expressions: list[Tensor],
         handled: Sequence[Tensor],
         leave: Sequence[Tensor] = (),
+        behind: Sequence[Tensor] = (),
     ) -> None:
-        """Skip the terms of ``handled``, and leave the variables behind ``leave`` alone."""
+        """Skip the terms of ``handled``, and take what is ``behind`` but not behind ``leave``."""
         self.default_point = point = reading.model.initial_point(random_seed=0)
         expressions, left = reading.in_values(expressions), sources(leave)
-        owned = [x for x in variables_behind(reading, expressions, point) if x not in left]
+        wanted = [*expressions, *(reading.values[x] for x in behind)]
+        owned = [x for x in variables_behind(reading, wanted, point) if x not in left]
         self.coordinates = Coordinates(owned, point)
         self.default_z = self.coordinates.pack(point)
         prior = total_of([x for _, x in reading.log_terms(handled) if depends_on(x, owned)])

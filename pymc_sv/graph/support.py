@@ -16,7 +16,7 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.ops import ViewOp
 from pytensor.raise_op import CheckAndRaise
 from pytensor.scalar import basic as scalar
-from pytensor.tensor.basic import Alloc, ExtractDiag, Join, MakeVector
+from pytensor.tensor.basic import Alloc, ExtractDiag, Join, MakeVector, Split
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.extra_ops import CumOp, Repeat
@@ -101,10 +101,9 @@ class _Walker:
             sides = [_rule(node.op, node, self, side) for side in range(2)]
             if sides[0] is None:
                 sides = [0.0, 1.0 - self.length]
-            for output, result in zip(node.outputs, results, strict=True):
-                self.labels[output] = Support(
-                    *(np.broadcast_to(x, np.shape(result)) for x in sides)
-                )
+            for i, (output, result) in enumerate(zip(node.outputs, results, strict=True)):
+                own = (x[i] if isinstance(x, list) else x for x in sides)
+                self.labels[output] = Support(*(np.broadcast_to(x, np.shape(result)) for x in own))
 
 
 @singledispatch
@@ -115,6 +114,14 @@ def _rule(op: Any, node: Any, walker: _Walker, side: int) -> Any:
 
 def _merge(arrays: Any) -> np.ndarray:
     return np.min(np.broadcast_arrays(*arrays), axis=0)
+
+
+@_rule.register(Split)
+def _split(op: Any, node: Any, walker: _Walker, side: int) -> Any:
+    whole, *sizes = node.inputs
+    if any(map(is_free_input, sources(sizes))):
+        return None
+    return perform(node, [np.array(walker.label(whole)[side]), *map(walker.value, sizes)])
 
 
 @_rule.register(Elemwise)

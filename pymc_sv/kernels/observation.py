@@ -12,8 +12,11 @@ from pymc_sv.kernels.elementary import exp
 from pymc_sv.kernels.jit import Floats, inlined, kernel
 
 DRIFT, PHI, SIGMA, RHO, THRESHOLD, ON_SD, ON_VARIANCE, ON_LOG = range(8)
+# The map of skewed errors; a TAU of zero means that there is none.
+TAU, SHIFT, SD, CENTRE = range(8, 12)
 PROBABILITY, INVERSE_SD = range(2)
-BASE_MEAN, OFFSET = range(2)
+# A base of four rows also has a normal measurement of h, and its precision, zero in a gap.
+BASE_MEAN, OFFSET, MEASURED, PRECISION = range(4)
 # Output columns, a row per time point. Quantiles of the next return follow them.
 LOG_DENSITY, PIT, H_MEAN, H_SQUARE, VOLATILITY, PREDICTED_VARIANCE = range(6)
 COLUMNS = 6
@@ -26,6 +29,28 @@ def standardise(value: float, h: float, model: Floats) -> float:
     """Return a return less its base mean, in units of exp(h / 2) and less the rest of its mean."""
     inverse_sd = exp(-0.5 * h)
     return (value - model[ON_LOG] * h) * inverse_sd - model[ON_SD] - model[ON_VARIANCE] / inverse_sd
+
+
+@kernel
+def shock_of(error: float, model: Floats) -> float:
+    """Return the normal shock behind an error."""
+    if model[TAU] == 0.0:
+        return error
+    return (math.asinh(model[SD] * error + model[CENTRE]) - model[SHIFT]) / model[TAU]
+
+
+@kernel
+def measure(base: Floats, t: int, h: Floats, weights: Floats) -> float:
+    """Take in the measurement at time t, if there is one, and return its log density."""
+    if base.shape[0] <= MEASURED or base[PRECISION, t] == 0.0:
+        return 0.0
+    before, value, precision = weights.sum(), base[MEASURED, t], base[PRECISION, t]
+    for i in range(h.size):
+        weights[i] *= exp(-0.5 * precision * (h[i] - value) ** 2)
+    share = weights.sum() / before
+    for i in range(h.size):
+        weights[i] /= share
+    return math.log(share * NORMAL_HEIGHT * math.sqrt(precision))
 
 
 @inlined
@@ -71,7 +96,12 @@ def fill_likelihoods(
             half = model[THRESHOLD] * exp(-0.5 * h[i])
             for k in range(law.shape[1]):
                 w = law[INVERSE_SD, k]
-                out[i] += law[PROBABILITY, k] * normal_mass((z[i] - half) * w, (z[i] + half) * w)
+                ends = shock_of((z[i] - half) * w, model), shock_of((z[i] + half) * w, model)
+                out[i] += law[PROBABILITY, k] * normal_mass(*ends)
+    elif model[TAU] != 0.0:
+        for i in range(h.size):
+            slope = model[SD] / model[TAU] / math.hypot(1.0, model[SD] * z[i] + model[CENTRE])
+            out[i] = NORMAL_HEIGHT * slope * exp(-0.5 * (h[i] + shock_of(z[i], model) ** 2))
     else:
         for k in range(law.shape[1]):
             w = law[INVERSE_SD, k]

@@ -24,9 +24,11 @@ from pymc_sv.kernels.observation import (
     THRESHOLD,
     fill_likelihoods,
     is_censored,
+    measure,
     normal_cdf,
     normal_mass,
     record_filtered,
+    shock_of,
     standardise,
 )
 from pymc_sv.kernels.recursion import Tables, state_scale
@@ -66,7 +68,7 @@ def _draw_shock(
     """Draw the return's normal shock given h."""
     censored = is_censored(y, model)
     if law.shape[1] == 1 and not censored:
-        return z
+        return shock_of(z, model)
     half = model[THRESHOLD] * exp(-0.5 * h)
     for k in range(odds.size):
         w = law[INVERSE_SD, k]
@@ -77,7 +79,8 @@ def _draw_shock(
         )
         odds[k] = law[PROBABILITY, k] * fit
     w = law[INVERSE_SD, _pick(stream, odds)]
-    return _truncated_normal(stream, (z - half) * w, (z + half) * w) if censored else z * w
+    lower, upper = shock_of((z - half) * w, model), shock_of((z + half) * w, model)
+    return _truncated_normal(stream, lower, upper) if censored else z * w
 
 
 @kernel
@@ -133,7 +136,7 @@ def _describe(
     pit = variance = 0.0
     for m in range(h.size):
         w = law[INVERSE_SD, _pick(stream, law[PROBABILITY])] if law.shape[1] > 1 else 1.0
-        pit += weights[m] * normal_cdf(standardise(value, h[m], model) * w)
+        pit += weights[m] * normal_cdf(shock_of(standardise(value, h[m], model) * w, model))
         variance += weights[m] * exp(h[m])
     row[PIT], row[PREDICTED_VARIANCE] = pit, variance
 
@@ -195,11 +198,14 @@ def particle_filter(
         for m in range(count):
             weights[m] *= inverse_boost[m]
             total += weights[m]
-        if not 0.0 < total < math.inf:
+        measured = measure(base, t, h, weights)
+        if not (0.0 < total < math.inf and measured > -math.inf):
             out[t:, LOG_DENSITY] = -math.inf
             return
         leans = not math.isnan(y[t])
         out[t, LOG_DENSITY] = math.log(total / count) if leans else 0.0
+        if out.shape[1] == 1:
+            out[t, LOG_DENSITY] += measured
         for row in range(order * r - 1, -1, -1):
             for m in range(count):
                 cloud[PAST + row, m] = (

@@ -30,7 +30,9 @@ from pymc_sv.kernels.observation import (
     error_cdf,
     fill_likelihoods,
     is_censored,
+    measure,
     record_filtered,
+    shock_of,
     standardise,
 )
 
@@ -68,11 +70,12 @@ def _shocks(y: float, h: float, z: float, model: Floats, law: Floats, out: Float
     for k in range(law.shape[1]):
         w = law[INVERSE_SD, k]
         if not is_censored(y, model):
-            out[0, count], out[1, count] = z * w, law[PROBABILITY, k] * w
+            out[0, count], out[1, count] = shock_of(z * w, model), law[PROBABILITY, k] * w
             count += 1
             continue
         half = model[THRESHOLD] * exp(-0.5 * h)
-        lower, upper = max((z - half) * w, -_LARGEST_SHOCK), min((z + half) * w, _LARGEST_SHOCK)
+        lower = max(shock_of((z - half) * w, model), -_LARGEST_SHOCK)
+        upper = min(shock_of((z + half) * w, model), _LARGEST_SHOCK)
         panels = math.ceil(2.0 * (upper - lower))
         for panel in range(panels):
             for place, weight in _GAUSS_LEGENDRE:
@@ -112,7 +115,9 @@ def _predict(
         if weights[i] > cut:
             centre, reach = model[DRIFT] + model[PHI] * (h[i] - offset), 0.0
             if leverage != 0.0:
-                reach = abs(leverage) * (abs(z[i]) if law.shape[1] == 1 and y != 0.0 else largest)
+                reach = abs(leverage) * (
+                    abs(shock_of(z[i], model)) if law.shape[1] == 1 and y != 0.0 else largest
+                )
             low, high = min(low, centre - reach), max(high, centre + reach)
     first, nodes = low - largest * sd, (high - low + 2.0 * largest * sd) / spacing + 2
     out = np.zeros(int(nodes) if nodes < MOST_NODES else 0)
@@ -145,7 +150,7 @@ def _predictive_cdf(value: float, h: Floats, masses: Floats, model: Floats, law:
     total = 0.0
     for i in range(h.size):
         if masses[i] > 1e-40:
-            total += masses[i] * error_cdf(standardise(value, h[i], model), law)
+            total += masses[i] * error_cdf(shock_of(standardise(value, h[i], model), model), law)
     return total
 
 
@@ -204,7 +209,7 @@ def quadrature_filter(
 ) -> tuple[float, Floats, float]:
     """Filter from the predicted distribution ``lattice``: its first node, spacing and masses.
 
-    If ``out`` has one column only the log densities are computed.
+    If ``out`` has one column only the log densities are computed, with any measurement's.
 
     Returns
     -------
@@ -229,9 +234,15 @@ def quadrature_filter(
             out[t:, LOG_DENSITY] = -math.inf
             return first, masses, math.inf
         weights *= 1.0 / density
+        measured = measure(base, t, h, weights)
+        if not measured > -math.inf:
+            out[t:, LOG_DENSITY] = -math.inf
+            return first, masses, math.inf
         edge = max(edge, weights[0], weights[-1])
         out[t, LOG_DENSITY] = 0.0 if math.isnan(y[t]) else math.log(density)
-        if out.shape[1] > 1:
+        if out.shape[1] == 1:
+            out[t, LOG_DENSITY] += measured
+        else:
             _describe(y[t], base[BASE_MEAN, t], h, masses, model, law, levels, out[t])
             record_filtered(h, weights, out[t])
         first, masses = _predict(y[t], base[OFFSET, t], h, z, weights, model, law, spacing, cut)

@@ -10,12 +10,13 @@ from pymc_sv.series import as_frame, as_series, instants_of
 
 
 def as_regressors(
-    regressors: Any, index: pd.Index, instants: pd.Index | None = None
+    regressors: Any, index: pd.Index, instants: pd.Index | None = None, what: str = "regressors"
 ) -> pd.DataFrame:
     """Convert regressors to a frame of floats with a row for each label of ``index``.
 
     Rows are matched by date where both have dates, and otherwise by position. ``instants``
     are those dates with their time zone. Without both zones, wall clocks are matched.
+    Only what is called "realised" may have gaps.
     """
     if regressors is None:
         return pd.DataFrame(index=index)
@@ -28,13 +29,13 @@ def as_regressors(
         if not given.equals(wanted):
             frame = frame.set_axis(given)[~given.duplicated(keep=False)].reindex(wanted)
     if len(frame) != len(index):
-        raise ValueError(f"regressors has {len(frame)} rows, but {len(index)} are needed.")
+        raise ValueError(f"{what} has {len(frame)} rows, but {len(index)} are needed.")
     columns = {
-        name: as_series(frame[name].reset_index(drop=True), f"The regressors '{name}'").to_numpy()
+        name: as_series(frame[name].reset_index(drop=True), f"The {what} '{name}'").to_numpy()
         for name in frame
     }
     frame = pd.DataFrame(columns, index=index)
-    for name in frame.columns[frame.isna().any()]:
+    for name in frame.columns[frame.isna().any()] if what != "realised" else ():
         raise ValueError(
             f"Regressor '{name}' has no value at {frame[name].isna().idxmax()}. "
             "Fill it in, or drop that date from the returns too."

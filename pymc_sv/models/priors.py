@@ -23,6 +23,9 @@ DEFAULTS: dict[str, Callable[[], TensorVariable]] = {
     # The exponential has no memory, so this is nu - 2 ~ Exponential(0.1).
     "nu": lambda: pm.Truncated.dist(pm.Exponential.dist(0.1), lower=2.0),
     "tau": lambda: pm.HalfNormal.dist(1.0),
+    "skew": lambda: pm.Normal.dist(0.0, 0.5),
+    "tails": lambda: pm.HalfNormal.dist(0.5),
+    "zero_chance": lambda: pm.Beta.dist(1, 1),
     "premium": lambda: pm.Normal.dist(0.0, 1.0),
 }
 _RANDOM_OPS = (RandomVariable, SymbolicRandomVariable)
@@ -34,6 +37,9 @@ def check_prior_names(priors: Mapping[str, Any], known: Collection[str]) -> None
         "rho": "leverage=True",
         "nu": "errors='t'",
         "tau": "errors='lognormal'",
+        "skew": "errors='skew'",
+        "tails": "errors='skew'",
+        "zero_chance": "zeros='no_trade'",
         "beta": "mean='constant', ar or regressors",
         "premium": "in_mean=True",
         "gamma": "volatility_regressors",

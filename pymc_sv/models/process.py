@@ -9,6 +9,7 @@ from scipy.special import expit, softmax
 from pymc_sv._compat import INTERPRETED
 from pymc_sv.distributions.arguments import as_float_tensor, check_range
 from pymc_sv.distributions.recursion import AutoregressionRV, vector_parameters
+from pymc_sv.distributions.skew import Skew
 from pymc_sv.distributions.state_dependent import START_SD
 from pymc_sv.kernels.jit import Floats
 from pymc_sv.kernels.recursion import Tables
@@ -21,7 +22,8 @@ class Process:
     The first four are the tables of :mod:`pymc_sv.kernels.recursion`. The mean of a
     return is a base that does not involve h, plus
     ``on_sd exp(h / 2) + on_variance exp(h) + on_log h``. Student-t errors have unit variance,
-    or with ``unit_scale`` unit scale, which allows nu <= 2.
+    or with ``unit_scale`` unit scale, which allows nu <= 2. ``warp`` has on its last axis the four
+    numbers of skewed errors.
     """
 
     drift: Floats
@@ -35,6 +37,7 @@ class Process:
     tau: Any = None
     state_dependent: bool = False
     unit_scale: Any = False
+    warp: Any = None
 
     @classmethod
     def of_components(cls, mu: Floats, phi: Floats, sigma: Floats, rho: Any) -> "Process":
@@ -57,9 +60,19 @@ class Process:
         tau: float | None = None,
         premium: float = 0.0,
         state_dependent: bool = False,
+        skew: float | None = None,
+        tails: float | None = None,
     ) -> "Process":
         """Check and convert the parameters as :func:`simulate` takes them."""
-        each = {"mu": mu, "sigma": sigma, "rho": rho, "nu": nu, "tau": tau}
+        each = {
+            "mu": mu,
+            "sigma": sigma,
+            "rho": rho,
+            "nu": nu,
+            "tau": tau,
+            "skew": skew,
+            "tails": tails,
+        }
         is_autoregression = np.ndim(phi) == 1 and np.ndim(sigma) == 0
         for name, values in (each if is_autoregression else {**each, "phi": phi}).items():
             for value in () if values is None else np.ravel(values):
@@ -81,6 +94,10 @@ class Process:
         if state_dependent:
             path = replace(path, sd=np.array([np.full_like(path.sd[0], START_SD), path.sd[-1]]))
         process = replace(path, on_sd=premium, nu=nu, tau=tau, state_dependent=state_dependent)
+        if skew is not None or tails is not None:
+            if tails is None or nu is not None or tau is not None:
+                raise ValueError("Skewed errors take skew and tails, and neither nu nor tau.")
+            process = replace(process, warp=np.array(Skew.of(skew or 0.0, tails, np)[:4]))
         if not process.is_valid() or (state_dependent and process.coefficients.size > 2):
             raise ValueError(
                 "phi must be stationary, the squares of rho must sum to less than 1, "

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.signal import lfilter
 
 from pymc_sv.distributions.arguments import check_range
+from pymc_sv.distributions.skew import Skew
 from pymc_sv.kernels.recursion import run_recursion
 from pymc_sv.models.process import Process
 from pymc_sv.options import whole_number
@@ -60,6 +61,8 @@ def simulate(
     rho: Any = 0.0,
     nu: float | None = None,
     tau: float | None = None,
+    skew: float | None = None,
+    tails: float | None = None,
     mean: Any = 0.0,
     ar: Sequence[float] = (),
     premium: float = 0.0,
@@ -79,6 +82,8 @@ def simulate(
         path, or with a vector sigma a :class:`Superposition`.
     nu, tau : float, optional
         One of them, for Student-t or normal-log-normal errors.
+    skew, tails : float, optional
+        For skewed errors, as in :class:`Returns`.
     mean : float or array_like, default 0
         A constant, or a value per time point, such as ``X @ beta``.
     ar : sequence of float
@@ -99,7 +104,9 @@ def simulate(
         The columns ``y`` and ``h``.
     """
     index = time_index(n)
-    process = Process.from_numbers(mu, phi, sigma, rho, nu, tau, premium, state_dependent)
+    process = Process.from_numbers(
+        mu, phi, sigma, rho, nu, tau, premium, state_dependent, skew, tails
+    )
     if zero_threshold is not None:
         check_range("zero_threshold", zero_threshold)
     if np.shape(mean) not in ((), (len(index),)):
@@ -115,6 +122,8 @@ def simulate(
     run_recursion(process.tables, state_dependent, path)
     h = path.sum(axis=1)
     errors = np.sqrt(draw_scales(rng, len(index), nu, tau)) * shocks
+    if process.warp is not None:
+        errors = Skew.of(skew or 0.0, tails, np).error(shocks)
     y = lfilter(
         [1],
         np.append(1, -np.asarray(ar, float)),

@@ -52,6 +52,7 @@ class Spec:
     volatility_regressors: list[str] = field(default_factory=list)
     season: str | int | None = None
     seasons: list[str] = field(default_factory=list)
+    realised: bool = False
     zone: str | None = None
     clock: str | None = None
 

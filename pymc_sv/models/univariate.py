@@ -18,6 +18,7 @@ from pymc_sv.models.priors import (
     declare_or_default,
     describe_prior,
 )
+from pymc_sv.models.realised import CONTAINER, check_realised, declare_realised, log_realised
 from pymc_sv.models.spec import Spec, described_model, zones
 from pymc_sv.models.volatility import declare_volatility
 from pymc_sv.options import TAIL_PARAMETERS, choice, whole_number
@@ -31,6 +32,7 @@ DATA_DIMS = {
     "volatility_regressors": ("time", "volatility_coefficient"),
     "gamma_scale": ("volatility_coefficient",),
     "season_index": ("time",),
+    CONTAINER: ("time",),
 }
 
 
@@ -50,6 +52,7 @@ def build_model(
     zero_threshold: float | None = None,
     volatility_regressors: Any = None,
     season: str | int | None = None,
+    realised: Any = None,
     priors: Mapping[str, Any] | None = None,
 ) -> pm.Model:
     """Build a stochastic volatility model for one series of returns.
@@ -61,8 +64,9 @@ def build_model(
         the ``time`` coordinate.
     leverage : bool, default False
         Correlate today's return with tomorrow's volatility, through ``rho``.
-    errors : {"normal", "t", "lognormal"}, default "normal"
-        Unit-variance normal, Student-t (``nu``) or normal-log-normal (``tau``) errors.
+    errors : {"normal", "t", "lognormal", "skew"}, default "normal"
+        Unit-variance normal, Student-t (``nu``), normal-log-normal (``tau``), or skewed and
+        heavy-tailed (``skew`` and ``tails``) errors.
     mean : {"zero", "constant"} or callable, optional
         By default zero, or a constant if there are lags or regressors. A function
         is called with ``h`` inside the model, and returns any PyMC expression.
@@ -81,12 +85,15 @@ def build_model(
     state_dependent : bool, default False
         Make ``h`` a :class:`StateDependentVolatility`.
     zeros, zero_threshold
-        The treatment of exact zeros, as in :class:`Returns`.
+        The treatment of exact zeros, as in :class:`Returns`. "no_trade" adds ``zero_chance``.
     volatility_regressors : DataFrame or array_like, optional
         Columns whose coefficients ``gamma`` add to the log variance, beside the path ``h``.
     season : {"weekday", "month", "time of day"} or int, optional
         Add an effect ``seasonal`` to the log variance for each weekday, month or time of
         day of the dates, or for each place in a cycle of so many returns. They sum to zero.
+    realised : Series or array_like, optional
+        Each day's realised or :func:`range_variance`, in the squared units of ``y``, matched by
+        date. Its log measures ``h``, with ``realised_bias`` and ``realised_noise``. NaN is a gap.
     priors : dict, optional
         By parameter name: a number to fix it, a distribution such as
         ``pm.Normal.dist(0, 1)``, or a function that takes the name and declares it.
@@ -122,6 +129,7 @@ def build_model(
         volatility_regressors=list(covariates.columns),
         season=season,
         seasons=season_levels(season, dates),
+        realised=realised is not None,
         **zones(instants),
     )
     if len(set(spec.coefficients)) < len(spec.coefficients):
@@ -130,6 +138,9 @@ def build_model(
         )
     check_prior_names(priors, ["sigma2", *parameter_names(spec)])
     values = model_data(spec, y, frame.to_numpy()) | offset_data(spec, covariates, dates)
+    if realised is not None:
+        values[CONTAINER] = log_realised(realised, y.index, instants)
+        check_realised(values[CONTAINER], y.to_numpy())
     return declare_model(spec, y.index, values, priors, mean if callable(mean) else None)
 
 
@@ -153,8 +164,7 @@ def declare_model(
         path, h, rho = declare_volatility(spec, given)
         if (offset := declare_offset(data, priors)) is not None:
             path = h = h + offset
-        tail = TAIL_PARAMETERS[spec.errors]
-        options = {tail: declare_or_default(tail, priors)} if tail else {}
+        options = {name: declare_or_default(name, priors) for name in _error_parameters(spec)}
         location = linear_mean(data, priors) + (mean(h) if mean else 0.0)
         if spec.in_mean:
             location += declare_or_default("premium", priors) * pt.exp(h / 2)
@@ -169,14 +179,22 @@ def declare_model(
             dims="time",
             **options,
         )
+        if spec.realised:
+            declare_realised(h, data[CONTAINER], priors)
     return model
+
+
+def _error_parameters(spec: Spec) -> list[str]:
+    names = ["skew" * (spec.errors == "skew"), TAIL_PARAMETERS[spec.errors]]
+    return [name for name in (*names, "zero_chance" * (spec.zeros == "no_trade")) if name]
 
 
 def parameter_names(spec: Spec) -> list[str]:
     """List the parameters of a ready-made model."""
     optional = {
         "rho": spec.leverage,
-        TAIL_PARAMETERS[spec.errors] or "": spec.errors != "normal",
+        **dict.fromkeys(_error_parameters(spec), True),
+        **dict.fromkeys(("realised_bias", "realised_noise"), spec.realised),
         "beta": spec.coefficients,
         "premium": spec.in_mean,
         "gamma": spec.volatility_regressors,

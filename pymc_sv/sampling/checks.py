@@ -65,6 +65,6 @@ def check_convergence(trace: Trace) -> None:
         if observed.dtype.kind == "f" and (share := float((observed == 0).mean())) > 0.1:
             remedy += (
                 f". Also, {share:.0%} of '{observed.name}' is exactly zero, and runs of zeros say "
-                "only that volatility was low, not how low: try zeros='missing', or weekly returns"
+                "only that volatility was low, not how low: try zeros='no_trade', or weekly returns"
             )
     warn(f"The chains may not have converged: {'; '.join(problems)}. {remedy}.")

@@ -13,19 +13,23 @@ from pymc_sv.distributions.log_volatility import LogVolatilityRV, NonCentred
 from pymc_sv.distributions.recursion import DynamicCoefficientsRV
 from pymc_sv.distributions.switching import RegimesRV
 from pymc_sv.graph.factor import factor_returns_of
+from pymc_sv.graph.gaussian import find_blocks
 from pymc_sv.graph.model import Reading, read
 from pymc_sv.graph.nodes import UnsupportedModelError, op_of
 from pymc_sv.graph.panel import panels_of
 from pymc_sv.graph.paths import Path
+from pymc_sv.models.spec import read_description
 from pymc_sv.notices import warn
 from pymc_sv.options import STEP_NAMES, choice
 from pymc_sv.sampling.mixing import MAX_PARAMETER_SIZE
 from pymc_sv.steps.asis import ASIS
 from pymc_sv.steps.block import BlockMH
 from pymc_sv.steps.coefficients import CoefficientFFBS
+from pymc_sv.steps.gaussian import GaussianBlock
 from pymc_sv.steps.indicators import IndicatorGibbs, size_behind
 from pymc_sv.steps.joint import JointSampler
 from pymc_sv.steps.mixture import MixtureFFBS
+from pymc_sv.steps.path_step import LEFT_TO_OTHERS
 from pymc_sv.steps.regimes import RegimeSampler
 from pymc_sv.steps.single import SingleMove
 
@@ -56,11 +60,38 @@ def choose_steps(model: pm.Model, step: Any) -> tuple[pm.Model, list[Any]]:
         return _noncentred(model), []
     reading = read(model)
     special = {x: make for x in reading.free if (make := _special_step(reading, x))}
-    paths = [path for path in reading.paths if path.node not in special]
+    blocks, reasons = [], dict(reading.faults)
+    # The ready-made models have their own steps, and would only pay for the search.
+    description = read_description(model) or {"kind": "var"}
+    searches = step in ("auto", "joint") and (
+        description["kind"] == "var" or "extended" in description
+    )
+    for block in find_blocks(reading, list(special)) if searches and reading.paths else ():
+        try:
+            blocks.append(GaussianBlock([x.variables[-1].name for x in block.parts], model=model))
+        except UnsupportedModelError as reason:
+            reasons |= dict.fromkeys(block.variables, str(reason))
+    token = LEFT_TO_OTHERS.set(frozenset(x.name for block in blocks for x in block.vars))
+    try:
+        steps = [*blocks, *_other_steps(reading, step, special, reasons)]
+    finally:
+        LEFT_TO_OTHERS.reset(token)
+    _warn_of_the_rest(reading, steps, reasons)
+    return model, steps
+
+
+def _other_steps(
+    reading: Reading, step: Any, special: dict[Any, Any], reasons: dict[Any, str]
+) -> list[Any]:
+    """Return the steps of the paths that no block has taken, and the special ones."""
+    model, taken = reading.model, LEFT_TO_OTHERS.get()
+    paths = [
+        x for x in reading.paths if x.node not in special and x.variables[-1].name not in taken
+    ]
     # One step takes both of a factor model's paths.
     by_returns = {getattr(factor_returns_of(reading, x), "name", x): x for x in paths[::-1]}
     paths = list(by_returns.values())[::-1]
-    steps, reasons = [], dict(reading.faults)
+    steps: list[Any] = []
 
     def attempt(make: Callable[..., Any], variable: Any) -> None:
         try:
@@ -71,7 +102,7 @@ def choose_steps(model: pm.Model, step: Any) -> tuple[pm.Model, list[Any]]:
     if step == "joint" and paths:
         groups = [[x.variables[-1].name for x in group] for group in panels_of(reading, paths)]
         steps += [JointSampler(names, model=model) for names in groups]
-    elif step == "auto":
+    elif step == "auto" or taken:
         for group in panels_of(reading, paths):
             if len(group) > 1:
                 with suppress(UnsupportedModelError):
@@ -89,8 +120,7 @@ def choose_steps(model: pm.Model, step: Any) -> tuple[pm.Model, list[Any]]:
             steps += [(step if callable(step) else STEPS[step])(_known_as(model, x)) for x in paths]
     for variable, make in special.items():
         attempt(make, variable)
-    _warn_of_the_rest(reading, steps, reasons)
-    return model, steps
+    return steps
 
 
 def _known_as(model: pm.Model, path: Path) -> Any:

@@ -117,6 +117,10 @@ class Loop:
                     row += [stats[name] for name in columns]
                     if stats["warning"]:
                         log_warning_stats([stats])
+                if draw % 8 == 0 and (rate := stats.get("path_accept", row[0])) >= 0:
+                    board.rates[chain] += (rate - board.rates[chain]) * max(
+                        0.1, 8 / (tune + draw + 8)
+                    )
                 if draw >= 0:
                     statistics[draw] = row
                     for name, store in values:

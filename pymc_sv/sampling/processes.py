@@ -33,9 +33,13 @@ class Board:
 
     def __init__(self, chains: int, total: int, shows: bool) -> None:
         self.made, self._stop = shared_array((chains,), np.int64), shared_array((1,), bool)
-        columns = TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn()
+        self.rates = shared_array((chains,))
+        rate = TextColumn("accept {task.fields[rate]:.2f}")
+        columns = TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn(), rate
         self._bar = Progress(*columns, TimeRemainingColumn(), auto_refresh=False, disable=not shows)
-        self._tasks = [self._bar.add_task(f"Chain {i}", total=total) for i in range(chains)]
+        self._tasks = [
+            self._bar.add_task(f"Chain {i}", total=total, rate=0.0) for i in range(chains)
+        ]
         self._due = np.inf
 
     def note(self, chain: int, made: int) -> bool:
@@ -51,8 +55,8 @@ class Board:
 
     def show(self) -> None:
         """Redraw the bar."""
-        for task, made in zip(self._tasks, self.made, strict=True):
-            self._bar.update(task, completed=int(made))
+        for task, made, rate in zip(self._tasks, self.made, self.rates, strict=True):
+            self._bar.update(task, completed=int(made), rate=rate)
         self._bar.refresh()
         self._due = time.monotonic() + _REFRESH_SECONDS
 

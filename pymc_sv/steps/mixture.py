@@ -37,6 +37,8 @@ def check_mixture_applies(plan: Plan) -> None:
         raise UnsupportedModelError(
             f"No observed series has a log variance that is linear in '{name}'. {_INSTEAD}"
         )
+    if view.link.observation.warp:
+        raise UnsupportedModelError(f"The mixture is not that of skewed errors. {_INSTEAD}")
     labels = {view.state: name} | {value: x.name for x, value in view.reading.values.items()}
     moving = sources([view.state, *view.theta()[0][:6]])
     for part, expression in (("mean", plan.mean), ("offset in the log variance", plan.offset)):

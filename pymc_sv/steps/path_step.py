@@ -1,5 +1,6 @@
 """The base of the steps that own one volatility path."""
 
+from contextvars import ContextVar
 from typing import Any, ClassVar
 
 import numpy as np
@@ -27,6 +28,9 @@ from pymc_sv.steps.base import SweepStep
 # While another step's series leaves no residuals, the path waits for so many draws at most.
 _MOST_WAITING = 100
 _NO_RESIDUALS, _SOUND_RESIDUALS = 0.02, 0.3
+
+# The variables that the steps now being built should leave alone.
+LEFT_TO_OTHERS: ContextVar[frozenset[str]] = ContextVar("left", default=frozenset())
 
 
 class PathStep(SweepStep):
@@ -59,6 +63,7 @@ class PathStep(SweepStep):
         reading = read(self._model)
         path = reading.find_path(variable)
         plan = Plan(reading, path)
+        plan.left = LEFT_TO_OTHERS.get()
         self._check(plan)
         self.binding = Binding(plan, owns_parameters=self.parameters is not None)
         return path.variables[-1].name

@@ -106,7 +106,7 @@ def test_dims_data_and_predictive_sampling():
         (lambda h: sv.LogVolatility("g", 0, 1.0, 1, shape=N), "phi must be strictly between"),
         (lambda h: sv.LogVolatility("g", 0, 0.5, -1, shape=N), "sigma must be positive"),
         (lambda h: sv.LogVolatility("g", 0, 0.5, 1), "needs a length"),
-        (lambda h: sv.LogVolatility("g", 0, 0.5, 1, shape=(2, N)), "one per series"),
+        (lambda h: sv.LogVolatility("g", 0, 0.5, 1, shape=(2, N)), "LogVolatilities for several"),
         (lambda h: sv.LogVolatility("g", np.zeros(N), 0.5, 1, shape=N), "mu must be a scalar"),
         (lambda h: sv.Returns("y", h, observed=Y[:5]), "8 time points but 'y' has 5"),
         (lambda h: sv.Returns("y", h, nu=2, observed=Y), "nu must be finite and above 2"),

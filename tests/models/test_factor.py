@@ -15,10 +15,20 @@ LOADINGS = np.array([[1.0, 0], [0.9, 0.1], [0.8, 0], [0.1, 0.8], [0, -0.9], [0.2
 UNITS = np.array([1, 1, 100, 1, 1e-3, 1])
 
 
+DATES = pd.bdate_range("2020-01-01", periods=400)
+TRUTH = [sv.simulate(DATES, mu=0, sigma=0.25, random_seed=i) for i in range(8)]
+
+
+def assert_true_shares(trace):
+    variances = np.exp([x["h"] for x in TRUTH]).T
+    common = variances[:, 6:] @ LOADINGS.T**2
+    true = (common / (common + 0.16 * variances[:, :6])).mean(axis=0)
+    np.testing.assert_allclose(sv.variance_shares(trace)["common"], true, atol=0.1)
+
+
 @pytest.fixture(scope="module")
 def frame():
-    dates = pd.bdate_range("2020-01-01", periods=400)
-    paths = np.array([sv.simulate(dates, mu=0, sigma=0.25, random_seed=i)["y"] for i in range(8)]).T
+    dates, paths = DATES, np.array([x["y"] for x in TRUTH]).T
     y = (0.4 * paths[:, :6] + paths[:, 6:] @ LOADINGS.T) * UNITS
     y[:80, 1], y[100, 3], y[101, 3] = np.nan, np.nan, 0.0
     return pd.DataFrame(y, dates, list("abcdef"))
@@ -43,7 +53,7 @@ def test_the_density_is_multivariate_normal(frame):
 
 def test_it_recovers_the_structure_in_any_units(trace):
     shares = sv.variance_shares(trace)
-    assert shares["common"].between(0.6, 0.95).all()
+    assert_true_shares(trace)
     leaders = shares[[1, 2]].idxmax(axis=1)
     assert leaders[:3].nunique() == leaders[3:].nunique() == 1 < leaders.nunique()
     assert sv.summary(trace, "loadings")["r_hat"].max() < 1.1
@@ -51,7 +61,7 @@ def test_it_recovers_the_structure_in_any_units(trace):
 
 def test_covariances_agree_with_forecasts_risk_and_volatility(trace):
     future = sv.forecast(trace, 2, random_seed=1)
-    day = future.predictions.get_index("time")[0]
+    day = get_group(future, "predictions").get_index("time")[0]
     covariance = sv.covariances(future, dates=day, draws=800)["covariance"].values[:, :, 0]
     weights = np.array([1, 0, 0.01, 0, -1000, 0])
     sd = np.sqrt(weights @ covariance @ weights)
@@ -111,7 +121,7 @@ def test_a_restricted_summary_saves_and_forecasts(frame, tmp_path):
     assert not draws(opened, "loadings")[..., 0, 1].any()
     assert sv.covariances(opened, dates="last")["correlation"].shape == (1, 40, 1, 6, 6)
     assert sv.volatility(opened).shape == (3, 400, 6)
-    assert sv.variance_shares(opened)["common"].min() > 0.5
+    assert_true_shares(opened)
     assert sv.expected_shortfall(opened, weights={"a": 1}, paths=2000)[1] > 0
     with pytest.raises(ValueError, match="keep_path"):
         sv.covariances(opened)

@@ -8,6 +8,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+import xarray as xr
 from scipy.signal import lfilter
 
 import pymc_sv as sv
@@ -30,7 +31,12 @@ def test_sample_returns_what_pm_sample_returns(model, short):
         pm.sample(step=sv.JointSampler(model["h"], model=model), model=model, **SMALL),
     )
     assert type(ours) is type(plain)
-    assert get_group(ours, "posterior").equals(get_group(plain, "posterior"))
+    np.testing.assert_array_equal(draws(ours, "h"), draws(plain, "h"))
+    # The loops undo the parameters' transforms with different code, which may round differently.
+    xr.testing.assert_allclose(
+        get_group(ours, "posterior"), get_group(plain, "posterior"), 1e-14, 0
+    )
+    assert get_group(ours, "sample_stats").equals(get_group(plain, "sample_stats"))
     assert (
         ours.posterior.attrs["pymc_sv_format"] == plain.constant_data["pymc_sv_format"].item() == 1
     )

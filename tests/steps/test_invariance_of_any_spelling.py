@@ -60,7 +60,7 @@ def world(path, likelihood):
 def joint(model):
     steps = [sv.JointSampler("h")]
     rest = [x for x in model.value_vars if x not in steps[0].vars]
-    return steps + [pm.Slice(rest)] * bool(rest)
+    return [*steps, pm.Slice(rest)] if rest else steps
 
 
 def slow(*case):

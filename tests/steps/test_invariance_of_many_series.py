@@ -79,7 +79,7 @@ def test_power_a_wrong_jacobian_of_the_carried_coordinates_fails(monkeypatch):
 
         def without(*given, method=getattr(bowls.LocalFrame, name)):  # noqa: B008
             values, log_jacobian = method(*given)
-            return values, 0 * log_jacobian
+            return values, -log_jacobian
 
         monkeypatch.setattr(bowls.LocalFrame, name, without)
     assert failures(geweke_statistics(Declared(hierarchy, (N, K)), joint, length=25))

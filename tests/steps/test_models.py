@@ -107,7 +107,7 @@ def test_mixture_steps_name_the_step_that_can(short, step):
     [
         ({}, lambda: sv.JointSampler("sigma"), "not a sv.LogVolatility"),
         ({}, lambda: sv.JointSampler("y"), "not a free variable"),
-        ({}, lambda: sv.JointSampler(["h", "mu"]), "takes one path"),
+        ({}, lambda: sv.JointSampler(["h", "mu"]), "not one of its parameters"),
         ({}, lambda: sv.BlockMH("h", blocks=1000), "allow at most 149"),
         ({}, lambda: sv.ASIS("h", baseline="middle"), "baseline must be one of"),
         ({}, lambda: sv.MixtureFFBS("h", components=8), "components must be one of"),

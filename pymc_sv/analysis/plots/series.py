@@ -35,7 +35,8 @@ def _column(values: xr.DataArray, series: Any, ndim: int) -> xr.DataArray:
 
 def _returns(trace: Trace, series: Any) -> pd.Series | None:
     """Return the trace's observed series, if it has just one variable of them."""
-    observed = list(get_group(trace, "observed_data").data_vars.values())
+    group = get_group(trace, "observed_data")
+    observed = [group["y"]] if "y" in group else list(group.data_vars.values())
     return _column(observed[0], series, 1).to_series() if len(observed) == 1 else None
 
 

@@ -1,0 +1,242 @@
+"""The step for variables that are jointly normal given the rest of the model."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.blocking import PointType
+from pymc.exceptions import SamplingError
+
+from pymc_sv.engine.chain import Chain
+from pymc_sv.engine.gaussian.band import Band
+from pymc_sv.engine.gaussian.columns import draw_columns
+from pymc_sv.engine.quadratic import maximise
+from pymc_sv.engine.start import Laplace
+from pymc_sv.engine.target import State
+from pymc_sv.engine.updates.frames import Centred
+from pymc_sv.engine.updates.parameters import IndependenceUpdate, WalkUpdate
+from pymc_sv.engine.updates.proposals import Independence
+from pymc_sv.graph.binding import Binding, Plan
+from pymc_sv.graph.functions import DataWatch, ModelFunction, total_of
+from pymc_sv.graph.gaussian import Block, part_of
+from pymc_sv.graph.model import read
+from pymc_sv.graph.nodes import UnsupportedModelError, depends_on, sources
+from pymc_sv.graph.panel import is_array
+from pymc_sv.graph.regression import OwnParameters
+from pymc_sv.kernels.jit import Floats
+from pymc_sv.kernels.layout import LOG_PRIOR
+from pymc_sv.steps.base import SweepStep
+from pymc_sv.steps.joint import JointSampler
+
+# A draw costs a gradient for each unit of band, twice. Wider bands rule out, in turn: moving
+# paths with the block integrated out; moving parameters so; and drawing it whole.
+_WIDEST_FOR_PATHS, _WIDEST_FOR_PARAMETERS, _WIDEST = 12, 60, 1500
+_WIDEST_WITHOUT_COLUMNS, _MOST_PARAMETERS = 150, 12
+_NOTHING = np.empty(0)
+
+
+class _CollapsedPath(JointSampler):
+    """The joint sampler with a block integrated out, which must then be drawn afresh."""
+
+    def __init__(self, vars: Any, block: Block, band: Band, *, model: Any) -> None:
+        self._block, self._band = block, band
+        super().__init__(vars, model=model)
+
+    def _compile(self, variable: Any) -> str:
+        reading = self._block.reading
+        plan = Plan(reading, reading.find_path(variable), self._block)
+        self.binding = Binding(plan, owns_parameters=True, band=self._band)
+        return variable
+
+    def _must_wait(self, state: State) -> bool:
+        return False
+
+
+class GaussianBlock(SweepStep):
+    """Draw at once variables that are jointly normal given the rest: a trend, or coefficients.
+
+    The graph must prove that. The block's own parameters, such as the sd of a drift, move with
+    the block integrated out. So do the volatility paths in its terms, if one of them is the
+    variance of a latent shock. The step owns all of those, and lists them in ``vars``.
+
+    Parameters
+    ----------
+    vars : tensor or list of tensors
+        Free variables, or paths however they are written, as for :class:`JointSampler`.
+    model, rng
+        As for :class:`JointSampler`.
+    """
+
+    name = "gaussian_block"
+    remedy = "Try a longer warm-up, or tighter priors on the block's parameters."
+
+    def __init__(self, vars: Any, *, model: Any = None, rng: Any = None) -> None:
+        reading = read(model := pm.modelcontext(model))
+        given = vars if isinstance(vars, list | tuple) else [vars]
+        self._block = block = Block(reading, [part_of(reading, x) for x in given])
+        self._band, self._watch = Band(), DataWatch(reading)
+        point = model.initial_point(random_seed=0)
+        self._band.load(block.size, 0)
+        self._width = width = block.band_width(point)
+        columns = block.columns(point) if width > _WIDEST_WITHOUT_COLUMNS else None
+        if width > _WIDEST and not columns:
+            raise block.refusal(
+                f"its {block.size} values are all tied, which is too many to factor"
+            )
+        self._paths: list[Any] = []
+        if not columns:
+            self._band.load(block.size, width)
+            self._paths = self._collapse(model) if width <= _WIDEST_FOR_PATHS else []
+        self._compile(columns)
+        own = [reading.values[x] for x in (*block.variables[::-1], *block.drawn)]
+        own += [*self._own.coordinates.variables, *(x for step in self._paths for x in step.vars)]
+        statistics = ["parameter_accept"] * bool(self._own.coordinates.size or self._paths)
+        statistics += ["path_accept", "n_leapfrog"] * bool(self._paths)
+        super().__init__(model, list({x.name: x for x in own}.values()), statistics, 1, rng)
+
+    def _collapse(self, model: pm.Model) -> list[_CollapsedPath]:
+        block, reading = self._block, self._block.reading
+        paths = [x for x in reading.paths if x.node not in (part.node for part in block.parts)]
+        latent = sources([x for owner, x in block.terms.items() if owner not in reading.data])
+        if not any(x.node in latent for x in paths):
+            return []
+        found = []
+        for path in paths:
+            if depends_on(block.natural_total, [path.node]) and not is_array(path):
+                try:
+                    name = path.variables[-1].name
+                    found.append(_CollapsedPath(name, block, self._band, model=model))
+                except UnsupportedModelError:
+                    # A term outside the block needs the kernels, so the path keeps its own step.
+                    continue
+        return found
+
+    def _compile(self, columns: Any) -> None:
+        block, reading = self._block, self._block.reading
+        self._is_marginal = self._width <= _WIDEST_FOR_PARAMETERS
+        parts = list(block.terms.items())
+        # Without the integral, only the variables of the block's prior are worth moving here.
+        inside = [x for owner, x in parts if self._is_marginal or owner in block.variables]
+        paths = [x for x in reading.paths if x.node not in (part.node for part in block.parts)]
+        behind = sources(inside, [x.node for x in paths])
+        taken = sources([reading.laws[x] for path in paths for x in path.variables])
+        small = [x for x in reading.free if x in behind - taken and x not in block.owners]
+        small = [x for x in small if np.prod(reading.shape(x)) <= _MOST_PARAMETERS]
+        if self._is_marginal and not any(x.path for x in block.parts):
+            small = [x for x in small if x in sources([reading.laws[y] for y in block.variables])]
+        self._own = OwnParameters(reading, [], block.owners, behind=small)
+
+        def compiled(outputs: list[Any], *inputs: Any) -> ModelFunction:
+            self._functions.append(ModelFunction(reading, self._own.coordinates, outputs, *inputs))
+            return self._functions[-1]
+
+        self._functions = [self._own.parameters]
+        laws = [reading.laws[x].owner for x in block.drawn]
+        after = [list(block.free_values[x] for x in block.variables)]
+        after += [list(node.op.dist_params(node)) for node in laws]
+        self._draw_ops = [node.op for node in laws]
+        self._after = [
+            compiled([*reading.in_values(block.in_state(x)), pt.zeros(())], block.state)
+            for x in after
+        ]
+        self._columns = columns and [
+            compiled([columns[0]]),
+            *(compiled(x[1:], x[0]) for x in columns[1:]),
+        ]
+        if not columns:
+            self._density = compiled([block.total, block.slope], block.state)
+        if not self._is_marginal:
+            used = [
+                x
+                for x in reading.in_values(list(block.terms.values()))
+                if depends_on(x, self._own.coordinates.variables)
+            ]
+            self._held = compiled([total_of(used)], block.state)
+            self._to_state = compiled([block.to_state()])
+
+    def begin_chain(self) -> None:
+        """Forget the previous chain."""
+        super().begin_chain()
+        self._band.reference = np.zeros(self._block.size)
+
+    def _log_joint(
+        self, target: Any, x: Floats, z: Floats, theta: Floats, work: Any = None
+    ) -> float:
+        if not self._is_marginal:
+            return theta[LOG_PRIOR] + float(self._held(z, x))
+        normal = self._band.solve(lambda x: self._density(z, x))
+        return theta[LOG_PRIOR] + normal.log_integral if normal else -math.inf
+
+    def _advance(self, point: PointType) -> tuple[PointType, int]:
+        if self._watch.changed():
+            self._check_data(point)
+        is_first = self.chain is None
+        if self.chain is None:
+            self.chain = Chain(self.rng)
+            self.chain.tuning = self.tune
+            for step in self._paths:
+                step.set_rng(self.rng.spawn(1)[0])
+        chain, names = self.chain, [x.name for x in self.vars]
+        for step in self._paths:
+            step.tune = self.tune
+            point, (stats,) = step.step(point)
+            for name in stats.keys() & self._blank.keys():
+                chain.report(name, stats[name])
+        for function in self._functions:
+            function.bind(point)
+        z = self._own.coordinates.pack(point)
+        x = _NOTHING if self._is_marginal else np.array(self._to_state(z), float)
+        state = State(z, self._own.parameters(z), x)
+        if is_first and z.size:
+            self._start(state, chain)
+        # Parameters that move with the block held wait for its first draw.
+        if self._is_marginal or not is_first:
+            chain.sweep(self._own, state)
+        values = self._own.coordinates.unpack(state.z) | self._draw(state, point, chain.generator)
+        return {name: point[name] for name in names} | values, 1
+
+    def _check_data(self, point: PointType) -> None:
+        block = self._block
+        holds = block.reading.facts_hold() and block.band_width(point) <= self._width
+        if not holds or (self._columns and block.columns(point) is None):
+            self._watch.forget()
+            raise ValueError("The new data change the block's shape or structure. Make a new step.")
+
+    def _start(self, state: State, chain: Chain) -> None:
+        own, frame, index = self._own, Centred(self._log_joint), np.arange(state.z.size)
+        if not self._is_marginal:
+            chain.updates = [WalkUpdate(frame, index, "parameter_accept", 4 * index.size)]
+            return
+
+        def log_marginal(z: Floats) -> float:
+            return self._log_joint(own, state.h, z, own.parameters(z))
+
+        # A scale with a normal prior starts at zero, where its path has no density.
+        start = state.z if math.isfinite(log_marginal(state.z)) else state.z + 0.1 * (state.z == 0)
+        z, covariance = maximise(log_marginal, start, index)
+        laplace = Laplace(z, index, covariance, own.parameters(z), _NOTHING, _NOTHING)
+        chain.updates = [IndependenceUpdate(frame, Independence(laplace), "parameter_accept")]
+        if np.array_equal(state.z, own.default_z):
+            state.z, state.theta = z, laplace.theta
+
+    def _draw(self, state: State, point: PointType, rng: np.random.Generator) -> PointType:
+        block, z, x = self._block, state.z, state.h
+        if self._columns:
+            design, likelihood, prior = self._columns
+            table = x.reshape(np.shape(point[self.vars[0].name]))
+            slopes = (lambda fitted: likelihood(z, fitted)), (lambda table: prior(z, table))
+            draw_columns(table, np.asarray(design(z), float), *slopes, rng)
+        elif normal := self._band.solve(lambda x: self._density(z, x)):
+            x, self._band.reference = normal.draw(rng), normal.mean
+        else:
+            raise SamplingError(
+                f"{block.names} have no proper distribution given the other variables. Give "
+                "them proper priors, and check that no scale is zero."
+            )
+        own, *parameters = (function(z, x)[:-1] for function in self._after)
+        values = {v.name: np.array(value) for v, value in zip(block.variables, own, strict=True)}
+        for v, op, given in zip(block.drawn, self._draw_ops, parameters, strict=True):
+            values[v.name] = np.asarray(op.rng_fn(rng, *given, np.shape(point[v.name])), v.dtype)
+        return values

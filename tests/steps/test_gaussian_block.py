@@ -1,0 +1,171 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+
+import pymc_sv as sv
+from pymc_sv._compat import get_group
+from pymc_sv.engine.gaussian import band
+from pymc_sv.steps import gaussian
+from tests import macro
+from tests.declared import Declared
+from tests.geweke import assert_invariant, failures, geweke_statistics
+from tests.helpers import QUIET, assert_mean, assert_same_means, draws, scattered_point
+
+N = 12
+X = np.column_stack([np.ones(N), np.cos(np.arange(N))])
+ONE = {**QUIET, "chains": 1, "tune": 200, "draws": 300}
+
+
+@pytest.mark.parametrize("width", [0, 1, 3, 8])
+def test_a_band_gives_the_law_and_its_moments(width):
+    rng = np.random.default_rng(width)
+    root = np.triu(np.tril(rng.normal(size=(9, 9))), -width) + 3 * np.eye(9)
+    precision, linear, solver = root @ root.T, rng.normal(size=9), band.Band()
+    solver.load(9, width)
+    solver.reference += 1
+    normal = solver.solve(lambda x: (linear @ x - x @ precision @ x / 2, linear - precision @ x))
+    covariance = np.linalg.inv(precision)
+    np.testing.assert_allclose(normal.mean, covariance @ linear)
+    expected = (linear @ covariance @ linear + np.linalg.slogdet(covariance)[1]) / 2
+    assert normal.log_integral == pytest.approx(expected)
+    spread = np.cov(solver.points(normal).T, bias=True)
+    np.testing.assert_allclose(spread[precision != 0], covariance[precision != 0], atol=1e-9)
+
+
+def trend(data):
+    g = sv.LogVolatility("g", -1, 0.8, pm.Gamma("g_sd", 5, 10), shape=N)
+    h = sv.LogVolatility("h", pm.Normal("mu", -0.5, 0.5), 0.7, 0.5, shape=N)
+    level = pm.Deterministic("trend", pt.cumsum(pt.exp(g / 2) * pm.Normal("z", shape=N)))
+    pm.Normal("y", level, pt.exp(h / 2), observed=data)
+
+
+def drifting(data):
+    steps = pm.Gamma("drift", 3, 10, shape=2) * pm.Normal("z", shape=(N, 2))
+    beta = pm.Deterministic("trend", pm.Normal("start", shape=2) + steps.cumsum(axis=0))
+    sv.Returns("y", np.zeros(N), mean=(beta * X).sum(axis=1), zeros="keep", observed=data)
+
+
+def table(data):
+    coefficients = pm.Normal("trend", 0.2, pm.Gamma("tightness", 5, 10), shape=(2, 3))
+    root = np.linalg.cholesky(0.3 * np.eye(3) + 0.7)
+    pm.MvNormal("y", pt.dot(X, coefficients), chol=root, observed=data)
+
+
+def block(model):
+    step = sv.GaussianBlock("trend")
+    assert set(step.vars) == set(model.value_vars)
+    return step
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "declare, shape, gaps", [(trend, (N,), ()), (drifting, (N,), (2,)), (table, (N, 3), ())]
+)
+def test_invariance(declare, shape, gaps):
+    assert_invariant(Declared(declare, shape, gaps), block, length=20)
+
+
+@pytest.mark.slow
+def test_invariance_by_columns(monkeypatch):
+    monkeypatch.setattr(gaussian, "_WIDEST_WITHOUT_COLUMNS", 0)
+    monkeypatch.setattr(gaussian, "_WIDEST_FOR_PARAMETERS", 0)
+    monkeypatch.setattr(gaussian, "_WIDEST", 0)
+    assert_invariant(Declared(table, (N, 3)), block, length=20)
+
+
+@pytest.mark.slow
+def test_power_a_wrong_integral_fails(monkeypatch):
+    solve = band.Band.solve
+
+    def without_determinant(*given):
+        normal = solve(*given)
+        return normal and normal._replace(
+            log_integral=normal.log_integral + np.log(normal.root[0]).sum()
+        )
+
+    monkeypatch.setattr(band.Band, "solve", without_determinant)
+    assert failures(geweke_statistics(Declared(drifting, (N,)), block, length=20))
+
+
+@pytest.mark.filterwarnings("ignore:Data in y contains missing")
+def test_a_trend_with_gaps_is_found_sampled_and_forecast():
+    y = 3 + np.cumsum(0.3 * np.random.default_rng(0).normal(size=60)) + np.cos(np.arange(60.0) ** 2)
+    y[[5, 30]] = np.nan
+    trace = sv.sample(model := macro.trend_inflation(y, macro.standard), **ONE)
+    assert "tree_depth" not in trace.sample_stats
+    assert_mean(draws(trace, "y_unobserved")[..., 1] - draws(trace, "trend")[..., 30], 0.0)
+    future = get_group(sv.forecast(trace, 2, model=model, random_seed=1), "predictions")
+    assert_mean(np.tanh(future["y"].values[..., 1] - draws(trace, "trend")[..., -1]), 0.0)
+
+
+@pytest.mark.slow
+def test_drifting_coefficients_agree_with_nuts():
+    rng = np.random.default_rng(1)
+    model = macro.drifting_beta(rng.normal(size=30) + (x := rng.normal(size=30)), x)
+    options = QUIET | {"chains": 2, "draws": 1500}
+    ours, nuts = (
+        sv.sample(model, **options),
+        sv.sample(model, "nuts", target_accept=0.95, **options),
+    )
+    assert_same_means(ours, nuts, ["drift", "start", "mu", "sigma"])
+
+
+def test_what_is_not_normal_is_refused_by_name():
+    with macro.trend_inflation(np.sin(np.arange(N)), macro.potential) as model:
+        pm.StudentT("survey", nu=4, mu=model["trend"], observed=np.ones(N))
+        with pytest.raises(ValueError, match="'survey' is not that of a normal"):
+            sv.GaussianBlock("trend")
+        with pytest.raises(ValueError, match="bounded or discrete"):
+            sv.GaussianBlock("h_sd")
+
+
+@pytest.fixture(scope="module")
+def cycle():
+    rng, rows = np.random.default_rng(0), [np.zeros(2)]
+    for _ in range(150):
+        rows.append(
+            np.array([[0.5, 0.4], [-0.4, 0.7]]) @ rows[-1]
+            + [[1, 0], [0.6, 0.5]] @ rng.normal(size=2)
+        )
+    return pd.DataFrame(rows, pd.date_range("1980-01-01", periods=151, freq="QS"), ["a", "b"])
+
+
+def test_a_vars_forecasts_are_its_lags(cycle):
+    trace = sv.sample(sv.build_var_model(cycle, 2, persistence=0.5), **ONE)
+    assert "tree_depth" not in trace.sample_stats
+    assert abs(draws(trace, "q").mean() - 0.6) < 4 * draws(trace, "q").std()
+    y = sv.forecast(trace, 2, random_seed=1).predictions["y"].values[0]
+    lags = np.column_stack([y[:, 0], np.tile([*cycle.iloc[-1], 1.0], (len(y), 1))])
+    errors = y[:, 1] - np.einsum("dk,dki->di", lags, draws(trace, "coefficients")[0])
+    for x in (errors[:, 0], errors[:, 1], errors[:, 0] * (y[:, 0, 1] - y[:, 0, 1].mean())):
+        assert_mean(x[None], 0.0)
+    with pytest.raises(ValueError, match="'b' has gaps"):
+        sv.build_var_model(cycle.assign(b=cycle["b"].shift()))
+
+
+def test_a_vars_density_is_multivariate_normal(cycle):
+    from scipy.stats import multivariate_normal
+
+    model = sv.build_var_model(y := cycle.iloc[:8])
+    p, expected = scattered_point(model), 0.0
+    for before, now, h in zip(y.to_numpy(), y.to_numpy()[1:], p["h"], strict=False):
+        root = np.array([[1, 0], [p["q"][0], 1]]) * np.exp(h / 2)
+        expected += multivariate_normal([*before, 1] @ p["coefficients"], root @ root.T).logpdf(now)
+    assert model.compile_logp(model["y"], mode="FAST_COMPILE")(p) == pytest.approx(expected)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("spelling", macro.TRENDS)
+def test_trend_inflation_matches_the_reference(data_folder, spelling):
+    reference = json.loads((data_folder / "reference_larger.json").read_text())["ucsv us"]
+    prices = pd.read_csv(data_folder / "oecd_g7_cpi_1960_2013.csv")["us"].to_numpy()
+    model = macro.trend_inflation(400 * np.diff(np.log(prices)), spelling)
+    trace = sv.sample(model, **QUIET, chains=2, tune=500, draws=1000)
+    for name, known in reference.items():
+        values = draws(trace, name.removesuffix("_average"))
+        values = values.reshape(2, 1000, -1).mean(axis=2)
+        assert_mean(values, known["mean"], known["sd"] / np.sqrt(known["ess"]))
