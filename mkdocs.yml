@@ -8,12 +8,15 @@ nav:
   - Start: index.md
   - Models: models.md
   - More models: more-models.md
+  - Many series: many-series.md
+  - SV inside larger models: macro.md
   - Samplers: samplers.md
   - Forecasts and model choice: analysis.md
+  - Risk and backtests: risk.md
   - Data and the command line: data.md
   - Performance: performance.md
   - Replication: replication.md
-  - From stochvol or arch: migrating.md
+  - From R or arch: migrating.md
   - Troubleshooting: troubleshooting.md
   - Architecture: architecture.md
   - API reference: api.md

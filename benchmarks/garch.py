@@ -1,63 +1,78 @@
-"""A backtest on the S&P 500, beside GARCH(1, 1) from the package arch."""
+"""Backtests beside the GARCH models of the package arch. Name series to run only those."""
+
+import sys
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from arch import arch_model
-from scipy import stats
 
 import pymc_sv as sv
-from benchmarks.common import publish
+from benchmarks.common import publish, returns, table
 from pymc_sv.batch.coverage import coverage_tests
 
 WINDOW, REFIT_EVERY = 1000, 250
+ASYMMETRIC = {"o": 1, "dist": "skewt"}
+PEERS = {
+    "GJR, skewed t": ASYMMETRIC,
+    "TARCH, skewed t": {**ASYMMETRIC, "power": 1.0},
+    "EGARCH, skewed t": {**ASYMMETRIC, "vol": "EGARCH"},
+    "APARCH, skewed t": {**ASYMMETRIC, "vol": "APARCH"},
+}
 
 
-def garch_forecasts(y: pd.Series, **options: object) -> pd.DataFrame:
+def garch_forecasts(y: pd.Series, **options: Any) -> pd.DataFrame:
     """Return one-step log densities and PIT values, refitting as the backtest does."""
     parts = []
     for origin in range(WINDOW, len(y), REFIT_EVERY):
         known, new = y.iloc[: origin + REFIT_EVERY], y.iloc[origin : origin + REFIT_EVERY]
-        fit = arch_model(known, **options).fit(last_obs=origin, disp="off")
-        sd = np.sqrt(fit.forecast(start=origin - 1).variance.to_numpy()[:-1, 0])
-        nu = fit.params.get("nu", 1e9)
-        law = stats.t(nu, fit.params["mu"], sd * np.sqrt(1 - 2 / nu))
-        parts.append(pd.DataFrame({"log_density": law.logpdf(new), "pit": law.cdf(new)}, new.index))
+        fit = arch_model(known, rescale=False, **options).fit(last_obs=origin, disp="off")
+        variance = fit.forecast(start=origin - 1).variance.to_numpy()[:-1, 0]
+        law, errors = fit.model.distribution, new.to_numpy() - fit.params["mu"]
+        shape = fit.params[law.parameter_names()].to_numpy()
+        columns = {
+            "log_density": law.loglikelihood(shape, errors, variance, individual=True),
+            "pit": law.cdf(errors / np.sqrt(variance), shape),
+        }
+        parts.append(pd.DataFrame(columns, new.index))
     return pd.concat(parts)
 
 
-def row(label: str, forecasts: pd.DataFrame) -> dict[str, str]:
+def row(series: str, label: str, forecasts: pd.DataFrame) -> dict[str, str]:
     """Score one model's forecasts."""
-    cells = {"Model": label, "Mean log score": f"{forecasts['log_density'].mean():.4f}"}
+    cells = {"Series": series, "Model": label}
+    cells["Mean log score"] = f"{forecasts['log_density'].mean():.4f}"
     for level in (0.01, 0.05):
         tests = coverage_tests(forecasts["pit"] < level, level)
-        cells[f"{level:.0%} exceedances ({tests['expected']:.0f} expected)"] = tests["exceedances"]
+        cells[f"{level:.0%} exceedances"] = f"{tests['exceedances']} of {tests['expected']:.0f}"
         cells[f"{level:.0%} Kupiec p"] = f"{tests['kupiec_p']:.3f}"
-        cells[f"{level:.0%} Christoffersen p"] = f"{tests['christoffersen_p']:.3f}"
     return cells
 
 
 def main() -> None:
     """Backtest each model with a constant mean."""
-    y, rows = sv.datasets.load("sp500"), []
-    for label, options in {
-        "GARCH(1, 1)": {},
-        "GARCH(1, 1), Student-t": {"dist": "t"},
-        "GJR-GARCH, Student-t": {"o": 1, "dist": "t"},
-    }.items():
-        rows.append(row(label, garch_forecasts(y, **options)))
-    # Zeros are kept, so that every model's score is a density.
-    common = {
-        "window": WINDOW,
-        "refit_every": REFIT_EVERY,
-        "mean": "constant",
-        "zeros": "keep",
-        "chains": 1,
-        "random_seed": 1,
-        "progressbar": False,
+    realised, skew = table("spx_realized").iloc[1:], {"leverage": True, "errors": "skew"}
+    ours = {"SV, leverage, skew": skew}
+    cases = {
+        "sp500": (sv.datasets.load("sp500"), {"SV, leverage": {"leverage": True}, **ours}),
+        "spx": (
+            realised["ret_cc"],
+            {"SV, leverage, skew, rv5": skew | {"realised": realised["rv5"]}},
+        ),
+        "bitcoin": (returns("btcusd"), ours),
+        "dollar": (returns("ecb", "USD"), ours),
     }
-    for label, options in {"SV": {}, "SV with leverage": {"leverage": True}}.items():
-        rows.append(row(label, sv.backtest(y, **common, **options).table))
-    publish("analysis.md", "garch", rows)
+    # Zeros are kept, so that every model's score is a density.
+    common = {"window": WINDOW, "refit_every": REFIT_EVERY, "mean": "constant", "zeros": "keep"}
+    common |= {"chains": 1, "tune": 300, "draws": 400, "random_seed": 1, "progressbar": False}
+    rows = []
+    for name in [x for x in sys.argv if x in cases] or cases:
+        y, models = cases[name]
+        peers = [row(name, label, garch_forecasts(y, **x)) for label, x in PEERS.items()]
+        rows += peers if name == "sp500" else [max(peers, key=lambda x: float(x["Mean log score"]))]
+        for label, options in models.items():
+            rows.append(row(name, label, sv.backtest(y, **common, **options).table))
+    publish("risk.md", "garch", rows)
 
 
 if __name__ == "__main__":

@@ -33,14 +33,14 @@ def model(y: jax.Array, leverage: bool) -> None:
 
 
 def run(
-    y: np.ndarray, leverage: bool, tune: int, draws: int
+    y: np.ndarray, leverage: bool, tune: int, draws: int, seed: int
 ) -> tuple[dict[str, np.ndarray], float]:
     """Return one chain's parameter draws, and its seconds with warm-up but without compilation."""
     start, potential, _, _ = initialize_model(
-        jax.random.PRNGKey(0), model, model_args=(y, leverage)
+        jax.random.PRNGKey(2 * seed), model, model_args=(y, leverage)
     )
     initialise, advance = hmc(potential, algo="NUTS")
-    state = initialise(start, num_warmup=tune, rng_key=jax.random.PRNGKey(1))
+    state = initialise(start, num_warmup=tune, rng_key=jax.random.PRNGKey(2 * seed + 1))
 
     def one_draw(state: Any, _: None) -> tuple[Any, dict[str, jax.Array]]:
         state = advance(state)

@@ -21,7 +21,8 @@ began = clock()
 import pymc
 spent["Import PyMC"], mark = clock() - began, clock()
 import pymc_sv as sv
-spent["Import pymc_sv"], mark = clock() - mark, clock()
+sv.fit
+spent["Import pymc_sv, and load sv.fit"], mark = clock() - mark, clock()
 y = sv.datasets.load("sp500")
 spent["Import arch and load the data"] = clock() - mark
 from pymc_sv.sampling import run, sampler
@@ -34,17 +35,17 @@ def timed(module, name, label):
         return result
     setattr(module, name, outer)
 timed(run, "build_model", "Build the model")
-timed(sampler, "time_long_shapes", "Build the model")
+timed(sampler, "time_long_layouts", "Build the model")
 timed(sampler, "choose_steps", "Compile or load the prior function")
 timed(sampler, "_preload", "Compile or load the kernels")
-timed(sampler, "_call_pymc", "pm.sample: set-up and conversion")
+timed(sampler.Loop, "run", "Set up the loop, and build the trace")
 timed(sampler, "check_convergence", "Convergence checks")
 mark = clock()
 trace = sv.fit(y, leverage=True, chains=4, cores=2, random_seed=1, quiet=True)
 fit = clock() - mark
 sampling = trace.posterior.attrs["sampling_time"]
-spent["pm.sample: chains, and transfer between processes"] = sampling
-spent["pm.sample: set-up and conversion"] -= sampling
+spent["Chains"] = sampling
+spent["Set up the loop, and build the trace"] -= sampling
 spent["**sv.fit in all**"], spent["**The process in all**"] = fit, clock() - began
 summary = sv.summary(trace)
 spent["Worst R-hat"], spent["Least ESS"] = summary["r_hat"].max(), summary["ess_bulk"].min()

@@ -1,4 +1,6 @@
-"""Effective draws per second of each step, beside NumPyro's and PyMC's NUTS, in one run."""
+"""Effective draws per second of each step, beside NumPyro's NUTS, in one run."""
+
+import sys
 
 import numpy as np
 import pandas as pd
@@ -9,6 +11,7 @@ import pymc_sv as sv
 from benchmarks import numpyro_peer
 from benchmarks.common import (
     DATA,
+    QUIET,
     ROOT,
     WRITE,
     effective_sizes,
@@ -25,6 +28,8 @@ from pymc_sv._compat import effective_size
 # Each step at its default sweeps per draw, for 20,000 sweeps.
 STEPS = (sv.JointSampler, sv.MixtureFFBS, sv.ASIS, sv.BlockMH)
 SWEEPS = 20_000
+# NumPyro takes minutes on the long series.
+SEEDS = {"gbpusd": 5, "sp500": 1}
 
 
 def measure(name: str, leverage: bool) -> tuple[dict[str, float], dict[str, float]]:
@@ -33,24 +38,13 @@ def measure(name: str, leverage: bool) -> tuple[dict[str, float], dict[str, floa
     model = reference_model(y, leverage=leverage)
     for make in STEPS:
         step = make(model["h"], model=model)
-        trace = timed_chain(model, step, SWEEPS // step.sweeps)
-        rates[make.__name__], factors[make.__name__] = (
-            rate(trace),
-            SWEEPS / min(effective_sizes(trace).values()),
-        )
-    draws, seconds = numpyro_peer.run(y.to_numpy(), leverage, 1000, 4000)
-    rates["NumPyro"] = min(map(effective_size, draws.values())) / seconds
-    # PyMC's NUTS gets the plainest graph, with the data as constants and no test for zeros.
-    with pm.Model() as plain:
-        h = sv.LogVolatility(
-            "h",
-            pm.Normal("mu", 0, 10),
-            sv.SignedBeta("phi", 20, 1.5),
-            pm.HalfNormal("sigma"),
-            shape=len(y),
-        )
-        sv.Returns("y", h, rho=sv.SignedBeta("rho", 4, 4) if leverage else None, observed=y)
-    rates["PyMC NUTS"] = rate(timed_chain(plain, None, 2000))
+        trace = sv.sample(model, step, chains=1, draws=SWEEPS // step.sweeps, **QUIET)
+        rates[make.__name__] = rate(trace)
+        factors[make.__name__] = SWEEPS / min(effective_sizes(trace).values())
+        if make is sv.JointSampler:
+            rates["Joint in pm.sample"] = rate(timed_chain(model, step, SWEEPS))
+    runs = (numpyro_peer.run(y.to_numpy(), leverage, 1000, 4000, i) for i in range(SEEDS[name]))
+    rates["NumPyro"] = np.median([min(map(effective_size, x.values())) / took for x, took in runs])
     return rates, factors
 
 
@@ -108,17 +102,16 @@ def main() -> None:
     rates, factors = (
         pd.DataFrame({case: found[i] for case, found in results.items()}).T for i in (0, 1)
     )
-    ratios = rates.drop(columns=["NumPyro", "PyMC NUTS"]).div(rates["NumPyro"], axis=0)
-    ratios["BlockMH over PyMC NUTS"] = rates["BlockMH"] / rates["PyMC NUTS"]
+    ratios = rates.drop(columns="NumPyro").div(rates["NumPyro"], axis=0)
     for marker, frame in (("rates", rates), ("ratios", ratios), ("factors", factors)):
         publish(
             "performance.md", marker, frame.map(short).reset_index(names="Case").to_dict("records")
         )
-    headline = rates[["JointSampler", "NumPyro", "PyMC NUTS"]].map(short).rename(index=in_words)
+    headline = rates[["JointSampler", "NumPyro"]].map(short).rename(index=in_words)
     publish("../README.md", "headline", headline.reset_index(names="Returns").to_dict("records"))
     if WRITE:
         plot(rates)
-    if DATA.is_dir():
+    if "gallery" in sys.argv:
         gallery()
 
 

@@ -116,7 +116,7 @@ def _add_fitting(parser: argparse.ArgumentParser) -> None:
     model.add_argument(
         "--realised",
         metavar="COLUMN",
-        help="the file's column of realised variances, or 'range' to use its open, high, low and close",
+        help="a column of realised variances, or 'range' for the open, high, low and close",
     )
     sampler = parser.add_argument_group("sampler")
     sampler.add_argument("--draws", type=int, help="draws per chain (default: 1000)")

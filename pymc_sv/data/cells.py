@@ -22,6 +22,7 @@ _MARKS = (
 )
 _DELIMITERS = ",;\t| "
 _DECLARATION = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
+_PERIOD = re.compile(r"(1[789]|20)\d\d(\.?[01]\d)?")
 _TOP_LINES, _LONG_TEXT = 200, 50_000
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a\x00"))
 
@@ -158,6 +159,12 @@ def _plausibility(lines: list[str], delimiter: str) -> tuple[bool, float]:
     """Rank a delimiter: it should split off a date, and split the header as it does the data."""
     rows = [row.cells for row in _split(lines, delimiter)]
     dated = [cells for cells in rows if len(cells) > 1 and any(map(looks_like_date, cells))]
+    # Years and months that are numbers count too, unless they could be a number's first half.
+    dated += [
+        cells
+        for cells in rows
+        if _PERIOD.fullmatch(cells[0]) and (len(cells) > 2 or "." in "".join(cells[1:]))
+    ]
     if len(dated) > len(rows) / 3:
         # A space also splits the other kinds of file, so it wins only if nothing else does.
         return True, 0.0 if delimiter == " " else len(dated)

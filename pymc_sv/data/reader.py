@@ -113,12 +113,11 @@ def read_frame(
         if not columns:
             raise TooFewValuesError
         frame = pd.concat(columns, axis=1, sort=True)
-    # Where every name ends in the same field, the rest names the asset.
-    endings = {name.rpartition(" ")[2] for name in frame}
-    is_field = len(endings) == 1 < len(columns) and any(
-        x.fullmatch(plain_name(*endings)) for x in PRICE_NAMES
-    )
-    return frame.rename(columns=lambda name: name.rpartition(" ")[0]) if is_field else frame
+    # Where all have the same field, the rest of the labels names the asset.
+    labels = [source.labels(x) for x in chosen if source.name(x) in frame and not x.asset]
+    common = set.intersection(*map(set, labels)) if len(labels) > 1 else set()
+    names = [" ".join(x for x in own if x not in common) for own in labels]
+    return frame.set_axis(names, axis=1) if len(set(names) - {""}) == frame.shape[1] > 1 else frame
 
 
 def read_prices(path: str | os.PathLike[str], names: Sequence[str], **options: Any) -> pd.DataFrame:

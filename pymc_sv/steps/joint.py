@@ -34,8 +34,8 @@ class JointSampler(PathStep):
     parameters : {"whitened", None}, default "whitened"
         None leaves the parameters to other steps.
     sweeps : int, optional
-        Sweeps per stored draw. By default 1, or 3 for the errors that keep lambda in the
-        model and so mix more slowly: normal-log-normal, and Student-t with leverage.
+        Sweeps per stored draw. By default 1, and 2 or 3 for what mixes more slowly: errors
+        that keep lambda in the model, and stock paths that are not Gaussian or of first order.
     model : pm.Model, optional
         By default the model on the context stack.
     rng : seed or Generator, optional
@@ -77,8 +77,11 @@ class JointSampler(PathStep):
     ) -> None:
         parameters = choice("parameters", parameters, ("whitened", None))
         super().__init__(vars, parameters, 1 if sweeps is None else sweeps, model, rng)
+        view = self.binding.view
         if sweeps is None and self.target.returns.errors.has_scales:
             self.sweeps = 3
+        elif sweeps is None and view.kind in ("graph", "student", "tabled"):
+            self.sweeps = (2 if view.kind != "tabled" else 1) + 2 * (len(view.path.lags) > 1)
 
     def _check(self, plan: Plan) -> None:
         """Take every path, and any differentiable terms."""

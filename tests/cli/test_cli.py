@@ -1,4 +1,5 @@
 import json
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -7,8 +8,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import pymc_sv as sv
 from pymc_sv.cli.main import main
 from pymc_sv.files import write_atomically
+from pymc_sv.sampling.processes import Board
 
 SMALL = ["--draws", "90", "--tune", "60", "--chains", "1", "--seed", "1"]
 NAME = "=1+1/../../x"
@@ -105,3 +108,59 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
     with pytest.raises(OSError, match="disk full"):
         write_atomically(tmp_path / "kept", fail)
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.fixture
+def assets(short, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    noise = np.random.default_rng(0).normal(size=(300, 3))
+    steps = pd.DataFrame(short.to_numpy()[:, None] + noise, short.index, ["a", "b", "c"])
+    np.exp(steps.cumsum() / 100).to_csv("assets.csv")
+    return "assets.csv"
+
+
+def table_of(capsys, *command):
+    assert main([*command, "--json", "--quiet"]) == 0
+    return json.loads(capsys.readouterr().out)["table"]
+
+
+def test_batch_and_backtest(assets, capsys):
+    rows = table_of(capsys, "batch", assets, "--cores", "1", *SMALL)
+    assert [row["asset"] for row in rows] == ["a", "b", "c"]
+    assert table_of(capsys, "batch", assets, "--cores", "1", *SMALL) == rows
+    command = ["backtest", assets, "--column", "a", "--window", "200", "--cores", "1", "-o", "out"]
+    assert [round(row["expected"], 2) for row in table_of(capsys, *command, *SMALL)] == [0.99, 4.95]
+    assert len(pd.read_csv("out/assets-a-backtest.csv")) == 99
+
+
+def test_a_factor_fit_and_its_portfolio(assets, capsys):
+    assert all(
+        row["common"] > 0.2 for row in table_of(capsys, "fit", assets, "--factors", "1", *SMALL)
+    )
+    command = ["forecast", "assets.nc", "--horizon", "1", "--seed", "1", "--weights"]
+    one, two = (table_of(capsys, *command, x)[0]["value_at_risk"] for x in ("b=1", "b=2"))
+    assert two == pytest.approx(2 * one)
+
+
+def test_ctrl_c_keeps_the_finished_fit_and_the_draws(prices, monkeypatch, capsys):
+    command = ["fit", *prices, "--force", "--quiet", *SMALL]
+    assert main(command) == 0
+    (finished,) = Path().glob("*.nc")
+    before, note = finished.read_bytes(), Board.note
+
+    def interrupt(board, chain, made):
+        if made == 100:
+            signal.raise_signal(signal.SIGINT)
+        return note(board, chain, made)
+
+    monkeypatch.setattr(Board, "note", interrupt)
+    assert main(command) == 130
+    (partial,) = Path().glob("*-partial.nc")
+    assert partial.name in capsys.readouterr().err
+    assert sv.load_trace(partial).posterior.sizes["draw"] == 40
+    assert finished.read_bytes() == before
+
+
+def test_the_help_and_the_import_load_nothing_heavy():
+    code = "import sys, pymc_sv, pymc_sv.cli.main; sys.exit(bool({'numpy', 'pymc'} & set(sys.modules)))"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0

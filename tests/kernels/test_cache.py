@@ -1,9 +1,13 @@
 import json
 import os
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
+
+from pymc_sv.kernels import density, jit
 
 SCRIPT = """
 import json, sys
@@ -32,3 +36,14 @@ def test_a_second_process_compiles_no_kernel_and_makes_the_same_draws(tmp_path):
     assert first["compiled"] > 10
     assert second["compiled"] == 0
     assert first["draws"] == second["draws"]
+
+
+def test_the_cache_is_keyed_on_every_kernels_source(tmp_path, monkeypatch):
+    shutil.copytree(
+        Path(jit.__file__).parent, tmp_path / "kernels", ignore=lambda *_: ["__pycache__"]
+    )
+    monkeypatch.setattr(jit, "__file__", str(tmp_path / "kernels" / "jit.py"))
+    assert density.log_density.py_func.__qualname__.endswith(jit._digest())
+    with (tmp_path / "kernels" / "elementary.py").open("a") as file:
+        file.write("\n")
+    assert not density.log_density.py_func.__qualname__.endswith(jit._digest())

@@ -273,7 +273,7 @@ def test_refusals(short):
             sv.CoefficientFFBS(q)
     for mean in (
         lambda on, size: on * size + size,
-        lambda on, size: on * size * np.arange(300),
+        lambda on, size: (on * size)[::-1],
         lambda on, size: (on * size) ** 2,
     ):
         with pm.Model(), pytest.raises(ValueError, match="only through its mean"):

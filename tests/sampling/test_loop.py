@@ -1,0 +1,42 @@
+import os
+
+import numpy as np
+import pymc as pm
+import pytest
+from pymc.exceptions import SamplingError
+
+import pymc_sv as sv
+from pymc_sv.batch.executors import run_tasks
+from pymc_sv.sampling.processes import Board, run_chains
+from tests.helpers import QUIET, draws
+
+
+def test_deterministics_of_paths_and_parameters_are_kept(short):
+    with sv.build_model(short) as model:
+        pm.Deterministic("average", model["h"].mean() + model["mu"])
+        pm.Deterministic("half_life", np.log(0.5) / np.log(model["phi"]))
+    options = {**QUIET, "chains": 2, "tune": 20, "draws": 20}
+    whole, brief = (sv.sample(model, keep_path=x, **options) for x in ("all", "summary"))
+    np.testing.assert_allclose(
+        draws(brief, "average"), draws(whole, "h").mean(-1) + draws(whole, "mu")
+    )
+    np.testing.assert_allclose(0.5 ** (1 / draws(brief, "half_life")), draws(whole, "phi"))
+
+
+@pytest.mark.parametrize(
+    "run, error, message",
+    [(lambda chain: 1 / chain, ZeroDivisionError, "zero"), (os._exit, SamplingError, "died")],
+)
+def test_a_chains_failure_reaches_the_caller(run, error, message):
+    with pytest.raises(error, match=message):
+        run_chains(run, 2, 2, Board(2, 1, shows=False))
+
+
+def die():
+    os._exit(1)
+
+
+def test_a_dead_worker_costs_one_task():
+    tasks = {"a": int, "b": die, "c": int, "d": int}
+    outcomes = {key: failure for key, _, failure in run_tasks(tasks, None, False)}
+    assert [key for key, failure in outcomes.items() if failure] == ["b"] and len(outcomes) == 4
