@@ -156,7 +156,7 @@ def predictive_log_score(idata: Trace, rows: Any, *, random_seed: Any = None) ->
         (h, g), loadings = future_log_variances(fit, len(y), rng), fit["loadings"]
         means = fit["beta"] if description["mean"] == "constant" else 0.0
         steps = zip(y, h.swapaxes(0, 1), g.swapaxes(0, 1), strict=True)
-        values.append([_log_density(row - means, *parts, loadings) for row, *parts in steps])
+        values.append([_log_density(row - means, a, b, loadings) for row, a, b in steps])
     scores = logsumexp(np.concatenate(values, axis=1), axis=1) - np.log(count)
     return pd.Series(
         np.where(np.isnan(y).all(axis=1), np.nan, scores), frame.index, name="log_score"

@@ -116,8 +116,9 @@ def _losses(
     ):
         return -_portfolio(stored, weights, 2)[:, :horizon].cumsum(axis=1)
     width = max(x.size // len(x) for x in get_group(idata, "observed_data").data_vars.values())
-    rng, parts = np.random.default_rng(random_seed), []
-    while (wanted := paths - sum(map(len, parts))) > 0:
+    rng = np.random.default_rng(random_seed)
+    parts: list[np.ndarray] = []
+    while (wanted := paths - sum(len(x) for x in parts)) > 0:
         batch = wanted if width == 1 else min(wanted, _BATCH_VALUES // (horizon * width) + 1)
         future = simulate_future(idata, horizon, batch, model, rng, **inputs)[1]
         parts.append(_portfolio(future, weights, 1))

@@ -181,7 +181,7 @@ def _portfolio_risk(trace: Any, arguments: Namespace) -> pd.DataFrame:
     count = get_group(trace, "observed_data")["y"].shape[1]
     pairs = (text.rpartition("=") for text in arguments.weights or ())
     weights = {name: value for name, _, value in pairs} or np.full(count, 1 / count)
-    options = {
+    options: dict[str, Any] = {
         "weights": weights,
         "random_seed": np.random.default_rng(arguments.seed).integers(2**63),
     }

@@ -5,6 +5,7 @@ Anything irregular returns None, and the file is then read cell by cell, with th
 
 import io
 import warnings
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -57,7 +58,7 @@ def _dates(
     if table.time_column is not None:
         cells = cells + " " + frame[table.time_column]
     # The careful reading of the top rows is the standard that a format must meet.
-    standard, found = None, []
+    found: list[tuple[str, pd.DatetimeIndex]] = []
     for order in (False, True) if dayfirst is None else (dayfirst,):
         spelling = table.date_format or guess_datetime_format(cells.iloc[0], dayfirst=order)
         if spelling is None or (
@@ -78,7 +79,7 @@ def _dates(
             offsets = {x: pd.Timestamp(f"2000-01-01T00:00{x}").utcoffset() for x in zone.unique()}
             dates = dates - pd.TimedeltaIndex(zone.map(offsets))
         else:
-            standard = table.dates(order if spelling[:2] in ("%d", "%m") else dayfirst)
+            standard: Any = table.dates(order if spelling[:2] in ("%d", "%m") else dayfirst)
             if not dates[: len(standard)].equals(standard):
                 continue
         found.append((spelling, dates))

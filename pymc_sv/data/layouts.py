@@ -95,7 +95,7 @@ def _with_group_names(rows: list[Row], first: int) -> list[Row]:
     if len(set(labels)) == len(labels) or len({cell for cell in groups.cells if cell != ""}) < 2:
         return rows
     cells = map(groups.cell, range(len(rows[first - 1].cells)))
-    spread = list(accumulate(cells, lambda before, cell: before if cell == "" else cell))
+    spread: list[Any] = list(accumulate(cells, lambda before, cell: before if cell == "" else cell))
     return [*rows[: first - 2], Row(groups.line, spread), *rows[first - 1 :]]
 
 

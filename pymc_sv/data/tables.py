@@ -166,7 +166,7 @@ def find_table(rows: list[Row], date_format: str | None) -> Table:
     stamps = [to_number(row.cell(0), ".") for row in table.rows[:50]]
     steps = np.diff(stamps)
     is_epoch = len(table.rows[0].cells) > 1 and not table.labels[0] and 1e8 < stamps[0] < 5e18
-    is_epoch = is_epoch and steps.size > 2 and ((steps > 0).all() or (steps < 0).all())
+    is_epoch = is_epoch and steps.size > 2 and bool((steps > 0).all() or (steps < 0).all())
     return replace(table, date_column=[*named, *unread, *[0] * int(is_epoch), None][0])
 
 

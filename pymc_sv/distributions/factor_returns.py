@@ -40,7 +40,8 @@ class FactorReturnsRV(LabelledRV):
 
 @factor_rule.register(FactorReturnsRV)
 def _observation(op: Any, *parameters: Any) -> FactorObservation:
-    return FactorObservation(*parameters[:4], zeros_are_gaps=bool(parameters[4].data))
+    h, g, loadings, mean, flag = parameters
+    return FactorObservation(h, g, loadings, mean, zeros_are_gaps=bool(flag.data))
 
 
 @lift.register(FactorReturnsRV)

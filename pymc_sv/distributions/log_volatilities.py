@@ -53,7 +53,7 @@ class LogVolatilities(PathDistribution):
     @classmethod
     def dist(cls, mu: Any, phi: Any, sigma: Any, **kwargs: Any) -> TensorVariable:
         """Create the distribution without adding it to a model."""
-        shape = convert_shape(kwargs.get("shape")) or ()
+        shape: Any = convert_shape(kwargs.get("shape")) or ()
         count = int(pt.as_tensor(shape[-1]).eval(mode=INTERPRETED)) if len(shape) == 2 else None
         given = {"mu": mu, "phi": phi, "sigma": sigma}
         parameters = [series_parameter(name, x, count) for name, x in given.items()]

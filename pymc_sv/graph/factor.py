@@ -121,7 +121,8 @@ class FactorBinding:
     def _compile_prior(self, terms: list[tuple[Any, Tensor]], point: PointType) -> None:
         """Compile the density of the loadings themselves, whatever transform PyMC gives them."""
         reading, x = self.reading, self._loadings
-        value, behind, waiting = reading.values[x], set(), [reading.laws[x]]
+        value, waiting = reading.values[x], [reading.laws[x]]
+        behind: set[Tensor] = set()
         usable = {y for y in reading.free if y.dtype == "float64"} - reading.recurrent
         while new := (sources(waiting) & usable) - behind:
             behind, waiting = behind | new, [reading.laws[y] for y in new]

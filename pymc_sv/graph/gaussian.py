@@ -85,7 +85,8 @@ class Block:
             if x not in reading.untransformed or x.dtype != "float64":
                 raise self.refusal(f"'{x}' is bounded or discrete")
         self._shaped = self._split()
-        self._changes, self.free_values = {}, {}
+        self._changes: dict[Tensor, Tensor] = {}
+        self.free_values: dict[Tensor, Tensor] = {}
         for part, x in zip(parts, self._shaped, strict=True):
             self._changes[part.node] = like(
                 part.node, pt.moveaxis(x, 0, part.axis) if x.ndim else x
@@ -194,11 +195,9 @@ class Block:
         (support,), places = support_of([self.slope], self.state, values), np.arange(self.size)
         return int(max(np.max(places - support.first), np.max(support.last - places), 0))
 
-    def columns(self, point: PointType) -> tuple[Tensor, list[Tensor], list[Tensor]] | None:
-        """Prove that the block is a table which the data see through one product, row by row.
-
-        Returns the design; an input for the product and the slope in it; and those of the prior.
-        """
+    @cached_property
+    def _through_product(self) -> Any:
+        """The design; and an input and the slope in it, for the product and for the prior."""
         (part, *others), reading = self.parts, self.reading
         if others or part.path or part.node.ndim != 2:
             return None
@@ -220,18 +219,23 @@ class Block:
         if self.state in sources([design, rest, prior]):
             return None
         slopes = [slope_in_path(self.names[0], *pair) for pair in ((rest, fitted), (prior, table))]
-        shape = reading.shape(part.node)
-        values = point_values(reading, point) | {
-            self.state: np.ones(self.size),
-            table: np.ones(shape),
-        }
-        values[fitted] = np.ones((reading.shape(products[0].owner.inputs[0])[0], shape[1]))
-        places = np.indices(values[fitted].shape)[0], np.arange(self.size).reshape(shape)
-        for slope, x, labels in zip(slopes, (fitted, table), places, strict=True):
+        self._design = products[0].owner.inputs[0]
+        return design, [fitted, slopes[0]], [table, slopes[1]]
+
+    def columns(self, point: PointType) -> tuple[Tensor, list[Tensor], list[Tensor]] | None:
+        """Prove that the block is a table which the data see through one product, row by row."""
+        if self._through_product is None:
+            return None
+        _, *slopes = self._through_product
+        shape, rows = self.reading.shape(self.parts[0].node), self.reading.shape(self._design)[0]
+        places = np.indices((rows, shape[1]))[0], np.arange(self.size).reshape(shape)
+        values = point_values(self.reading, point) | {self.state: np.ones(self.size)}
+        values |= {x: np.ones(labels.shape) for (x, _), labels in zip(slopes, places, strict=True)}
+        for (x, slope), labels in zip(slopes, places, strict=True):
             (support,) = support_of([slope], x, values, labels)
             if support.reach or not (np.isinf(support.first) | (support.first == labels)).all():
                 return None
-        return design, [fitted, slopes[0]], [table, slopes[1]]
+        return self._through_product
 
 
 def find_blocks(reading: Reading, skipped: Sequence[Tensor]) -> list[Block]:
@@ -269,7 +273,7 @@ def find_blocks(reading: Reading, skipped: Sequence[Tensor]) -> list[Block]:
 def _attempt(reading: Reading, parts: list[Part]) -> Block | None:
     try:
         return Block(reading, parts)
-    except UnsupportedModelError:
+    except (UnsupportedModelError, NotImplementedError):
         return None
 
 
@@ -292,7 +296,7 @@ def _outgrows_a_path_step(reading: Reading, x: Tensor) -> bool:
     if any(y not in reading.data for y in users) or not x.ndim:
         return False
     size, lengths = (
-        np.prod(reading.shape(x)),
+        int(np.prod(reading.shape(x))),
         [len(np.atleast_1d(reading.data_values(y))) for y in users],
     )
     if len(users) == 1 and users[0].ndim == 2 and x.ndim == 1:

@@ -42,7 +42,7 @@ class Member(NamedTuple):
     """
 
     path: Path
-    count: int
+    width: int
     coordinate: Coordinate
     observed: Tensor | None = None
     observation: Observation | None = None
@@ -74,10 +74,10 @@ class Member(NamedTuple):
             seen.tail if seen else 0.0,
             0.0 if self.mean is None else self.mean,
         ]
-        valid = pt.ones(self.count, bool)
+        valid = pt.ones(self.width, bool)
         for condition in conditions:
             valid &= condition
-        return [pt.zeros(self.count) + pt.as_tensor(x).astype("float64") for x in parts], valid
+        return [pt.zeros(self.width) + pt.as_tensor(x).astype("float64") for x in parts], valid
 
     def lanes(self, x: Tensor, axis: int) -> Tensor:
         """Put the lanes first and time last."""
@@ -156,7 +156,7 @@ def _linked(reading: Reading, member: Any, observed: Tensor) -> Member | None:
             _constant(reading, seen.tail, observed, axis),
         )
         sizes = np.roll(reading.data_values(observed).shape, -axis)
-        if parts is None or tail is None or sizes[1:].prod() != member.count:
+        if parts is None or tail is None or sizes[1:].prod() != member.width:
             continue
         signs = substitute(view.algebra.positive, {view.leaf: like(view.leaf, 0.0)})
         has_offset = bool(parts[2]) or not sources(signs).isdisjoint(view.moving)
@@ -167,7 +167,7 @@ def _linked(reading: Reading, member: Any, observed: Tensor) -> Member | None:
             fixed += [view.algebra.expression(parts[2]), *signs, *others]
         coordinate = view.coordinate(*parts[:2], [] if has_offset else [x > 0 for x in signs])
         seen = seen._replace(tail=tail)
-        return Member(path, member.count, coordinate, observed, seen, axis, mean, fixed)
+        return Member(path, member.width, coordinate, observed, seen, axis, mean, fixed)
     return None
 
 

@@ -41,11 +41,11 @@ class LaneParameters:
         fixed: Sequence[Tensor],
         point: PointType,
     ) -> None:
-        self.reading, self.count = reading, sum(x.count for x in members)
+        self.reading, self.count = reading, sum(x.width for x in members)
         blocks = []
         for member in members:
             columns, valid = member.columns()
-            columns[LOG_PRIOR:LOG_PRIOR] = [pt.zeros(member.count)] * 2
+            columns[LOG_PRIOR:LOG_PRIOR] = [pt.zeros(member.width)] * 2
             blocks.append(pt.switch(valid[:, None], pt.stack(columns, axis=1), np.nan))
         theta = pt.concatenate(blocks)
         own = {x for member in members for x in member.path.variables}
@@ -66,7 +66,7 @@ class LaneParameters:
     def _behind(
         self, theta: Tensor, members: Sequence[Member], fixed: Sequence[Tensor], point: PointType
     ) -> list[Tensor]:
-        reading, counts = self.reading, {x.count for x in members} | {self.count}
+        reading, counts = self.reading, {x.width for x in members} | {self.count}
         series = {x for path in reading.paths for x in path.variables} | reading.recurrent
         usable = {
             x
@@ -74,7 +74,8 @@ class LaneParameters:
             if value.dtype == "float64"
             and (point[value.name].size <= _MOST_SHARED or point[value.name].size in counts)
         } - (series | sources(fixed))
-        found, waiting = set(), [theta]
+        found: set[Tensor] = set()
+        waiting = [theta]
         while new := (sources(waiting) & usable) - found:
             found, waiting = found | new, [reading.laws[x] for x in new]
         return [value for x, value in reading.values.items() if x in found]
@@ -171,12 +172,12 @@ class PanelBinding:
             outputs = [*reading.in_values(outputs), pt.zeros(())]
             return ModelFunction(reading, self.coordinates, outputs, *inputs)
 
-        self._ends = np.cumsum([0, *(x.count for x in members)])
+        self._ends = np.cumsum([0, *(x.width for x in members)])
         self._functions = [self._parameters.function]
         self._conversions = self._profiles = None
         if any(x.path.is_expression or not x.coordinate.is_identity for x in members):
             states = [x.coordinate.state(pt.moveaxis(x.path.node, x.path.axis, 0)) for x in members]
-            free = {}
+            free: dict[Tensor, Tensor] = {}
             for member, start, end in zip(members, self._ends, self._ends[1:], strict=False):
                 free |= member.free_values(lanes[start:end])
             ordered = [free[x] for member in members for x in member.path.variables[::-1]]
@@ -260,10 +261,10 @@ class PanelBinding:
         self.watch.changed()
 
     def _returns(self, member: Member) -> tuple[Floats, Floats]:
-        seen, thresholds = member.observation, np.zeros(member.count)
+        seen, thresholds = member.observation, np.zeros(member.width)
         if seen is None:
             n = self.reading.shape(member.path.node)[member.path.axis]
-            return np.full((member.count, n), np.nan), thresholds
+            return np.full((member.width, n), np.nan), thresholds
         y = self._as_lanes([self.reading.data_values(member.observed)], [member.axis])
         if np.isinf(y).any():
             raise ValueError(f"The data of '{member.observed}' are infinite. Write gaps as NaN.")

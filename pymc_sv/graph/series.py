@@ -85,14 +85,16 @@ def _read_series(reading: Reading, observed: Tensor) -> Series:
         turned = None if found is None else pt.atleast_2d(found).T
         return Series(observed.name, observed, law, values.shape[1], values.T, turned, turned, 1)
     if missing is None or name not in reading.named:
-        return Series(observed.name, observed, law, length, values, *[log_variance_of(law)] * 2)
+        found = log_variance_of(law)
+        return Series(observed.name, observed, law, length, values, found, found)
     whole = reading.named[name]
     (values,) = evaluate(
         [whole], {observed: values, missing: np.full(reading.shape(missing), np.nan)}
     )
     if type(op_of(law)).__name__ == "PartialObservedRV":
         law = law.owner.inputs[0]
-        return Series(name, observed, law, len(values), values, *[log_variance_of(law)] * 2)
+        found = log_variance_of(law)
+        return Series(name, observed, law, len(values), values, found, found)
     parts = {x: log_variance_of(reading.laws[x]) for x in (observed, missing)}
     joined = None
     if parts[observed] is not None:

@@ -19,6 +19,9 @@ Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 Stream = NDArray[np.uint64]
 
+# Makes a constant an ordinary integer. Each literal would compile its callee once more.
+at_run_time: Any = np.int64
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 

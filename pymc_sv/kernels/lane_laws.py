@@ -8,8 +8,6 @@ Numba compiles only the law whose argument is not None.
 
 from typing import Any
 
-import numpy as np
-
 from pymc_sv.kernels.density import (
     NOT_STUDENT,
     VALUE,
@@ -20,7 +18,7 @@ from pymc_sv.kernels.density import (
     log_density,
 )
 from pymc_sv.kernels.elementary import exp, log
-from pymc_sv.kernels.jit import Floats, kernel
+from pymc_sv.kernels.jit import Floats, at_run_time, kernel
 from pymc_sv.kernels.layout import (
     CURVATURE,
     DATA_ROWS,
@@ -96,7 +94,7 @@ def _latent(
     fit_scales(h, data, theta, student, room)
     frame, log_scales, tail = room[FRAME:LOG_SCALES], room[LOG_SCALES], theta[TAIL]
     total = colour_scales(frame, student != 0, v, log_scales) + _divide(data, theta, student, room)
-    total += log_density(h, data, theta, np.int64(NOT_STUDENT), np.int64(VALUE), room)
+    total += log_density(h, data, theta, at_run_time(NOT_STUDENT), at_run_time(VALUE), room)
     if depth < WITH_SITES:
         return total
     centre, spread, curvature, slope = (
@@ -109,7 +107,7 @@ def _latent(
         c, variance = centre[t], spread[t] ** 2
         log_scales[t] = -log(c * (c * c + 3.0 * variance)) if student else c - 0.5 * variance
     _divide(data, theta, student, room)
-    log_density(h, data, theta, np.int64(NOT_STUDENT), depth, room)
+    log_density(h, data, theta, at_run_time(NOT_STUDENT), depth, room)
     for t in range(h.size):
         prior = (0.5 * tail - 1.0) * exp(-log_scales[t]) if student else 1.0 / tail**2
         share = prior / (prior + curvature[t])

@@ -13,7 +13,7 @@ import numpy as np
 from pymc_sv.kernels.arithmetic import dot
 from pymc_sv.kernels.density import NOT_STUDENT, VALUE, WITH_GRADIENT, WITH_SITES
 from pymc_sv.kernels.hamiltonian import MOMENTUM, PHASE_ROWS, POSITION, kick_and_rotate
-from pymc_sv.kernels.jit import Floats, Stream, kernel
+from pymc_sv.kernels.jit import Floats, Stream, at_run_time, kernel
 from pymc_sv.kernels.lane_laws import (
     FRAME,
     LAW_ROWS,
@@ -91,8 +91,7 @@ def sweep_lane(
     """
     factor, phase, trial, u = room[FACTOR:PHASE], room[PHASE:TRIAL], room[TRIAL], room[WHITE]
     theta, momentum = thetas[0], phase[MOMENTUM]
-    # Depths are not literals, each of which would compile the density again.
-    value_only, gradient = np.int64(VALUE), np.int64(WITH_GRADIENT)
+    value_only, gradient = at_run_time(VALUE), at_run_time(WITH_GRADIENT)
     depth, errors = WITH_SITES if weight else gradient, student
     value = lane_density(h, data, theta, student, depth, room, latent, noise)
     if weight:
@@ -101,7 +100,7 @@ def sweep_lane(
         # Lambda itself stays while the path is drawn, and makes the errors normal.
         lane_density(h, data, theta, student, value_only, room, latent, noise)
         copy_into(latent, room[LOG_SCALES])
-        errors = np.int64(NOT_STUDENT)
+        errors = at_run_time(NOT_STUDENT)
         value = residual_density(h, data, theta, errors, gradient, room, noise)
     log_jacobian = _factorise(sites, data, theta, room)
     whiten(factor, h, u)

@@ -147,5 +147,5 @@ def continue_var(
         row = np.column_stack([y, row[:, : -count - 1], row[:, -1]])
         steps.append((y, h))
     dims = ("path", "time", "series")
-    y, h = np.moveaxis(steps, 0, 2)
-    return xr.Dataset({"y": (dims, y), "h": (dims, h)}, {"series": names})
+    values, paths = np.moveaxis(np.array(steps), 0, 2)
+    return xr.Dataset({"y": (dims, values), "h": (dims, paths)}, {"series": names})

@@ -20,9 +20,9 @@ _MIN_SIZE_PER_CHAIN = 100
 def watched_draws(posterior: xr.Dataset) -> dict[str, np.ndarray]:
     """Return the draws of every parameter, and of evenly spaced points of each continuous path."""
     parameters = parameter_names(posterior)
-    watched = {}
-    for name in parameters:
-        elements = list(scalar_draws(posterior, [name]))
+    watched: dict[str, np.ndarray] = {}
+    for parameter in parameters:
+        elements = list(scalar_draws(posterior, [parameter]))
         watched |= dict(elements[:: -(-len(elements) // _MOST_ELEMENTS) or 1])
     for name, variable in posterior.data_vars.items():
         if name not in parameters and variable.dtype.kind == "f":

@@ -60,13 +60,14 @@ def choose_steps(model: pm.Model, step: Any) -> tuple[pm.Model, list[Any]]:
         return _noncentred(model), []
     reading = read(model)
     special = {x: make for x in reading.free if (make := _special_step(reading, x))}
+    skipped = [*special, *(size_behind(reading, x) for x in special)]
     blocks, reasons = [], dict(reading.faults)
     # The ready-made models have their own steps, and would only pay for the search.
     description = read_description(model) or {"kind": "var"}
     searches = step in ("auto", "joint") and (
         description["kind"] == "var" or "extended" in description
     )
-    for block in find_blocks(reading, list(special)) if searches and reading.paths else ():
+    for block in find_blocks(reading, skipped) if searches and reading.paths else ():
         try:
             blocks.append(GaussianBlock([x.variables[-1].name for x in block.parts], model=model))
         except UnsupportedModelError as reason:

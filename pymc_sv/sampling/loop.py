@@ -159,7 +159,7 @@ class Loop:
             "sampling_time": seconds,
             "tuning_steps": self._tune,
         }
-        groups = {"posterior": posterior, "sample_stats": statistics}
+        groups: dict[str, Any] = {"posterior": posterior, "sample_stats": statistics}
         datasets = {name: xr.Dataset(x, coords, attrs) for name, x in groups.items()}
         data = pm.to_inference_data(prior={"placeholder": np.zeros(1)}, model=model)
         for name in ("observed_data", "constant_data"):

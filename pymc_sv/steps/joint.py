@@ -55,7 +55,7 @@ class JointSampler(PathStep):
         from pymc_sv.steps.panel import PanelSampler
 
         model = kwargs.get("model") or Model.get_context(error_if_none=False)
-        given = args[0] if args else kwargs.get("vars")
+        given: Any = args[0] if args else kwargs.get("vars")
         # PyMC adds "blocked" to the arguments that it pickles.
         if cls is JointSampler and model is not None and "blocked" not in kwargs:
             several = isinstance(given, list | tuple) and len(given) > 1

@@ -53,7 +53,7 @@ class PanelSampler(JointSampler):
         self._aliases = [
             name
             for name, x in parts.items()
-            if member.count == 1
+            if member.width == 1
             and not others
             and x is not None
             and depends_on(x, self.binding.reading.free)

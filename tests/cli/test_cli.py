@@ -162,5 +162,5 @@ def test_ctrl_c_keeps_the_finished_fit_and_the_draws(prices, monkeypatch, capsys
 
 
 def test_the_help_and_the_import_load_nothing_heavy():
-    code = "import sys, pymc_sv, pymc_sv.cli.main; sys.exit(bool({'numpy', 'pymc'} & set(sys.modules)))"
+    code = "import sys, pymc_sv.cli.main; sys.exit(bool({'numpy', 'pymc'} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

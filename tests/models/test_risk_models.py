@@ -90,10 +90,17 @@ def test_a_realised_variance_informs_only_later_days(data, trace):
     assert abs(noisy - sv.log_likelihood(trace)) < 4 * noisy.se
 
 
-def test_forecasts_are_skewed_and_evidence_works(trace):
+def test_forecasts_are_skewed(trace):
     future = get_group(sv.forecast(trace, 30, random_seed=1), "predictions")
     assert stats.skew((future["y"] * np.exp(-future["h"] / 2)).values.ravel()) < -0.2
-    assert np.isfinite(sv.marginal_likelihood(trace, random_seed=1).log_marginal_likelihood)
+
+
+@pytest.mark.slow
+def test_the_two_estimates_of_the_evidence_agree(trace):
+    first, second = (
+        sv.marginal_likelihood(trace, method=x, random_seed=1) for x in ("importance", "chib")
+    )
+    assert abs(first.value - second.value) < 4 * np.hypot(first.se, second.se)
 
 
 def test_wrong_units_of_realised(data):

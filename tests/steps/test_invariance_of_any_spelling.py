@@ -71,8 +71,8 @@ def slow(*case):
     "path, likelihood",
     [
         (spellings.scan_of_shocks, offset),
-        (spellings.student_shocks, student),
-        (spellings.level_outside, skewed),
+        slow(spellings.student_shocks, student),
+        slow(spellings.level_outside, skewed),
         slow(spellings.second_order, leverage),
         slow(spellings.moving_phi, floor),
         slow(spellings.ours, smoothed),
@@ -85,7 +85,14 @@ def test_the_joint_sampler(path, likelihood):
     assert_invariant(world(path, likelihood), joint, length=25)
 
 
+@pytest.mark.slow
 def test_power_a_tempered_term_fails(monkeypatch):
     add_to = terms.Terms.add_to
-    monkeypatch.setattr(terms.Terms, "add_to", lambda *given: 0.6 * add_to(*given))
+
+    def tempered(self, work, *given):
+        total = add_to(self, own := np.zeros(work.shape), *given)
+        work += 0.5 * own
+        return 0.5 * total
+
+    monkeypatch.setattr(terms.Terms, "add_to", tempered)
     assert failures(geweke_statistics(world(spellings.level_outside, skewed), joint, length=25))

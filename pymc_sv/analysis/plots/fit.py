@@ -47,6 +47,7 @@ def plot_pit(
     low, high = np.array(stats.binom.interval(0.95, pit.size, 1 / bins)) * bins / pit.size
     ax.axhspan(low, high, color=ACCENT, alpha=0.2, lw=0, label="95% range if uniform")
     ax.set(
+        title="Calibration of one-step forecasts",
         xlabel="probability integral transform",
         ylabel="density",
         xlim=(0, 1),
@@ -76,7 +77,11 @@ def plot_residuals(
         expected = stats.norm.ppf((np.arange(scores.size) + 0.5) / scores.size)
         ax.axline((0, 0), slope=1, color=MUTED, lw=1)
         ax.plot(expected, np.sort(scores), ".", color=MAIN, ms=3)
-        ax.set(xlabel="normal quantile", ylabel="residual quantile")
+        ax.set(
+            title="Residuals against the normal",
+            xlabel="normal quantile",
+            ylabel="residual quantile",
+        )
         return ax
     lags = np.arange(1, min(30, scores.size - 1) + 1)
     for values, label, colour, offset in (
@@ -87,7 +92,12 @@ def plot_residuals(
         ax.bar(lags + offset, covariance[lags] / covariance[0], 0.4, color=colour, label=label)
     limit = 1.96 / np.sqrt(scores.size)
     ax.axhspan(-limit, limit, color=ACCENT, alpha=0.15, lw=0, label="95% range if independent")
-    ax.set(xlabel="lag", ylabel="autocorrelation", ylim=1.5 * np.array(ax.get_ylim()))
+    ax.set(
+        title="Dependence left in the residuals",
+        xlabel="lag, in periods",
+        ylabel="autocorrelation",
+        ylim=1.5 * np.array(ax.get_ylim()),
+    )
     ax.legend(frameon=False, ncols=3, loc="upper center", fontsize="small")
     return ax
 
@@ -125,6 +135,6 @@ def plot_prior_posterior(
         zorder=3,
     )
     ax.hist(draws, 40, range=(low, high), density=True, color=MAIN, alpha=0.7, label="posterior")
-    ax.set(xlabel=var_name, ylabel="density")
+    ax.set(title=f"Prior and posterior of {var_name}", xlabel=var_name, ylabel="density")
     ax.legend(frameon=False)
     return ax

@@ -42,7 +42,11 @@ def plot_autocorrelation(
     for label, covariance in curves.items():
         ax.plot(covariance / covariance[0], label=plain(label))
     ax.axhline(0, color=MUTED, lw=0.8)
-    ax.set(xlabel="lag, in stored draws", ylabel=f"autocorrelation of {var_name}")
+    ax.set(
+        title="Memory of the chains",
+        xlabel="lag, in stored draws",
+        ylabel=f"autocorrelation of {var_name}",
+    )
     ax.legend(frameon=False)
     return ax
 
@@ -64,7 +68,11 @@ def plot_efficiency(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     ax.bar_label(
         bars, [f"{value:,.0f}" if value >= 10 else f"{value:.2g}" for value in least], padding=3
     )
-    ax.set(xlabel="least effective draws per second", xlim=(least.min() / 3, least.max() * 3))
+    ax.set(
+        title="Speed of the samplers",
+        xlabel="least effective draws per second",
+        xlim=(least.min() / 3, least.max() * 3),
+    )
     return ax
 
 
@@ -91,6 +99,6 @@ def plot_log_weights(idata: Trace, *, ax: Axes | None = None) -> Axes:
         color=ACCENT,
         label=f"normal, sd {values.std():.2f}",
     )
-    ax.set(xlabel="log weight", ylabel="density")
+    ax.set(title="Error of the mixture", xlabel="log weight", ylabel="density")
     ax.legend(frameon=False)
     return ax

@@ -38,7 +38,7 @@ class ColumnUpdate(Update):
         self._companions = [_companion(target, state, j) for j in range(target.factors)]
         self._means = _mean_positions(target, state)
 
-    def __call__(self, target: FactorTarget, state: FactorState, chain: Chain) -> None:  # type: ignore[override]
+    def __call__(self, target: FactorTarget, state: FactorState, chain: Chain) -> None:
         """Make the moves. The factors' law must be that of ``state``."""
         self._value = target.law.decompose() + target.log_prior(state.w, state.loadings)
         free, is_used = target.free, target.free | (target.fixed != 0)
@@ -53,7 +53,7 @@ class ColumnUpdate(Update):
                 self._mix(target, state, chain, j, k, (ratio, -1 / ratio))
         for j in range(target.factors) if self._means.size else ():
             self._shift(target, state, chain, j)
-        for j in np.flatnonzero(~target.fixed.any(axis=0)):
+        for j in np.flatnonzero(~target.fixed.any(axis=0)).tolist():
             self._scale(target, state, chain, j)
         self._move_shared(target, state, chain)
 
@@ -71,7 +71,8 @@ class ColumnUpdate(Update):
     def _mix(
         self, target: FactorTarget, state: FactorState, chain: Chain, j: int, k: int, way: Any
     ) -> None:
-        law, loadings, tried = target.law, state.loadings.copy(), {}
+        law, loadings = target.law, state.loadings.copy()
+        tried: dict[str, Any] = {}
 
         def mixing(step: float) -> Floats:
             cosine, sine = (math.cos(step), math.sin(step)) if way[0] * way[1] else (1.0, step)
@@ -90,7 +91,8 @@ class ColumnUpdate(Update):
 
     def _shift(self, target: FactorTarget, state: FactorState, chain: Chain, j: int) -> None:
         """Move the means along a column."""
-        law, panel, tried = target.law, target.panel, {}
+        law, panel = target.law, target.panel
+        tried: dict[str, Any] = {}
         linear, column = (
             law.linear,
             np.concatenate([law.information[j, :j], law.information[j:, j]]),
@@ -159,7 +161,7 @@ class ColumnUpdate(Update):
         for position in range(state.w.size):
             unit = np.arange(state.w.size) == position
             state.w = state.w + self._wander(("w", position), chain, of_w) * unit
-        for position in panel.shared:
+        for position in panel.shared.tolist():
             unit = np.arange(state.z.size) == position
             state.z = state.z + self._wander(("z", position), chain, of_z) * unit
             state.theta = panel.parameters(state.z)[0]

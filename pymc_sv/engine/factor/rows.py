@@ -22,7 +22,7 @@ class RowUpdate(Update):
     def __init__(self, lane_update: LaneUpdate, series: int) -> None:
         self._lanes, self._strides = lane_update, np.ones(series)
 
-    def __call__(self, target: FactorTarget, state: FactorState, chain: Chain) -> None:  # type: ignore[override]
+    def __call__(self, target: FactorTarget, state: FactorState, chain: Chain) -> None:
         """Run the sweep."""
         panel, sites, tally = target.panel, self._lanes.sites, self._lanes.tally
         assert panel.noise is not None

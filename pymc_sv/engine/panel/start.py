@@ -51,8 +51,9 @@ def start_lanes(
     state.h[noiseless] = mode.h[noiseless]
     lanes, shared = LaneUpdate(panel, sites, bowls), panel.shared
     blocks = np.array_split(np.arange(shared.size), -(-shared.size // _BLOCK_SIZE) or 1)
+    unused = np.empty(0)
     laplaces = [
-        Laplace(mode.z, shared[x], np.linalg.inv(precision[np.ix_(x, x)]), *[np.empty(0)] * 3)
+        Laplace(mode.z, shared[x], np.linalg.inv(precision[np.ix_(x, x)]), unused, unused, unused)
         for x in blocks
     ]
     return lanes, SharedUpdate(lanes, laplaces, zeros.shape) if shared.size else None

@@ -17,7 +17,9 @@ from pymc_sv.kernels import lanes
 from pymc_sv.kernels.jit import Floats
 from pymc_sv.kernels.layout import EXTRAS, LOG_PRIOR
 
-_DEGREES_OF_FREEDOM, _STAY_CHANCE, _MOST_MOVES = 6, 0.12, 8
+_DEGREES_OF_FREEDOM, _STAY_CHANCE, _MOST_MOVES = 5, 0.12, 8
+# A lane whose independence moves pass this often takes a random-walk move only now and then.
+_SOUND_RATE, _WALK_SHARE = 0.6, 0.2
 # While tuning, the likelihoods are pictured afresh once in so many sweeps.
 _PICTURE_EVERY = 8
 
@@ -38,7 +40,8 @@ class LaneUpdate(Update):
         self.sites, self.bowls = sites, bowls
         self.tally = np.zeros((panel.count, lanes.TALLY_COLUMNS))
         self.tally[:, lanes.ROUGHNESS] = 5.0
-        self._walk, self._rate, self._moves = np.ones((panel.count, 1, 1)), 0.6, 2
+        self._walk, self._rates = np.ones((panel.count, 1, 1)), np.full(panel.count, 0.6)
+        self._moves = np.full(panel.count, 2)
         self._frames: dict[Any, LocalFrame] = {}
 
     def frame_at(self, panel: Panel, z: Floats) -> LocalFrame:
@@ -70,13 +73,14 @@ class LaneUpdate(Update):
             chosen = np.arange(panel.count), tally[:, lanes.CHOSEN].astype(int)
             state.z, state.theta = state.z.copy(), thetas[chosen]
             state.z[panel.local] = local[chosen]
-        _, path_rate, leaps, _, successes, _ = tally.mean(axis=0)
-        chain.report("path_accept", path_rate)
-        chain.report("n_leapfrog", leaps)
+        means = tally.sum(axis=0) / panel.count
+        chain.report("path_accept", means[lanes.PATH_RATE])
+        chain.report("n_leapfrog", means[lanes.LEAPS])
         if panel.local.size:
-            chain.report("parameter_accept", successes / self._moves)
+            rates = tally[:, lanes.MAIN_RATE] / self._moves
+            chain.report("parameter_accept", rates.sum() / panel.count)
             if chain.tuning:
-                self._adapt(panel, state, chain, successes / self._moves)
+                self._adapt(panel, state, chain, rates)
 
     def _candidates(self, panel: Panel, state: State, chain: Chain) -> tuple[Floats, Floats]:
         frame, (count, size), rng = (
@@ -86,7 +90,7 @@ class LaneUpdate(Update):
         )
         present, v = (
             state.z[panel.local][:, None],
-            rng.standard_normal((count, self._moves + 1, size)),
+            rng.standard_normal((count, self._moves.max() + 1, size)),
         )
         step = self._walk * (v[:, :1] @ frame.root) / math.sqrt(size)
         v *= np.sqrt(_DEGREES_OF_FREEDOM / rng.chisquare(_DEGREES_OF_FREEDOM, (*v.shape[:2], 1)))
@@ -96,14 +100,18 @@ class LaneUpdate(Update):
         v, log_jacobian = frame.whiten(local)
         decay = np.log1p((v * v).sum(axis=2) / _DEGREES_OF_FREEDOM)
         thetas[..., lanes.LOG_PROPOSAL] = -0.5 * (_DEGREES_OF_FREEDOM + size) * decay - log_jacobian
+        skipped = np.arange(thetas.shape[1]) > self._moves[:, None] + 1
+        if not chain.tuning:
+            skipped[:, 1] = (self._rates > _SOUND_RATE) & (rng.random(count) > _WALK_SHARE)
+        thetas[skipped, LOG_PRIOR] = -np.inf
         return local, thetas
 
-    def _adapt(self, panel: Panel, state: State, chain: Chain, rate: float) -> None:
+    def _adapt(self, panel: Panel, state: State, chain: Chain, rates: Floats) -> None:
         sweeps, bowls = chain.tuned_sweeps, self.bowls
         self._walk[:, 0, 0] *= np.exp(0.3 * chain.gain() * (self.tally[:, lanes.WALK_RATE] - 0.25))
-        self._rate += 0.1 * chain.gain() * (rate - self._rate)
-        moves = math.log(_STAY_CHANCE) / math.log1p(-min(max(self._rate, 0.01), 0.99))
-        self._moves = min(max(round(moves), 2), _MOST_MOVES)
+        self._rates += 0.1 * chain.gain() * (rates - self._rates)
+        moves = math.log(_STAY_CHANCE) / np.log1p(-np.clip(self._rates, 0.01, 0.99))
+        self._moves = np.clip(np.round(moves), 2, _MOST_MOVES).astype(int)
         if sweeps % _PICTURE_EVERY == 0 or sweeps < 2 * _PICTURE_EVERY:
             weight = 2.5 / (sweeps / _PICTURE_EVERY + 5)
             picture(panel, state, self.sites, bowls, weight)
@@ -159,9 +167,10 @@ class SharedUpdate(Update):
     """Moves the shared coordinates, a few at a time, and all else follows them."""
 
     def __init__(self, lanes: LaneUpdate, laplaces: list[Laplace], shape: tuple[int, ...]) -> None:
-        self._frame: Any = _Carried(lanes, shape)
+        frame: Any = _Carried(lanes, shape)
+        self._frame = frame
         self._blocks = [
-            IndependenceUpdate(self._frame, Independence(x), "shared_accept") for x in laplaces
+            IndependenceUpdate(frame, Independence(x), "shared_accept") for x in laplaces
         ]
 
     def __call__(self, target: Panel, state: State, chain: Chain) -> None:
