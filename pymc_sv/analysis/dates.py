@@ -76,8 +76,8 @@ def periods_per_year(index: pd.Index) -> float:
     count = (len(index) - 1) / ((index[-1] - index[0]) / pd.Timedelta(days=365.25))
     days = index.normalize().unique()
     if count > 200:
-        trading_days = 365 if np.mean(days.dayofweek == 5) > 0.07 else 252
+        trading_days = 365 if np.mean(days.day_of_week == 5) > 0.07 else 252
         # A market that opens on Sunday evening has five days, not six.
-        per_day = len(index) / max(np.sum((days.dayofweek != 6) | (trading_days == 365)), 1)
+        per_day = len(index) / max(np.sum((days.day_of_week != 6) | (trading_days == 365)), 1)
         count = trading_days * max(per_day, 1)
     return float(next((x for x in (1, 2, 4, 12, 52, 252, 365) if abs(count / x - 1) < 0.06), count))

@@ -64,7 +64,7 @@ def read_grid(path: Path, encoding: str | None, sheet: str | None) -> Grid:
         if refusal:
             raise refusal
         text = _decode(content, encoding)
-        is_garbled = not encoding and re.search("[\x80-\xff\ufffd]{3}", text[:2000]) is not None
+        is_garbled = not encoding and _is_garbled(content[:5000], text[:5000])
         return _text_grid(text)._replace(is_garbled=is_garbled)
     options = {"sheet_name": None, "header": None, "dtype": object, "keep_default_na": False}
     try:
@@ -89,6 +89,12 @@ def read_grid(path: Path, encoding: str | None, sheet: str | None) -> Grid:
     if is_parquet:
         check_size("cells", shape.num_rows * shape.num_columns, containers.MOST_CELLS)
     return _workbook_grid(sheets, sheet)
+
+
+def _is_garbled(content: bytes, text: str) -> bool:
+    """Tell whether a text was decoded by a guess that gave runs of odd letters."""
+    is_unicode = b"\x00" in content or "\ufffd" not in content.decode(errors="replace")[:-3]
+    return not is_unicode and re.search(r"[^\x00-\x7f]{2}", text) is not None
 
 
 def _decode(content: bytes, encoding: str | None) -> str:

@@ -164,7 +164,9 @@ def without_repeated_hour(dates: pd.DatetimeIndex) -> pd.DatetimeIndex:
     hour, usual = pd.Timedelta(hours=1), steps.median()
     back = (steps <= pd.Timedelta(0)).to_numpy()
     when = dates[::order][back]
-    is_autumn_night = (when.hour <= 3) & (when.dayofweek == 6) & when.month.isin([3, 4, 9, 10, 11])
+    is_autumn_night = (
+        (when.hour <= 3) & (when.day_of_week == 6) & when.month.isin([3, 4, 9, 10, 11])
+    )
     if not (usual <= hour and is_autumn_night.all() and (steps[back] > -hour).all()):
         return dates
     if when.year.has_duplicates:

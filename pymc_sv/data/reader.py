@@ -21,6 +21,7 @@ _PLAINLY_PERCENT = 0.25
 # A three-for-two split is a log return of -40.5%.
 _ABSURD, _MOST_NOTICES = 35.0, 8
 _CODES = (-66, -77, -88, -99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -99999, -999999)
+_GARBLED = "the text is not UTF-8, so pass encoding=, such as 'gbk', 'cp932' or 'cp1251'"
 _SOURCE_OPTIONS = ("dayfirst", "date_format", "decimal", "encoding", "sheet")
 
 
@@ -165,11 +166,11 @@ def _opened(path: Any, given: dict[str, Any]) -> Iterator[tuple[Source, Callable
         source = Source(file, {name: given.get(name) for name in _SOURCE_OPTIONS}, notices)
         yield source, convert
     except ValueError as error:
-        hint = " The text is not UTF-8: pass encoding=, such as 'gbk', 'cp932' or 'cp1251'."
+        hint = f" Also, {_GARBLED}."
         raise ValueError(
             f"{file.name}: {error}{hint * bool(source and source.is_garbled)}"
         ) from None
-    if notices := list(dict.fromkeys(notices)):
+    if notices := list(dict.fromkeys(notices + [_GARBLED] * source.is_garbled)):
         notices.sort(key=lambda text: "split" not in text)
         more = f"; and {len(notices) - _MOST_NOTICES} more" * (len(notices) > _MOST_NOTICES)
         warn(f"{file.name}: {'; '.join(notices[:_MOST_NOTICES])}{more}.")
@@ -261,7 +262,8 @@ def _in_time_order(rows: pd.DataFrame, duplicates: str | None, notices: list[str
         lines = " and ".join(map(str, rows.loc[date, "line"].iloc[:2]))
         raise ValueError(
             f"lines {lines} have the duplicate date {date:%Y-%m-%d} and different values. Keep "
-            "one with duplicates='first' or duplicates='last'."
+            "one with duplicates='first' or duplicates='last'; or if the rows are of several "
+            "assets, add a column that names them."
         )
     rows = rows[~rows.index.duplicated(keep=duplicates or "first")]
     if not (rows.index.is_monotonic_increasing or rows.index.is_monotonic_decreasing):

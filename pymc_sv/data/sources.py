@@ -1,6 +1,7 @@
 """The series that a file holds, in columns, in long form, or in tables side by side."""
 
 import re
+import unicodedata
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -28,6 +29,19 @@ class Candidate(NamedTuple):
     table: int
     column: int
     asset: str | None = None
+
+
+def _spelt_alike(codes: np.ndarray, names: Any, dates: pd.Index) -> tuple[np.ndarray, Any]:
+    """Join names that differ only in case, form or a full stop, if they share no date."""
+    keys = [unicodedata.normalize("NFKC", str(x)).casefold().rstrip(".") for x in names]
+    groups, distinct = pd.factorize(np.array(keys))
+    if (
+        len(distinct) == len(names)
+        or pd.MultiIndex.from_arrays([groups[codes], dates]).has_duplicates
+    ):
+        return codes, names
+    commonest = pd.Series(np.bincount(codes)).groupby(groups).idxmax()
+    return groups[codes], names[commonest]
 
 
 class Source:
@@ -103,7 +117,7 @@ class Source:
                 table.rows[0].cells
             ):
                 continue
-            codes, names = pd.factorize(self._cells(0, column))
+            codes, names = _spelt_alike(*pd.factorize(self._cells(0, column)), dates)
             if len(names) == 1 and column in named and not dates.has_duplicates:
                 return None
             repeats = pd.MultiIndex.from_arrays([codes, dates]).duplicated().mean()

@@ -56,7 +56,9 @@ def check_prior_names(priors: Mapping[str, Any], known: Collection[str]) -> None
 def declare(name: str, prior: Any, dims: str | tuple[str, ...] | None = None) -> Any:
     """Add a parameter to the model on the context stack, and return it or its fixed value."""
     model = pm.modelcontext(None)
-    shape = tuple(len(model.coords[x]) for x in ((dims,) if isinstance(dims, str) else dims or ()))
+    # register_rv would take a string's letters for dimensions.
+    dims = (dims,) if isinstance(dims, str) else dims
+    shape = tuple(len(model.coords[x]) for x in dims or ())
     if _is_distribution(prior):
         if prior.name is not None:
             raise ValueError(

@@ -140,7 +140,7 @@ def test_the_repeated_autumn_hour_fits_and_forecasts(short):
 def test_seasons_and_volatility_regressors_are_recovered_and_continued():
     dates = pd.bdate_range("2016-01-04", periods=1000)
     news = pd.DataFrame({"news": np.random.default_rng(0).random(1000) < 0.2}, dates, dtype=float)
-    offset = 1.2 * news["news"] + 1.0 * (dates.dayofweek == 0)
+    offset = 1.2 * news["news"] + 1.0 * (dates.day_of_week == 0)
     y = sv.simulate(dates, rho=-0.5, random_seed=1)["y"] * np.exp(offset / 2)
     trace = sv.fit(
         y, leverage=True, season="weekday", volatility_regressors=news, **SMALL | {"draws": 600}

@@ -154,7 +154,10 @@ def test_ctrl_c_keeps_the_finished_fit_and_the_draws(prices, monkeypatch, capsys
         return note(board, chain, made)
 
     monkeypatch.setattr(Board, "note", interrupt)
+    # A test run in the background starts with Ctrl-C ignored.
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     assert main(command) == 130
+    signal.signal(signal.SIGINT, previous)
     (partial,) = Path().glob("*-partial.nc")
     assert partial.name in capsys.readouterr().err
     assert sv.load_trace(partial).posterior.sizes["draw"] == 40

@@ -82,7 +82,7 @@ def test_many_assets(tmp_path, layout, count):
     else:
         frame.to_csv(path)
     assert_read(sv.read_frame(path), frame)
-    assert_read(sv.read_returns(path, "BB").to_frame(), frame[["BB"]])
+    assert_read(sv.read_returns(path, "BB").to_frame("BB"), frame[["BB"]])
 
 
 @pytest.mark.parametrize(
@@ -174,3 +174,10 @@ def test_a_damaged_table_is_read_or_refused(tmp_path_factory, changes, delimiter
         assert str(error).startswith("fuzz: ") and str(error).endswith("."), error
     else:
         assert not np.isinf(frame.to_numpy()).any() and frame.index.is_monotonic_increasing
+
+
+def test_an_asset_spelt_two_ways_is_one(tmp_path):
+    long = (frame := prices(30)).reset_index().melt("date", var_name="ticker")
+    long.loc[3, "ticker"] = "aa."
+    long.to_csv(tmp_path / "a", index=False)
+    assert_read(sv.read_frame(tmp_path / "a"), frame)

@@ -100,7 +100,7 @@ def test_the_two_estimates_of_the_evidence_agree(trace):
     first, second = (
         sv.marginal_likelihood(trace, method=x, random_seed=1) for x in ("importance", "chib")
     )
-    assert abs(first.value - second.value) < 4 * np.hypot(first.se, second.se)
+    assert abs(first.log_evidence - second.log_evidence) < 4 * np.hypot(first.se, second.se)
 
 
 def test_wrong_units_of_realised(data):
