@@ -5,6 +5,7 @@ import os
 import re
 import sys
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -103,3 +104,9 @@ def publish(page: str, marker: str, rows: list[dict[str, Any]]) -> None:
                 flags=re.S,
             )
         )
+
+
+def run_chosen(*parts: Callable[[], None]) -> None:
+    """Run the parts that the command line names; all of them if it names none."""
+    for part in [x for x in parts if x.__name__ in sys.argv] or parts:
+        part()

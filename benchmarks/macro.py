@@ -1,13 +1,12 @@
 """Trend inflation, drifting coefficients and VARs, beside pm.sample on the same model."""
 
-import sys
 import time
 
 import numpy as np
 import pymc as pm
 
 import pymc_sv as sv
-from benchmarks.common import QUIET, publish, short, table, timed_chain
+from benchmarks.common import QUIET, publish, run_chosen, short, table, timed_chain
 from benchmarks.many import sizes_of
 from pymc_sv._compat import get_group
 from tests import macro
@@ -61,6 +60,4 @@ def large() -> None:
 
 
 if __name__ == "__main__":
-    if "large" not in sys.argv:
-        main()
-    large()
+    run_chosen(main, large)

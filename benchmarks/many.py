@@ -1,6 +1,5 @@
 """Panels and the factor model. Name parts on the command line to run only those."""
 
-import sys
 import time
 
 import numpy as np
@@ -9,7 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 import pymc_sv as sv
-from benchmarks.common import QUIET, publish, short, table
+from benchmarks.common import QUIET, publish, run_chosen, short, table
 from pymc_sv._compat import effective_size, get_group, r_hat
 
 LENGTH = 1000
@@ -134,6 +133,4 @@ def stocks(held_out: int = 20) -> None:
 
 
 if __name__ == "__main__":
-    for part in (panels, currencies, stocks):
-        if part.__name__ in sys.argv or not {"panels", "currencies", "stocks"} & set(sys.argv):
-            part()
+    run_chosen(panels, currencies, stocks)

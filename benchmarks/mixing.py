@@ -6,7 +6,16 @@ from itertools import product
 import numpy as np
 
 import pymc_sv as sv
-from benchmarks.common import inefficiencies, publish, returns, series, short
+from benchmarks.common import (
+    QUIET,
+    effective_sizes,
+    inefficiencies,
+    publish,
+    returns,
+    run_chosen,
+    series,
+    short,
+)
 
 SAMPLERS = {
     "Centred": partial(sv.MixtureFFBS, parameters="centred"),
@@ -45,7 +54,7 @@ def heavy_tails() -> None:
         found = inefficiencies(
             sv.build_model(series("sp500"), errors=errors, leverage=leverage),
             sv.JointSampler,
-            10_000,
+            4000,
         )
         rows.append(
             {
@@ -72,7 +81,32 @@ def grid() -> None:
     publish("performance.md", "grid", rows)
 
 
+def seasons_and_zeros() -> None:
+    """Fit the season within the day, and thinly traded stocks."""
+    rows = []
+    for label, prefix in (("AAPL, 15 minutes", "aapl"), ("EUR/USD, hourly", "eurusd")):
+        model = sv.build_model(returns(prefix).iloc[-5000:], season="time of day")
+        trace = sv.sample(model, chains=1, tune=500, keep_path="summary", **QUIET)
+        effects = np.exp(trace.posterior["seasonal"].mean(("chain", "draw")).to_series() / 2)
+        ends = {"Wildest": effects.idxmax(), "Calmest": effects.idxmin()}
+        rows.append(
+            {"Last 5,000 returns": label}
+            | {name: f"{time}, × {effects[time]:.2f}" for name, time in ends.items()}  # noqa: RUF001
+            | {"Worst inefficiency": short(1000 / min(effective_sizes(trace).values()))}
+        )
+    publish("models.md", "seasons", rows)
+    rows = []
+    for prefix in ("thin_sif", "thin_mays"):
+        found = sv.summary(sv.fit(returns(prefix), zeros="no_trade", cores=1, **QUIET))
+        rows.append(
+            {"Stock": prefix[5:].upper(), "zero_chance": f"{found.loc['zero_chance', 'mean']:.2f}"}
+            | {
+                "Worst R-hat": f"{found['r_hat'].max():.3f}",
+                "Least ESS": short(found["ess_bulk"].min()),
+            }
+        )
+    publish("performance.md", "thin", rows)
+
+
 if __name__ == "__main__":
-    hard_series()
-    heavy_tails()
-    grid()
+    run_chosen(hard_series, heavy_tails, seasons_and_zeros, grid)

@@ -10,7 +10,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import pymc_sv as sv
-from benchmarks.common import ROOT, publish, returns, short, table
+from benchmarks.common import ROOT, publish, returns, run_chosen, short, table
 
 # Run in a new process. It times the package's own stages by wrapping them.
 DEFAULT_FIT = """
@@ -180,6 +180,4 @@ def larger_jobs() -> None:
 
 
 if __name__ == "__main__":
-    default_fit()
-    sweep_times()
-    larger_jobs()
+    run_chosen(default_fit, sweep_times, larger_jobs)

@@ -18,7 +18,7 @@ from pymc_sv.models.priors import describe_prior
 from pymc_sv.models.spec import read_description
 from pymc_sv.models.univariate import build_model
 from pymc_sv.options import STEP_NAMES, choice, whole_number
-from pymc_sv.sampling.run import split_options
+from pymc_sv.sampling.run import split_options, whole
 from pymc_sv.sampling.sampler import Sampler
 from pymc_sv.series import as_frame
 
@@ -140,5 +140,5 @@ def fit_series(
         else:
             _workspace.sampler.take_data(fresh)
         _workspace.key = key
-        result = then(_workspace.sampler.run(random_seed=seed, **options))
+        result = then(whole(_workspace.sampler.run(random_seed=seed, **options), **options))
     return result, list(dict.fromkeys(str(w.message) for w in caught if w.category is UserWarning))

@@ -35,7 +35,7 @@ from pymc_sv.models.univariate import build_model
 from pymc_sv.options import whole_number
 from pymc_sv.sampling.choose import STEPS
 from pymc_sv.sampling.compare import compare_samplers
-from pymc_sv.sampling.run import fit, sample
+from pymc_sv.sampling.run import fit, sample, whole
 
 Result = tuple[pd.DataFrame, str, Output]
 
@@ -118,14 +118,15 @@ def run_fit(arguments: Namespace) -> Result:
         model = build_factor_model(y, arguments.factors, **options)
     else:
         model = build_model(y, **options)
-    sampling = {"draws": 1000, "chains": 4} | _sampling(arguments)
+    sampling = _sampling(arguments)
     trace = sample(model, arguments.step, keep_path=arguments.keep_path, **sampling)
     posterior = get_group(trace, "posterior").assign_attrs({SERIES_NAME: name})
     set_group(trace, "posterior", posterior)
-    if (made := _count(trace)) < sampling["draws"] * sampling["chains"]:
+    try:
+        output.write(".nc", partial(save_trace, whole(trace, **sampling)))
+    except KeyboardInterrupt as interrupt:
         path = output.write_beside(".nc", "-partial", partial(save_trace, trace))
-        raise KeyboardInterrupt(f"The {made} draws so far are in {path}; no other file changed.")
-    output.write(".nc", partial(save_trace, trace))
+        raise KeyboardInterrupt(f"{interrupt} They are in {path}.".strip()) from None
     table = (
         variance_shares(trace).rename(columns=str)
         if has_factors
@@ -134,18 +135,6 @@ def run_fit(arguments: Namespace) -> Result:
     output.write_table("-summary.csv", table.rename_axis("asset") if has_factors else table, name)
     output.write_plot(plot, partial(plot_loadings if has_factors else plot_volatility, trace))
     return table, name, output
-
-
-def _count(trace: Any) -> int:
-    sizes = get_group(trace, "posterior").sizes
-    return sizes["chain"] * sizes["draw"]
-
-
-def _whole_fit(y: pd.Series, **options: Any) -> Any:
-    """Fit, and do not let a comparison go on after Ctrl-C."""
-    if _count(trace := fit(y, **options)) < options.get("draws", 1000) * options.get("chains", 4):
-        raise KeyboardInterrupt
-    return trace
 
 
 def run_batch(arguments: Namespace) -> Result:
@@ -234,7 +223,8 @@ def run_compare(arguments: Namespace) -> Result:
         )
     else:
         fits = {
-            name: _whole_fit(y, **model | MODELS[name], **sampling) for name in arguments.models
+            name: whole(fit(y, **model | MODELS[name], **sampling), **sampling)
+            for name in arguments.models
         }
         table = bayes_factors(fits, random_seed=arguments.seed)
     output.write_table(ending, table, str(y.name))

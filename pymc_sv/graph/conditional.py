@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.tensor.random.op import RandomVariable
 
 from pymc_sv.graph.functions import total_of
 from pymc_sv.graph.model import Reading
@@ -126,10 +125,9 @@ class Viewpoint:
         self.drawn = [
             x
             for x, term in declared
-            if x in reading.untransformed
-            and isinstance(op_of(reading.laws[x]), RandomVariable)
+            if x in reading.free
             and depends_on(term, self.own)
-            and self._is_leaf(x, [other for y, other in declared if y is not x])
+            and reading.can_be_drawn_last(x, [other for y, other in declared if y is not x])
         ]
         self.terms: list[tuple[str, Tensor]] = []
         self.others: list[Tensor] = []
@@ -148,11 +146,6 @@ class Viewpoint:
             elif owner not in self.drawn:
                 self.terms.append((owner.name, self._in_state_directly(owner, term)))
                 self.term_values += [reading.values[owner]] if owner in reading.values else []
-
-    def _is_leaf(self, variable: Tensor, terms: list[Tensor]) -> bool:
-        reading = self.reading
-        in_laws = variable in sources([*reading.laws.values(), *reading.terms])
-        return not in_laws and reading.values[variable] not in sources(terms)
 
     def _in_state_directly(self, owner: Any, term: Tensor) -> Tensor:
         """Rebuild a term on the state, so that it need not run the recursion back and forth."""

@@ -24,7 +24,6 @@ from pymc_sv.graph.nodes import (
     like,
     op_of,
     peel,
-    sources,
     substitute,
 )
 from pymc_sv.graph.observations import Coordinate
@@ -121,11 +120,8 @@ class FactorBinding:
     def _compile_prior(self, terms: list[tuple[Any, Tensor]], point: PointType) -> None:
         """Compile the density of the loadings themselves, whatever transform PyMC gives them."""
         reading, x = self.reading, self._loadings
-        value, waiting = reading.values[x], [reading.laws[x]]
-        behind: set[Tensor] = set()
         usable = {y for y in reading.free if y.dtype == "float64"} - reading.recurrent
-        while new := (sources(waiting) & usable) - behind:
-            behind, waiting = behind | new, [reading.laws[y] for y in new]
+        value, behind = reading.values[x], reading.parents_of(reading.laws[x], usable)
         self._hyper = Coordinates([v for y, v in reading.values.items() if y in behind], point)
         ours = [value, *self._hyper.variables]
         used = [(owner, term) for owner, term in terms if depends_on(term, ours)]

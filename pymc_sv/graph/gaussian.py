@@ -16,7 +16,6 @@ from pymc.blocking import PointType
 from pymc.distributions.continuous import FlatRV
 from pytensor.tensor.math import Dot
 from pytensor.tensor.random.basic import MvNormalRV, NormalRV
-from pytensor.tensor.random.op import RandomVariable
 
 from pymc_sv.graph.affine import QUADRATIC, degree
 from pymc_sv.graph.functions import slope_in_path, total_of
@@ -149,7 +148,9 @@ class Block:
                 continue
             if owner not in reading.laws:
                 yield owner, self.in_state([reading.terms[model.potentials.index(owner)]])[0]
-            elif self._is_imputed(owner, [x for y, x in declared if y is not owner]):
+            elif owner not in self.variables and reading.can_be_drawn_last(
+                owner, [x for y, x in declared if y is not owner]
+            ):
                 self.drawn.append(owner)
             elif owner in reading.data or owner in reading.untransformed:
                 yield owner, self._density(owner)
@@ -163,16 +164,6 @@ class Block:
         scale = path.along(lambda c: pt.switch(c.law.scale > 0, c.scale, np.nan), x)
         noise = (x - path.along(lambda c: c.location, x)) / scale
         return -0.5 * counts * noise**2 - pt.log(abs(scale))
-
-    def _is_imputed(self, owner: Tensor, others: list[Tensor]) -> bool:
-        reading = self.reading
-        is_plain = owner in reading.untransformed and owner not in self.variables
-        return (
-            is_plain
-            and isinstance(op_of(reading.laws[owner]), RandomVariable)
-            and owner not in sources([*reading.laws.values(), *reading.terms])
-            and reading.values[owner] not in sources(others)
-        )
 
     def _density(self, owner: Tensor) -> Tensor:
         reading, seen = self.reading, observation_of(self.reading.laws[owner])

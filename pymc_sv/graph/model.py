@@ -5,7 +5,7 @@ as a function of other stand-ins. Everything else in this package reads those.
 """
 
 import operator
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -16,6 +16,7 @@ from pymc.distributions.distribution import SymbolicRandomVariable
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.op import RandomVariable
 
 from pymc_sv.graph.nodes import (
     Tensor,
@@ -211,6 +212,14 @@ class Graph:
                     fault = error if fault is None or named else fault
         raise fault or UnsupportedModelError("The recursion is not one of shocks.")
 
+    def parents_of(self, expression: Tensor, among: Collection[Tensor]) -> set[Tensor]:
+        """Return those of ``among`` that an expression involves, directly or through their laws."""
+        found: set[Tensor] = set()
+        waiting = [expression]
+        while new := sources(waiting).intersection(among) - found:
+            found, waiting = found | new, [self.laws[x] for x in new]
+        return found
+
     def paths_behind(self, expression: Tensor) -> list[Path]:
         """List the paths whose values reach an expression directly."""
         found = sources([expression], {path.node for path in self.paths})
@@ -292,6 +301,15 @@ class Reading(Graph):
         """The shape of each value variable under the present data."""
         point = self.model.initial_point(random_seed=0)
         return {value: np.shape(point[value.name]) for value in self.values.values()}
+
+    def can_be_drawn_last(self, variable: Tensor, other_terms: Sequence[Tensor]) -> bool:
+        """Tell whether a free variable can be drawn from its law, since nothing depends on it."""
+        return (
+            variable in self.untransformed
+            and isinstance(op_of(self.laws[variable]), RandomVariable)
+            and variable not in sources([*self.laws.values(), *self.terms])
+            and self.values[variable] not in sources(other_terms)
+        )
 
     def data_values(self, variable: Tensor) -> np.ndarray:
         """Return the present data of an observed variable."""

@@ -74,10 +74,7 @@ class LaneParameters:
             if value.dtype == "float64"
             and (point[value.name].size <= _MOST_SHARED or point[value.name].size in counts)
         } - (series | sources(fixed))
-        found: set[Tensor] = set()
-        waiting = [theta]
-        while new := (sources(waiting) & usable) - found:
-            found, waiting = found | new, [reading.laws[x] for x in new]
+        found = reading.parents_of(theta, usable)
         return [value for x, value in reading.values.items() if x in found]
 
     def arrange(self, panel: Panel, point: PointType) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 
 import pymc as pm
 
-from pymc_sv._compat import Trace
+from pymc_sv._compat import Trace, get_group
 from pymc_sv.models.univariate import build_model
 from pymc_sv.sampling.sampler import Sampler
 
@@ -109,3 +109,11 @@ def split_options(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, An
         {name: value for name, value in options.items() if name in MODEL_OPTIONS},
         {name: value for name, value in options.items() if name not in MODEL_OPTIONS},
     )
+
+
+def whole(trace: Trace, draws: int = 1000, chains: int = 4, **_: Any) -> Trace:
+    """Return a trace, unless Ctrl-C cut it short: work that rests on it must then stop too."""
+    sizes = get_group(trace, "posterior").sizes
+    if (made := sizes["chain"] * sizes["draw"]) < draws * chains:
+        raise KeyboardInterrupt(f"A fit had made {made} of its {draws * chains} draws.")
+    return trace
