@@ -121,6 +121,11 @@ def backtest(
             "regressors."
         )
     recipe.check_model(frames)
+    usual = {"order": 1, "components": 1, "state_dependent": False}
+    for name in (name for name, value in usual.items() if kwargs.get(name, value) != value):
+        raise ValueError(f"A backtest needs the quantiles of a first-order path. Drop {name}=.")
+    if kwargs.get("zeros") == "no_trade":
+        raise ValueError("A backtest does not take zeros='no_trade'. Use zeros='missing'.")
     frames = {
         name: as_regressors(x, y.index, instants, name).reset_index(drop=True)
         for name, x in frames.items()

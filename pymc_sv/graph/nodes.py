@@ -15,6 +15,7 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.scalar.basic import Identity, Second
 from pytensor.tensor.basic import ScalarFromTensor, TensorFromScalar
 from pytensor.tensor.shape import Shape, Shape_i, SpecifyShape
+from pytensor.tensor.subtensor import Subtensor
 
 Tensor = Any
 _COPYING_OPS = (ViewOp, SpecifyShape, ScalarFromTensor, TensorFromScalar)
@@ -193,7 +194,19 @@ def evaluate(outputs: Sequence[Any], given: Mapping[Any, Any]) -> list[np.ndarra
     return [value(x) for x in outputs]
 
 
+def _picks_one_each(node: Any) -> bool:
+    """Tell whether a node is x[i] for each draw, which PyTensor 2 gets wrong for a 32-bit i."""
+    core = getattr(node.op, "core_op", None)
+    if not isinstance(core, Subtensor) or len(node.inputs) != 2 or node.inputs[1].ndim != 1:
+        return False
+    return len(core.idx_list) == 1 and not isinstance(core.idx_list[0], slice)
+
+
 def _run(node: Any, inputs: list[Any]) -> list[Any]:
+    if _picks_one_each(node):
+        table, index = inputs
+        rows = np.arange(len(table)) if len(table) > 1 else 0
+        return [table[rows, index]]
     if not hasattr(node.op, "inner_outputs") or isinstance(node.op, CheckAndRaise):
         return perform(node, inputs)
     # An inner graph would otherwise be compiled for this one run.

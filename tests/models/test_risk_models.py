@@ -159,3 +159,9 @@ def test_the_tests_have_their_size_and_some_power():
     for test in (lambda u: shortfall_test(u, 0.05), lambda u: mean_test(u - 0.5)["p"]):
         assert_mean(np.array([[test(rng.random(2000)) < 0.1 for _ in range(1000)]], float), 0.1)
         assert test(rng.random(2000) ** 1.3) < 1e-3
+
+
+@pytest.mark.parametrize("options", [{"components": 2}, {"zeros": "no_trade"}])
+def test_a_backtest_refuses_before_it_fits(data, options):
+    with pytest.raises(ValueError, match=f"A backtest.*{next(iter(options))}="):
+        sv.backtest(data["y"], window=400, **options)
