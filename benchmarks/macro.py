@@ -11,7 +11,7 @@ from benchmarks.many import sizes_of
 from pymc_sv._compat import get_group
 from tests import macro
 
-DRAWS = 2000
+DRAWS = 1500
 
 
 def measure(label: str, model: pm.Model, names: list[str], against_nuts: bool) -> dict[str, str]:
@@ -22,10 +22,10 @@ def measure(label: str, model: pm.Model, names: list[str], against_nuts: bool) -
         size = min(sizes_of(posterior[name].values).min() for name in names)
         return size, size / posterior.attrs["sampling_time"]
 
-    size, rate = least(sv.sample(model, chains=1, draws=DRAWS, **QUIET))
+    size, rate = least(sv.sample(model, chains=1, tune=500, draws=DRAWS, **QUIET))
     row = {"Model": label, "Inefficiency": short(DRAWS / size), "ESS per second": short(rate)}
     if against_nuts:
-        row["Over pm.sample"] = short(rate / least(timed_chain(model, None, 1000))[1])
+        row["Over pm.sample"] = short(rate / least(timed_chain(model, None, 300, 300))[1])
     return row
 
 

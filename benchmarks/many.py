@@ -101,7 +101,7 @@ def stocks(held_out: int = 20) -> None:
     """Fit 8 factors, and judge covariances on the days that were held out."""
     frame = pd.concat([table(f"sp500_stocks_2015_2020_{part}") for part in "ab"], axis=1)
     past, new, start = frame.iloc[:-held_out], frame.iloc[-held_out:].fillna(0), time.time()
-    trace = sv.sample(sv.build_factor_model(past, 8), chains=2, tune=400, draws=600, **QUIET)
+    trace = sv.sample(sv.build_factor_model(past, 8), chains=2, tune=250, draws=350, **QUIET)
     seconds, posterior = time.time() - start, get_group(trace, "posterior")
     common = (posterior["loadings"] ** 2 * np.exp(posterior["factor_h_last"])).sum("factor")
     variances = (common + np.exp(posterior["h_last"])).values

@@ -50,17 +50,19 @@ def hard_series() -> None:
 def heavy_tails() -> None:
     """Run the joint sampler on the S&P 500 with each kind of heavy tail."""
     rows = []
-    for (errors, name), leverage in product([("t", "nu"), ("lognormal", "tau")], (False, True)):
+    for (errors, name), leverage in product(
+        [("t", "nu"), ("lognormal", "tau"), ("skew", "tails")], (False, True)
+    ):
         found = inefficiencies(
             sv.build_model(series("sp500"), errors=errors, leverage=leverage),
             sv.JointSampler,
-            4000,
+            2000,
         )
         rows.append(
             {
                 "Errors": errors,
                 "Leverage": "yes" if leverage else "no",
-                "nu or tau": short(found[name]),
+                "nu, tau or tails": short(found[name]),
                 "Worst": short(max(found.values())),
             }
         )

@@ -133,6 +133,7 @@ def test_batch_and_backtest(assets, capsys):
     assert len(pd.read_csv("out/assets-a-backtest.csv")) == 99
 
 
+@pytest.mark.slow
 def test_a_factor_fit_and_its_portfolio(assets, capsys):
     assert all(
         row["common"] > 0.2 for row in table_of(capsys, "fit", assets, "--factors", "1", *SMALL)

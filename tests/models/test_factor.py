@@ -111,6 +111,7 @@ def test_alignment_undoes_signs_and_order(trace):
         np.testing.assert_array_equal(draws(mixed, name), draws(trace, name))
 
 
+@pytest.mark.slow
 def test_a_restricted_summary_saves_and_forecasts(frame, tmp_path):
     model = sv.build_factor_model(frame, 2, restrict="triangular", priors={"phi": 0.95})
     save_trace(

@@ -63,6 +63,7 @@ def test_the_density_is_that_of_the_series_apart(frame):
     assert model.compile_logp(mode="FAST_COMPILE")(point) == pytest.approx(sum(apart))
 
 
+@pytest.mark.slow
 def test_independent_series_match_their_own_fits_and_forecasts(frame, fitted):
     model, trace = fitted
     future = sv.forecast(trace, 2, model=model, random_seed=1).predictions
@@ -136,6 +137,7 @@ def apart(y):
 
 @pytest.mark.filterwarnings("error:.*is left to")
 @pytest.mark.parametrize("declare", [walks, transposed_ar, summed_shocks, apart])
+@pytest.mark.slow
 def test_other_spellings_get_one_step_and_a_forecast(frame, declare):
     y = frame.to_numpy()[100:]
     with pm.Model() as model:

@@ -130,6 +130,7 @@ def test_days_without_trades(data):
         sv.filter_volatility(fitted)
 
 
+@pytest.mark.slow
 def test_backtests_compare_and_plot(data):
     options = {
         "window": 400,

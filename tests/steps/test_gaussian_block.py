@@ -92,6 +92,7 @@ def test_power_a_wrong_integral_fails(monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:Data in y contains missing")
+@pytest.mark.slow
 def test_a_trend_with_gaps_is_found_sampled_and_forecast():
     y = 3 + np.cumsum(0.3 * np.random.default_rng(0).normal(size=60)) + np.cos(np.arange(60.0) ** 2)
     y[[5, 30]] = np.nan

@@ -11,6 +11,7 @@ from tests import spellings
 from tests.declared import Declared
 from tests.geweke import assert_invariant, failures, geweke_statistics
 
+pytestmark = pytest.mark.slow
 N = 16
 SEASON = np.cos(np.arange(N))
 
@@ -63,21 +64,17 @@ def joint(model):
     return [*steps, pm.Slice(rest)] if rest else steps
 
 
-def slow(*case):
-    return pytest.param(*case, marks=pytest.mark.slow)
-
-
 @pytest.mark.parametrize(
     "path, likelihood",
     [
         (spellings.scan_of_shocks, offset),
-        slow(spellings.student_shocks, student),
-        slow(spellings.level_outside, skewed),
-        slow(spellings.second_order, leverage),
-        slow(spellings.moving_phi, floor),
-        slow(spellings.ours, smoothed),
-        slow(spellings.second_order, heavy_leverage),
-        slow(signed, leverage),
+        (spellings.student_shocks, student),
+        (spellings.level_outside, skewed),
+        (spellings.second_order, leverage),
+        (spellings.moving_phi, floor),
+        (spellings.ours, smoothed),
+        (spellings.second_order, heavy_leverage),
+        (signed, leverage),
     ],
     ids=lambda x: x.__name__,
 )
@@ -85,7 +82,6 @@ def test_the_joint_sampler(path, likelihood):
     assert_invariant(world(path, likelihood), joint, length=25)
 
 
-@pytest.mark.slow
 def test_power_a_tempered_term_fails(monkeypatch):
     add_to = terms.Terms.add_to
 

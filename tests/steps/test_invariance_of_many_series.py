@@ -13,6 +13,7 @@ from pymc_sv.kernels import factors
 from tests.declared import Declared
 from tests.geweke import assert_invariant, failures, geweke_statistics
 
+pytestmark = pytest.mark.slow
 N, K = 14, 3
 
 
@@ -63,9 +64,9 @@ def joint(model):
     [
         (hierarchy, (N, K), (0, 3, 20)),
         (factor_model, (N, K), (0, 3, 9, 10, 11)),
-        pytest.param(heavy_leverage, (N, K), (4,), marks=pytest.mark.slow),
-        pytest.param(stock_walks, (K, N), (), marks=pytest.mark.slow),
-        pytest.param(positive_triangle, (N, K), (), marks=pytest.mark.slow),
+        (heavy_leverage, (N, K), (4,)),
+        (stock_walks, (K, N), ()),
+        (positive_triangle, (N, K), ()),
     ],
     ids=lambda x: getattr(x, "__name__", ""),
 )
@@ -73,7 +74,6 @@ def test_the_joint_sampler(declare, shape, gaps):
     assert_invariant(Declared(declare, shape, gaps), joint, length=25)
 
 
-@pytest.mark.slow
 def test_power_a_wrong_jacobian_of_the_carried_coordinates_fails(monkeypatch):
     for name in ("colour", "whiten"):
 
@@ -85,7 +85,6 @@ def test_power_a_wrong_jacobian_of_the_carried_coordinates_fails(monkeypatch):
     assert failures(geweke_statistics(Declared(hierarchy, (N, K)), joint, length=25))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("module, name", [(factors, "propose_row"), (columns, "path_density")])
 def test_power_a_wrong_ratio_in_the_factor_model_fails(monkeypatch, module, name):
     right = getattr(module, name)
