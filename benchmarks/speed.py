@@ -94,6 +94,7 @@ def in_words(case: str) -> str:
 def main() -> None:
     """Measure every case whose data are at hand."""
     names = ["gbpusd", "sp500"] if DATA.is_dir() else ["sp500"]
+    names = [name for name in names if name in sys.argv] or names
     results = {
         f"{name} {'svl' if leverage else 'sv'}": measure(name, leverage)
         for name in names

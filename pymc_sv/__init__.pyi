@@ -1,69 +1,119 @@
-from .analysis.covariances import covariances as covariances
-from .analysis.evidence import bayes_factors as bayes_factors
-from .analysis.evidence import marginal_likelihood as marginal_likelihood
-from .analysis.factors import factor_paths as factor_paths
-from .analysis.factors import predictive_log_score as predictive_log_score
-from .analysis.factors import variance_shares as variance_shares
-from .analysis.filtering import filter_volatility as filter_volatility
-from .analysis.filtering import log_likelihood as log_likelihood
-from .analysis.forecast import forecast as forecast
-from .analysis.plots.backtest import plot_backtest as plot_backtest
-from .analysis.plots.factors import plot_correlation_matrix as plot_correlation_matrix
-from .analysis.plots.factors import plot_loadings as plot_loadings
-from .analysis.plots.fit import plot_pit as plot_pit
-from .analysis.plots.fit import plot_prior_posterior as plot_prior_posterior
-from .analysis.plots.fit import plot_residuals as plot_residuals
-from .analysis.plots.samplers import plot_autocorrelation as plot_autocorrelation
-from .analysis.plots.samplers import plot_efficiency as plot_efficiency
-from .analysis.plots.samplers import plot_log_weights as plot_log_weights
-from .analysis.plots.series import plot_correlations as plot_correlations
-from .analysis.plots.series import plot_forecast as plot_forecast
-from .analysis.plots.series import plot_volatility as plot_volatility
-from .analysis.risk import expected_shortfall as expected_shortfall
-from .analysis.risk import value_at_risk as value_at_risk
-from .analysis.scores import log_scores as log_scores
-from .analysis.summary import summary as summary
-from .analysis.traces import load_trace as load_trace
-from .analysis.volatility import volatility as volatility
-from .batch.backtest import backtest as backtest
-from .batch.many import fit_many as fit_many
-from .data import datasets as datasets
-from .data.ranges import range_variance as range_variance
-from .data.reader import read_frame as read_frame
-from .data.reader import read_returns as read_returns
-from .distributions.log_volatilities import LogVolatilities as LogVolatilities
-from .distributions.log_volatility import LogVolatility as LogVolatility
-from .distributions.recursion import DynamicCoefficients as DynamicCoefficients
-from .distributions.recursion import Superposition as Superposition
-from .distributions.returns import Returns as Returns
-from .distributions.signed_beta import SignedBeta as SignedBeta
-from .distributions.state_dependent import StateDependentVolatility as StateDependentVolatility
-from .distributions.switching import Regimes as Regimes
-from .distributions.switching import SwitchingGarch as SwitchingGarch
-from .models.autoregression import build_ar_model as build_ar_model
-from .models.autoregression import simulate_ar as simulate_ar
-from .models.cholesky import build_cholesky_model as build_cholesky_model
-from .models.cholesky import simulate_cholesky as simulate_cholesky
-from .models.factor import build_factor_model as build_factor_model
-from .models.simulation import simulate as simulate
-from .models.switching import build_switching_model as build_switching_model
-from .models.switching import simulate_switching as simulate_switching
-from .models.univariate import build_model as build_model
-from .models.var import build_var_model as build_var_model
-from .sampling.compare import compare_samplers as compare_samplers
-from .sampling.run import fit as fit
-from .sampling.run import sample as sample
-from .sampling.weights import resample as resample
-from .steps.asis import ASIS as ASIS
-from .steps.block import BlockMH as BlockMH
-from .steps.block import posterior_mode as posterior_mode
-from .steps.coefficients import CoefficientFFBS as CoefficientFFBS
-from .steps.gaussian import GaussianBlock as GaussianBlock
-from .steps.griddy import GriddyGibbs as GriddyGibbs
-from .steps.indicators import IndicatorGibbs as IndicatorGibbs
-from .steps.joint import JointSampler as JointSampler
-from .steps.mixture import MixtureFFBS as MixtureFFBS
-from .steps.regimes import RegimeSampler as RegimeSampler
-from .steps.single import SingleMove as SingleMove
+from .analysis.covariances import covariances
+from .analysis.evidence import bayes_factors, marginal_likelihood
+from .analysis.factors import factor_paths, predictive_log_score, variance_shares
+from .analysis.filtering import filter_volatility, log_likelihood
+from .analysis.forecast import forecast
+from .analysis.plots.backtest import plot_backtest
+from .analysis.plots.factors import plot_correlation_matrix, plot_loadings
+from .analysis.plots.fit import plot_pit, plot_prior_posterior, plot_residuals
+from .analysis.plots.samplers import plot_autocorrelation, plot_efficiency, plot_log_weights
+from .analysis.plots.series import plot_correlations, plot_forecast, plot_volatility
+from .analysis.risk import expected_shortfall, value_at_risk
+from .analysis.scores import log_scores
+from .analysis.summary import summary
+from .analysis.traces import load_trace
+from .analysis.volatility import volatility
+from .batch.backtest import backtest
+from .batch.many import fit_many
+from .data import datasets
+from .data.ranges import range_variance
+from .data.reader import read_frame, read_returns
+from .distributions.log_volatilities import LogVolatilities
+from .distributions.log_volatility import LogVolatility
+from .distributions.recursion import DynamicCoefficients, Superposition
+from .distributions.returns import Returns
+from .distributions.signed_beta import SignedBeta
+from .distributions.state_dependent import StateDependentVolatility
+from .distributions.switching import Regimes, SwitchingGarch
+from .models.autoregression import build_ar_model, simulate_ar
+from .models.cholesky import build_cholesky_model, simulate_cholesky
+from .models.factor import build_factor_model
+from .models.simulation import simulate
+from .models.switching import build_switching_model, simulate_switching
+from .models.univariate import build_model
+from .models.var import build_var_model
+from .sampling.compare import compare_samplers
+from .sampling.run import fit, sample
+from .sampling.weights import resample
+from .steps.asis import ASIS
+from .steps.block import BlockMH, posterior_mode
+from .steps.coefficients import CoefficientFFBS
+from .steps.gaussian import GaussianBlock
+from .steps.griddy import GriddyGibbs
+from .steps.indicators import IndicatorGibbs
+from .steps.joint import JointSampler
+from .steps.mixture import MixtureFFBS
+from .steps.regimes import RegimeSampler
+from .steps.single import SingleMove
 
 __version__: str
+
+__all__ = [
+    "ASIS",
+    "BlockMH",
+    "CoefficientFFBS",
+    "DynamicCoefficients",
+    "GaussianBlock",
+    "GriddyGibbs",
+    "IndicatorGibbs",
+    "JointSampler",
+    "LogVolatilities",
+    "LogVolatility",
+    "MixtureFFBS",
+    "RegimeSampler",
+    "Regimes",
+    "Returns",
+    "SignedBeta",
+    "SingleMove",
+    "StateDependentVolatility",
+    "Superposition",
+    "SwitchingGarch",
+    "backtest",
+    "bayes_factors",
+    "build_ar_model",
+    "build_cholesky_model",
+    "build_factor_model",
+    "build_model",
+    "build_switching_model",
+    "build_var_model",
+    "compare_samplers",
+    "covariances",
+    "datasets",
+    "expected_shortfall",
+    "factor_paths",
+    "filter_volatility",
+    "fit",
+    "fit_many",
+    "forecast",
+    "load_trace",
+    "log_likelihood",
+    "log_scores",
+    "marginal_likelihood",
+    "plot_autocorrelation",
+    "plot_backtest",
+    "plot_correlation_matrix",
+    "plot_correlations",
+    "plot_efficiency",
+    "plot_forecast",
+    "plot_loadings",
+    "plot_log_weights",
+    "plot_pit",
+    "plot_prior_posterior",
+    "plot_residuals",
+    "plot_volatility",
+    "posterior_mode",
+    "predictive_log_score",
+    "range_variance",
+    "read_frame",
+    "read_returns",
+    "resample",
+    "sample",
+    "simulate",
+    "simulate_ar",
+    "simulate_cholesky",
+    "simulate_switching",
+    "summary",
+    "value_at_risk",
+    "variance_shares",
+    "volatility",
+]

@@ -78,3 +78,8 @@ def test_importing_changes_no_default_of_pymc():
         "import pymc_sv; assert methods == before"
     )
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+def test_the_stub_lists_what_it_imports():
+    *_, listed = ast.parse((PACKAGE / "__init__.pyi").read_text()).body
+    assert sorted(ast.literal_eval(listed.value)) == sorted(sv.__all__)

@@ -31,8 +31,9 @@ class Candidate(NamedTuple):
     asset: str | None = None
 
 
-def _spelt_alike(codes: np.ndarray, names: Any, dates: pd.Index) -> tuple[np.ndarray, Any]:
-    """Join names that differ only in case, form or a full stop, if they share no date."""
+def _spelt_alike(cells: np.ndarray, dates: pd.Index) -> tuple[np.ndarray, Any]:
+    """Return codes and names. Those that differ in case or a stop, and share no date, join."""
+    codes, names = pd.factorize(cells)
     keys = [unicodedata.normalize("NFKC", str(x)).casefold().rstrip(".") for x in names]
     groups, distinct = pd.factorize(np.array(keys))
     if (
@@ -117,7 +118,7 @@ class Source:
                 table.rows[0].cells
             ):
                 continue
-            codes, names = _spelt_alike(*pd.factorize(self._cells(0, column)), dates)
+            codes, names = _spelt_alike(self._cells(0, column), dates)
             if len(names) == 1 and column in named and not dates.has_duplicates:
                 return None
             repeats = pd.MultiIndex.from_arrays([codes, dates]).duplicated().mean()

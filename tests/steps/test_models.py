@@ -173,11 +173,11 @@ def test_thin_stocks(returns, stock, count):
     options = {"chains": 2, "cores": 1, "draws": 500, "tune": 300, "quiet": True, "random_seed": 1}
     with pytest.warns(UserWarning) as caught:
         censored = sv.fit(returns(stock), **options)
-        as_gaps = sv.fit(returns(stock), zeros="missing", **options)
+        as_gaps = sv.fit(returns(stock), zeros="no_trade", **options)
     text = " ".join(str(warning.message) for warning in caught)
     assert f"{count} of 1165 returns" in text
     assert np.isfinite(draws(censored, "h")).all()
-    assert "try zeros='missing'" in text or sv.summary(censored)["r_hat"].max() <= 1.01
+    assert "try zeros='no_trade'" in text or sv.summary(censored)["r_hat"].max() <= 1.01
     assert sv.summary(as_gaps)["r_hat"].max() < 1.02
 
 
