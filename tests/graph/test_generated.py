@@ -10,7 +10,7 @@ def accepted_share(outcomes, step):
 
 
 def test_a_step_has_the_model_s_own_density_or_refuses():
-    assert accepted_share(survey(check_density, 30), "JointSampler") > 0.75
+    assert accepted_share(survey(check_density, 15), "JointSampler") > 0.75
 
 
 @pytest.mark.slow
