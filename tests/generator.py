@@ -21,7 +21,6 @@ from hypothesis import strategies as st
 import pymc_sv as sv
 from pymc_sv._compat import new_trace
 from pymc_sv.kernels.layout import TERMS
-from pymc_sv.steps.panel import PanelSampler
 from tests import spellings
 from tests.helpers import scattered_point
 
@@ -194,7 +193,7 @@ def check_density(recipe):
             step = getattr(sv, recipe.step)("h", model=model)
         except ValueError as error:
             return is_clear(error)
-        if isinstance(step, PanelSampler) or step.binding.view.kind == "student":
+        if step.binding.view.kind == "student":
             return "accepted"  # Its auxiliary variables are left to the invariance tests.
         drawn = [model[x.name] for x in step.binding.view.drawn]
         kept = [x for x in model.basic_RVs if x not in drawn] + model.potentials

@@ -63,10 +63,6 @@ class Chain:
         """Record a statistic of which only the draw's last sweep counts."""
         self._reports[name] = [value]
 
-    def latest(self, name: str) -> float:
-        """Return the last value recorded of a statistic."""
-        return self._reports[name][-1]
-
     def collect(self) -> dict[str, float]:
         """Return the mean of each statistic since the last call."""
         means = {name: sum(values) / len(values) for name, values in self._reports.items()}

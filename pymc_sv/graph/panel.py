@@ -182,14 +182,6 @@ def _constant(reading: Reading, expression: Tensor, observed: Tensor, axis: int)
     return algebra.expression(form)
 
 
-def suits_lanes(reading: Reading, path: Path) -> bool:
-    """Tell whether a path is an array, or has errors whose lambda lanes can carry along."""
-    if is_array(path):
-        return True
-    member = _plain_member(reading, path)
-    return member is not None and member.errors.has_scales
-
-
 def _plain_member(reading: Reading, path: Path) -> Member | None:
     """Read a single path as a lane, if that leaves nothing of it to other steps."""
     try:

@@ -13,7 +13,7 @@ from pymc_sv.engine.updates.proposals import Independence, describe_level
 from pymc_sv.graph.binding import Plan
 from pymc_sv.graph.factor import factor_returns_of
 from pymc_sv.graph.model import read
-from pymc_sv.graph.panel import suits_lanes
+from pymc_sv.graph.panel import is_array
 from pymc_sv.options import choice
 from pymc_sv.steps.path_step import PathStep
 
@@ -62,7 +62,7 @@ class JointSampler(PathStep):
             path = (reading := read(model)).find_path(given[0] if several else given)
             if factor_returns_of(reading, path) is not None:
                 cls = FactorSampler
-            elif several or suits_lanes(reading, path):
+            elif several or is_array(path):
                 cls = PanelSampler
         return super().__new__(cls, *args, **kwargs)
 

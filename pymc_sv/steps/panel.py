@@ -11,7 +11,6 @@ from pymc_sv.engine.chain import Chain
 from pymc_sv.engine.panel.start import start_lanes
 from pymc_sv.engine.target import State
 from pymc_sv.graph.model import read
-from pymc_sv.graph.nodes import depends_on
 from pymc_sv.graph.panel import read_member
 from pymc_sv.graph.panel_binding import PanelBinding
 from pymc_sv.kernels.layout import LOG_PRIOR
@@ -44,21 +43,6 @@ class PanelSampler(JointSampler):
             *(name for name, size in present.items() if size),
             "n_leapfrog",
         ]
-        # A single path reports under the same names by either engine.
-        member, *others = self.binding.members
-        parts = {
-            "mean_accept": member.mean,
-            "other_accept": getattr(member.observation, "tail", None),
-        }
-        self._aliases = [
-            name
-            for name, x in parts.items()
-            if member.width == 1
-            and not others
-            and x is not None
-            and depends_on(x, self.binding.reading.free)
-        ] * (self.parameters is not None and bool(panel.local.size))
-        statistics += self._aliases
         sweeps = (3 if panel.errors.has_scales else 1) if sweeps is None else sweeps
         SweepStep.__init__(self, self._model, self.binding.variables, statistics, sweeps, rng)
 
@@ -78,8 +62,6 @@ class PanelSampler(JointSampler):
             panel.enter(state, self.chain)
             self.chain.sweep(panel, state)
             panel.leave(state)
-        for name in self._aliases:
-            self.chain.report(name, self.chain.latest("parameter_accept"))
         return self.binding.values(state, self.chain.generator, point), self.sweeps
 
     def _start(self, state: State) -> Chain:
