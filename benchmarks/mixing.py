@@ -56,7 +56,7 @@ def heavy_tails() -> None:
         found = inefficiencies(
             sv.build_model(series("sp500"), errors=errors, leverage=leverage),
             sv.JointSampler,
-            2000,
+            2000 if errors == "skew" else 10_000,
         )
         rows.append(
             {

@@ -228,7 +228,7 @@ class GaussianBlock(SweepStep):
             table = x.reshape(np.shape(point[self.vars[0].name]))
             slopes = (lambda fitted: likelihood(z, fitted)), (lambda table: prior(z, table))
             draw_columns(table, np.asarray(design(z), float), *slopes, rng)
-        elif normal := self._band.solve(lambda x: self._density(z, x)):
+        elif normal := self._band.solve(lambda x: self._density(z, x), math.inf):
             x, self._band.reference = normal.draw(rng), normal.mean
         else:
             raise SamplingError(

@@ -36,6 +36,24 @@ def test_a_band_gives_the_law_and_its_moments(width):
     np.testing.assert_allclose(spread[precision != 0], covariance[precision != 0], atol=1e-9)
 
 
+@pytest.mark.parametrize("g", [-5, -20, -28, -40, -65])
+def test_a_stiff_band_is_accurate_or_gives_none(g):
+    y, solver = np.cos(np.arange(50.0)), band.Band()
+    solver.load(50, 1)
+    solver.reference = y
+
+    def density(x):
+        pull = np.exp(-g) * np.diff(x)
+        value = -(pull @ np.diff(x) + 49 * g + (x - y) @ (x - y)) / 2
+        return value, y - x + np.diff(np.r_[0, pull, 0])
+
+    steps = np.diff(np.eye(50), axis=0)
+    covariance, moves = steps @ steps.T + np.exp(g) * np.eye(49), np.diff(y)
+    exact = -(moves @ np.linalg.solve(covariance, moves) + np.linalg.slogdet(covariance)[1]) / 2
+    normal = solver.solve(density)
+    assert normal.log_integral == pytest.approx(exact, abs=0.05) if normal else g < -30
+
+
 def trend(data):
     g = sv.LogVolatility("g", -1, 0.8, pm.Gamma("g_sd", 5, 10), shape=N)
     h = sv.LogVolatility("h", pm.Normal("mu", -0.5, 0.5), 0.7, 0.5, shape=N)

@@ -16,6 +16,8 @@ from scipy.linalg.lapack import dpbtrf, dtbtrs
 from pymc_sv.kernels.jit import Floats
 from pymc_sv.kernels.spread import spread_of
 
+_EPSILON, _FAR, _MOST_EXPANSIONS, _NARROW = float(np.finfo(float).eps), 1e6, 4, 12
+
 
 class Normal(NamedTuple):
     """The log of the density's integral, its mode, and its precision's Cholesky band."""
@@ -47,18 +49,34 @@ class Band:
         self._entries = places % period * size + below
         self._corners = helmert(width + 2).T * math.sqrt(width + 2)
 
-    def solve(self, density: Callable[[Floats], Any]) -> Normal | None:
-        """Return the law of a function that gives value and gradient; None if it is improper."""
-        value, gradient = map(np.array, density(self.reference))
-        changes = np.array([gradient - density(x)[1] for x in self.reference + self._combs])
-        root, fault = dpbtrf(changes.take(self._entries), lower=1)
-        if fault:
-            return None
-        half = dtbtrs(root, gradient, "L")[0]
-        total = value + 0.5 * half @ half - np.log(root[0]).sum()
-        if not math.isfinite(total):
-            return None
-        return Normal(total, self.reference + dtbtrs(root, half, "L", "T")[0], root)
+    def solve(self, density: Callable[[Floats], Any], most_error: float = 0.05) -> Normal | None:
+        """Return the law of a function that gives value and gradient.
+
+        None means that it is improper, or so stiff that rounding could put more than
+        ``most_error`` into the log integral, where a chain would take that noise for density.
+        """
+        reference = self.reference
+        for _ in range(_MOST_EXPANSIONS):
+            value, gradient = map(np.array, density(reference))
+            changes = np.array([gradient - density(x)[1] for x in reference + self._combs])
+            precision = changes.take(self._entries)
+            root, fault = dpbtrf(precision, lower=1)
+            if fault:
+                return None
+            half = dtbtrs(root, gradient, "L")[0]
+            rise, reference = 0.5 * half @ half, reference + dtbtrs(root, half, "L", "T")[0]
+            # Far from the mode the integral is a small difference of large numbers.
+            if rise < _FAR:
+                break
+        # Each diagonal entry's rounding enters the determinant times that element's variance.
+        stiffness = (
+            precision[0] @ (spread_of(np.ascontiguousarray(root.T)) ** 2).sum(axis=1)
+            if self.width <= _NARROW
+            else (precision[0] / root[0] ** 2).sum()
+        )
+        total = value + rise - np.log(root[0]).sum()
+        is_sound = _EPSILON * (stiffness + rise + abs(value)) < most_error and math.isfinite(total)
+        return Normal(total, reference, root) if is_sound else None
 
     def points(self, normal: Normal) -> Floats:
         """Return a few points, over which any quadratic within the band has its true mean."""
