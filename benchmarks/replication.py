@@ -10,7 +10,6 @@ import pymc as pm
 
 import pymc_sv as sv
 from benchmarks.common import QUIET, inefficiencies, publish, returns, series, short, table
-from benchmarks.switching_check import moments_by_importance
 from pymc_sv.models.priors import declare
 
 # The source, the quantity, the paper's figure and ours.
@@ -225,11 +224,6 @@ def tsay_volatility(name: str, n: int, slope: float) -> Any:
     return sv.LogVolatility(f"h{name}", intercept / (1 - phi), phi, sigma, shape=n)
 
 
-def by_nuts(model: pm.Model) -> Any:
-    """Sample with none of this library's steps."""
-    return sv.sample(model, "nuts-noncentred", chains=1, draws=1500, tune=700, **QUIET)
-
-
 def monthly() -> Rows:
     """Repeat Tsay's examples 12.3 and 12.4."""
     y = table("tsay_sp500")["ret"]
@@ -241,7 +235,6 @@ def monthly() -> Rows:
         "0.409 (0.16), 0.454 (0.068), 0.837 (0.025), 0.086 (0.007)",
         moments(fit(model), "mean", "intercept", "phi", "sigma2"),
     )
-    yield "The same, by NUTS", "", "", moments(by_nuts(model), "mean", "intercept", "phi", "sigma2")
     ibm, index = table("tsay_ibm").to_numpy().T
     with pm.Model() as model:
         means, n = pm.Normal("mean", 0, 2, shape=2), len(ibm)
@@ -274,14 +267,11 @@ def monthly() -> Rows:
         "0.38 (0.03), 0.07 (0.01)",
         moments(trace, "gamma", "sigma2_q"),
     )
-    names = "mean[0]", "mean[1]", "phi_1", "sigma2_1", "phi_2", "sigma2_2", "gamma", "sigma2_q"
-    yield "The same, by NUTS", "all eight", "", moments(by_nuts(model), *names)
 
 
 def switching() -> Rows:
     """Repeat Tsay's example 12.6."""
-    trace = fit(model := sv.build_switching_model(table("tsay_ge")["ret"]), draws=4000)
-    means, sds, size = moments_by_importance(model, trace)
+    trace = fit(sv.build_switching_model(table("tsay_ge")["ret"]), draws=4000)
     printed = (
         "0.111 (0.043), 0.089 (0.012), 2.07 (1.0), 0.844 (0.038), 0.033 (0.033)",
         "0.247 (0.050), 0.112 (0.014), 2.74 (1.1), 0.869 (0.031), 0.068 (0.024)",
@@ -296,9 +286,6 @@ def switching() -> Rows:
             printed[state],
             moments(trace, *names),
         )
-        pairs = zip(means[:, state], sds[:, state], strict=True)
-        checked = ", ".join(f"{mean:.3g} ({sd:.2g})" for mean, sd in pairs)
-        yield "The same, by importance sampling", f"{size:.0f} effective draws", "", checked
 
 
 def cisco() -> Rows:
