@@ -91,10 +91,15 @@ class SweepStep(ChainAwareStep):
         """Run one draw's sweeps; return fresh values of the step's variables, and the count."""
         raise NotImplementedError
 
+    def _freeze_if_tuned(self, chain: Chain) -> None:
+        """Stop ``chain`` adapting once the step's warm-up is over."""
+        if chain.tuning and not self.tune:
+            chain.freeze()
+
     def step(self, point: PointType) -> tuple[PointType, StatsType]:
         """Make one draw."""
-        if self.chain and self.chain.tuning and not self.tune:
-            self.chain.freeze()
+        if self.chain:
+            self._freeze_if_tuned(self.chain)
         with np.errstate(all="ignore"):
             values, sweeps = self._advance(point)
         self.has_run = True

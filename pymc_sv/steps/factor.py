@@ -56,8 +56,7 @@ class FactorSampler(JointSampler):
                     "The log density is not finite where the factor model starts. Check the "
                     "priors and any initvals; model.debug() shows the term at fault."
                 )
-            if not self.tune:
-                chain.freeze()
+            self._freeze_if_tuned(chain)
             self.chain = chain
         for _ in range(self.sweeps):
             self.chain.sweep(target, state)

@@ -75,6 +75,5 @@ class PanelSampler(JointSampler):
                 "their centres, and any initvals; model.debug() shows the term at fault."
             )
         chain.updates = [lanes, shared] if shared else [lanes]
-        if not self.tune:
-            chain.freeze()
+        self._freeze_if_tuned(chain)
         return chain

@@ -147,8 +147,7 @@ class PathStep(SweepStep):
             raise SamplingError(self._fault_at_start())
         mirror = [laplace.mirror] if laplace.mirror.index.size else []
         chain.updates = [*self._before(), *self._updates(laplace), *self._after(), *mirror]
-        if not self.tune:
-            chain.freeze()
+        self._freeze_if_tuned(chain)
         return chain
 
     def _fault_at_start(self) -> str:
