@@ -9,7 +9,7 @@ import pandas as pd
 import pymc as pm
 from scipy.special import logsumexp
 
-from pymc_sv._compat import Trace
+from pymc_sv._compat import Trace, effective_size
 from pymc_sv.analysis import filtering
 from pymc_sv.analysis.equations import Univariate
 from pymc_sv.analysis.fitted import Fitted
@@ -113,8 +113,10 @@ def _estimate(
         raise ValueError(
             f"The trace has too few distinct draws. Sample at least {_FEWEST_POSTERIOR_DRAWS}."
         )
-    sample = posterior.draws[rng.permutation(fitted.count)]
-    mixture = fit_student_mixture(sample[:4000], np.diag(sample.var(axis=0)))
+    # Chib's average over draws that the proposal was fitted to would flatter the proposal.
+    seen, sample = np.array_split(posterior.draws, 2) if method == "chib" else [posterior.draws] * 2
+    seen, sample = rng.permutation(seen), rng.permutation(sample)
+    mixture = fit_student_mixture(seen[:4000], np.diag(seen.var(axis=0)))
 
     def log_weights(z: Floats) -> Floats:
         return posterior(z) - mixture_log_density(mixture, z)
@@ -133,9 +135,10 @@ def _estimate(
             lambda start, count: np.minimum(
                 at_centre - log_weights(sample[start : start + count]), 0
             ),
-            draws and min(draws, fitted.count),
+            draws and min(draws, len(sample)),
             _WANTED_ERROR / 2,
-            min(_MOST_DRAWS, fitted.count),
+            min(_MOST_DRAWS, len(sample)),
+            _shortfall(posterior.draws, len(sample)),
         )
         leave, leave_se = _log_mean(
             lambda *batch: np.minimum(from_proposal(*batch) - at_centre, 0),
@@ -155,8 +158,18 @@ def _estimate(
     )
 
 
+def _shortfall(draws: Floats, count: int) -> float:
+    """Return what autocorrelation adds to the variance of a mean of ``count`` standard draws."""
+    inefficiency = len(draws) / min(effective_size(x[None]) for x in draws.T)
+    return max(inefficiency - 1, 0.0) / count
+
+
 def _log_mean(
-    batch: Callable[[int, int], Floats], draws: int | None, wanted: float, most: int
+    batch: Callable[[int, int], Floats],
+    draws: int | None,
+    wanted: float,
+    most: int,
+    shortfall: float = 0.0,
 ) -> tuple[float, float]:
     """Return the log of a mean and its error, from batches of log values."""
     values, most = np.empty(0), most if draws is None else whole_number("draws", draws, 10)
@@ -166,7 +179,7 @@ def _log_mean(
         error = np.exp(values - log_mean).std(ddof=1) / np.sqrt(values.size)
         if draws is None and error <= wanted and values.size > _BATCH:
             break
-    return float(log_mean), float(error)
+    return float(log_mean), float(error * np.sqrt(1 + shortfall * values.size))
 
 
 def bayes_factors(

@@ -99,13 +99,13 @@ def test_invariance_by_columns(monkeypatch):
 def test_power_a_wrong_integral_fails(monkeypatch):
     solve = band.Band.solve
 
-    def without_determinant(*given):
+    def with_less_determinant(*given):
         normal = solve(*given)
         return normal and normal._replace(
-            log_integral=normal.log_integral + np.log(normal.root[0]).sum()
+            log_integral=normal.log_integral + 0.1 * np.log(normal.root[0]).sum()
         )
 
-    monkeypatch.setattr(band.Band, "solve", without_determinant)
+    monkeypatch.setattr(band.Band, "solve", with_less_determinant)
     assert failures(geweke_statistics(Declared(drifting, (N,)), block, length=20))
 
 

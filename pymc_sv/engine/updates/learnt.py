@@ -7,17 +7,17 @@ from pymc_sv.engine.target import State, Target
 from pymc_sv.engine.updates.frames import Whitened
 from pymc_sv.kernels.density import WITH_SITES
 from pymc_sv.kernels.jit import Floats
-from pymc_sv.kernels.layout import CURVATURE, SCORE
+from pymc_sv.kernels.layout import SCORE, SITE_ROWS
 from pymc_sv.kernels.surrogate import blend_sites
 
-_LIKELIHOOD_ROWS = slice(SCORE, CURVATURE + 1)
+_LIKELIHOOD_ROWS = slice(SCORE, SITE_ROWS)
 _SLOPES_EVERY, _NUDGE = 10, 1e-3
 
 
 class Learnt(Whitened):
     """A whitened frame whose sites are running averages of expansions at the warm-up's draws.
 
-    The likelihood's own parameters, such as nu or a noise level, change the sites. The
+    The likelihood's own parameters, such as nu, a skew or a noise level, change the sites. The
     averaged slopes of that change let the path follow those parameters too.
     """
 
@@ -25,7 +25,7 @@ class Learnt(Whitened):
         super().__init__(target, laplace.sites)
         self._index = np.setdiff1d(laplace.index, target.groups.dynamics)
         self._centre = laplace.z[self._index]
-        self._slopes = np.zeros((self._index.size, 2 * target.size))
+        self._slopes = np.zeros((self._index.size, laplace.sites[_LIKELIHOOD_ROWS].size))
         self._shifted = laplace.sites.copy() if self._index.size else laplace.sites
 
     def learn(self, target: Target, state: State, sweeps: int) -> None:
@@ -51,6 +51,6 @@ class Learnt(Whitened):
         """Return the averaged sites, moved along their slopes to ``z``."""
         if not self._index.size:
             return self.sites
-        change = ((z[self._index] - self._centre) @ self._slopes).reshape(2, -1)
+        change = ((z[self._index] - self._centre) @ self._slopes).reshape(SITE_ROWS - SCORE, -1)
         np.add(self.sites[_LIKELIHOOD_ROWS], change, out=self._shifted[_LIKELIHOOD_ROWS])
         return self._shifted
