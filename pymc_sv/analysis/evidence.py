@@ -95,7 +95,6 @@ def _estimate(
         choice("method", method, ("importance", "chib")),
         MarginalPosterior(model, rng),
     )
-    fitted = model.fitted
     centre = np.median(posterior.draws, axis=0, keepdims=True)
     log_likelihood, log_prior = (float(x[0]) for x in posterior.parts(centre))
     noisy, likelihood_error = model.is_noisy, 0.0

@@ -40,6 +40,11 @@ class Laplace:
     sites: Floats
     mirror: Mirror = NO_MIRROR
 
+    @property
+    def flips(self) -> list[Mirror]:
+        """The update that changes sides, if there is a mirror."""
+        return [self.mirror] if self.mirror.index.size else []
+
 
 def smoothed_log_variance(residual: Floats, observed: Floats) -> Floats:
     """Return the log of a two-sided exponential moving average of squared returns."""

@@ -10,6 +10,7 @@ A caller that wants terms, gradients or sites passes its own ``work`` array for 
 """
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -95,6 +96,12 @@ class Target:
             self.n, self.size = self.returns.n, self.returns.n * self.path.width
             self._scratch = self.new_work()
         self.data_version += 1
+
+    def with_path(self, path: PathLaw, groups: Groups) -> "Target":
+        """Return a target that shares all else with this one."""
+        other = copy(self)
+        other.path, other.groups = path, groups
+        return other
 
     def new_work(self) -> Floats:
         """Return an array for :meth:`log_density` to fill."""

@@ -255,6 +255,11 @@ class Binding:
                 (view.reading.values[x], node.op, self._compile(parameters, view.state))
             )
 
+    @property
+    def state_name(self) -> str | None:
+        """The name of the variable that the state simply is, if there is one."""
+        return None if self._to_state else self.view.own[0].name
+
     def left_at_default(self, z: Floats) -> np.ndarray:
         """Tell which coordinates the user has not set."""
         return left_at_default(self.view.reading, self.coordinates, self.plan.default_point(0), z)

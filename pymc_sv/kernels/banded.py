@@ -7,7 +7,7 @@ further diagonal: x[j] = SHIFT + ROOT u[j] + sum over k of LOW[k] x[j + 1 + k].
 import math
 
 from pymc_sv.kernels.arithmetic import fma, sum_of_logs
-from pymc_sv.kernels.jit import Floats, kernel
+from pymc_sv.kernels.jit import Floats, inner, kernel
 from pymc_sv.kernels.layout import LOW, ROOT, SHIFT
 
 
@@ -41,7 +41,7 @@ def factorise_band(band: Floats) -> float:
     return sum_of_logs(band[ROOT])
 
 
-@kernel
+@inner
 def _expected(factor: Floats, x: Floats, j: int) -> float:
     value = factor[SHIFT, j]
     for k in range(min(factor.shape[0] - LOW, x.size - 1 - j)):

@@ -8,7 +8,7 @@ blocks can be accepted or rejected separately.
 import math
 
 from pymc_sv.kernels.arithmetic import dot, sum_of
-from pymc_sv.kernels.jit import Floats, Integers, Stream, inlined, kernel
+from pymc_sv.kernels.jit import Floats, Integers, Stream, inlined, inner, kernel
 from pymc_sv.kernels.variates import acceptance_probability, fill_normal, uniform
 
 
@@ -42,7 +42,7 @@ def block_totals(terms: Floats, noise: Floats, weight: float, knots: Integers, o
         out[block] = sum_of(terms[start:end]) + weight * dot(noise[start:end], noise[start:end])
 
 
-@kernel
+@inner
 def _copy_block(source: Floats, knots: Integers, block: int, destination: Floats) -> None:
     start, end = _bounds(knots, block, source.size)
     new, old = source[start:end], destination[start:end]

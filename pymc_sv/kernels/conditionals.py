@@ -12,7 +12,7 @@ import numpy as np
 
 from pymc_sv.kernels.arithmetic import dot, fma, sum_of
 from pymc_sv.kernels.density import VALUE, log_density, rescale_path, start_term
-from pymc_sv.kernels.jit import Floats, kernel
+from pymc_sv.kernels.jit import Floats, inner, kernel
 from pymc_sv.kernels.layout import (
     CURVATURE,
     DRIFT,
@@ -79,7 +79,7 @@ def given_path(first: float, moments: Floats, theta: Any) -> float:
     return total
 
 
-@kernel
+@inner
 def _fill_powers(h: Floats, observed: Floats, work: Floats, moments: Floats) -> None:
     """Sum eps^2 x^k / k!, where x is the path less its mean."""
     shock, x, square, term = work[SHOCK], work[TERMS], work[GRADIENT], work[PULL]
@@ -101,7 +101,7 @@ def _fill_powers(h: Floats, observed: Floats, work: Floats, moments: Floats) -> 
     out[2], out[3] = sum_of(observed), dot(observed, x)
 
 
-@kernel
+@inner
 def _given_standardised(first: float, held: Floats, moments: Floats, theta: Floats) -> float:
     """Return the non-centred log density without leverage, in constant time; NaN out of reach."""
     centre, widest, count, total = moments[LEVELS, :4]

@@ -13,7 +13,7 @@ import math
 
 from pymc_sv.kernels.arithmetic import sum_of
 from pymc_sv.kernels.elementary import exp, log
-from pymc_sv.kernels.jit import Floats, inlined, kernel
+from pymc_sv.kernels.jit import Floats, inlined, inner, kernel
 from pymc_sv.kernels.layout import (
     CURVATURE,
     DRIFT,
@@ -70,7 +70,7 @@ def add_transitions(h: Floats, observed: Floats, theta: Floats, work: Floats) ->
     return sum_of(terms)
 
 
-@kernel
+@inner
 def _normal_returns(h: Floats, data: Floats, derivatives: bool, work: Floats) -> None:
     residual, observed, slope = data[RESIDUAL], data[OBSERVED], data[RESIDUAL_SLOPE]
     terms, shock, shock_slope, score = work[TERMS], work[SHOCK], work[SHOCK_SLOPE], work[SCORE]
@@ -88,7 +88,7 @@ def _normal_returns(h: Floats, data: Floats, derivatives: bool, work: Floats) ->
         score[t] = -0.5 * observed[t] - shock[t] * shock_slope[t]
 
 
-@kernel
+@inner
 def _make_student(
     h: Floats, observed: Floats, nu: float, c: float, derivatives: bool, work: Floats
 ) -> None:
@@ -118,7 +118,7 @@ def fill_gradient(h: Floats, theta: Floats, work: Floats) -> None:
         )
 
 
-@kernel
+@inner
 def _fill_sites(h: Floats, nu: float, student: int, work: Floats) -> None:
     point, curvature = work[POINT], work[CURVATURE]
     shock, shock_slope = work[SHOCK], work[SHOCK_SLOPE]

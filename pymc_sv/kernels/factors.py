@@ -14,7 +14,7 @@ import numpy as np
 
 from pymc_sv.kernels.arithmetic import dot, sum_of, sum_of_logs
 from pymc_sv.kernels.elementary import exp
-from pymc_sv.kernels.jit import Floats, Stream, inlined, kernel
+from pymc_sv.kernels.jit import Floats, Stream, allocating, inlined, inner, kernel
 from pymc_sv.kernels.variates import normal
 
 # view: a series' returns less the factors' prediction, that prediction's variance, and scratch.
@@ -76,7 +76,7 @@ def add_series(
             _add(information[a, b], row[a] * row[b], weight)
 
 
-@kernel
+@inner
 def _forward(root: Floats, x: Floats) -> None:
     for a in range(x.shape[0]):
         for b in range(a):
@@ -137,7 +137,7 @@ def predict(
             variance[t] += gain[t] * gain[t]
 
 
-@kernel
+@inner
 def _score(
     root: Floats,
     centre: Floats,
@@ -177,7 +177,7 @@ def _score(
     return value
 
 
-@kernel
+@inner
 def _newton(system: Floats, row: Floats, prior: Floats) -> None:
     """Factor ``system`` in place, given a normal prior's precision, pull and free entries."""
     size = row.size
@@ -194,7 +194,7 @@ def _newton(system: Floats, row: Floats, prior: Floats) -> None:
             system[a, b] = math.sqrt(entry) if a == b else entry / system[b, b]
 
 
-@kernel
+@allocating
 def propose_row(
     stream: Stream,
     root: Floats,

@@ -31,20 +31,31 @@ def _digest() -> str:
 
 
 _SOURCE_DIGEST = _digest()
+_OPTIONS = {"cache": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def _compile(function: Function, **options: Any) -> Function:
     # Numba checks a cached kernel against its own file only, though it holds the code of all
     # that it calls. The cache's files take their names from this, so any change renames them.
     function.__qualname__ = f"{function.__name__}_{_SOURCE_DIGEST}"
-    return cast(Function, numba.njit(cache=True, error_model="numpy", **options)(function))
+    return cast(Function, numba.njit(**_OPTIONS, **options)(function))
 
 
 def kernel(function: Function) -> Function:
-    """Compile a function, cached on disk."""
-    return _compile(function)
+    """Compile a function, cached on disk. It makes no arrays, so it counts no references."""
+    return _compile(function, _nrt=False)
+
+
+def allocating(function: Function) -> Function:
+    """Compile a function that makes or returns arrays."""
+    return _compile(function, _nrt=True)
+
+
+def inner(function: Function) -> Function:
+    """Compile a kernel that only kernels call, and so needs no entry from Python."""
+    return _compile(function, _nrt=False, no_cpython_wrapper=True)
 
 
 def inlined(function: Function) -> Function:
     """Compile a scalar function that is copied into its callers' loops."""
-    return _compile(function, forceinline=True)
+    return _compile(function, _nrt=False, forceinline=True)

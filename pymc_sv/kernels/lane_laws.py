@@ -18,7 +18,7 @@ from pymc_sv.kernels.density import (
     log_density,
 )
 from pymc_sv.kernels.elementary import exp, log
-from pymc_sv.kernels.jit import Floats, at_run_time, kernel
+from pymc_sv.kernels.jit import Floats, at_run_time, inner, kernel
 from pymc_sv.kernels.layout import (
     CURVATURE,
     DATA_ROWS,
@@ -76,7 +76,7 @@ def fit_scales(h: Floats, data: Floats, theta: Floats, student: int, room: Float
     fit_frame(h, data[RESIDUAL], data[OBSERVED], leverage, theta[TAIL], student != 0, frame)
 
 
-@kernel
+@inner
 def _divide(data: Floats, theta: Floats, student: int, room: Floats) -> float:
     centre_returns(data, theta)
     deviation, residual = room[TERMS], data[RESIDUAL]
@@ -86,7 +86,7 @@ def _divide(data: Floats, theta: Floats, student: int, room: Floats) -> float:
     return log_scale_density(sums, residual.size, theta[TAIL], student)
 
 
-@kernel
+@inner
 def _latent(
     h: Floats, data: Floats, theta: Floats, student: int, depth: int, room: Floats, v: Floats
 ) -> float:
@@ -116,7 +116,7 @@ def _latent(
     return total
 
 
-@kernel
+@inner
 def _noisy(
     h: Floats, data: Floats, theta: Floats, depth: int, work: Floats, noise: Floats
 ) -> float:

@@ -13,7 +13,7 @@ import numpy as np
 from pymc_sv.kernels.arithmetic import dot
 from pymc_sv.kernels.density import NOT_STUDENT, VALUE, WITH_GRADIENT, WITH_SITES
 from pymc_sv.kernels.hamiltonian import MOMENTUM, PHASE_ROWS, POSITION, kick_and_rotate
-from pymc_sv.kernels.jit import Floats, Stream, at_run_time, kernel
+from pymc_sv.kernels.jit import Floats, Stream, allocating, at_run_time, inner, kernel
 from pymc_sv.kernels.lane_laws import (
     FRAME,
     LAW_ROWS,
@@ -48,7 +48,7 @@ TALLY_COLUMNS = 6
 WANTED_REJECTION, MOST_LEAPS = 0.27, 32
 
 
-@kernel
+@allocating
 def lane_of(array: Any, lane: int) -> Any:
     """Return a lane of an array that may be None."""
     if array is None:
@@ -63,11 +63,54 @@ def copy_into(target: Floats, source: Floats) -> None:
         target[t] = source[t]
 
 
-@kernel
+@inner
 def _factorise(sites: Floats, data: Floats, theta: Floats, room: Floats) -> float:
     knots = room[TRIAL, :0].view(np.int64)
     system, factor = room[SYSTEM:FACTOR], room[FACTOR:PHASE]
     return factorise_surrogate(sites, data, theta, knots, room[TRIAL], system, factor)
+
+
+@inner
+def draw_path(
+    stream: Stream,
+    h: Floats,
+    data: Floats,
+    theta: Floats,
+    errors: int,
+    value: float,
+    roughness: float,
+    factor: Floats,
+    room: Floats,
+    noise: Any,
+) -> tuple[float, float, int, float]:
+    """Run one trajectory, given the density's ``value`` and in ``room`` its gradient.
+
+    Returns the new value, the acceptance rate, the leaps and the roughness that was seen.
+    The whitened path is left in ``room``.
+    """
+    phase, trial, u = room[PHASE:TRIAL], room[TRIAL], room[WHITE]
+    momentum, gradient = phase[MOMENTUM], at_run_time(WITH_GRADIENT)
+    whiten(factor, h, u)
+    copy_into(phase[POSITION], u)
+    fill_normal(stream, momentum)
+    energy = value - 0.5 * dot(momentum, momentum)
+    steps = max(math.ceil(math.sqrt(roughness / WANTED_REJECTION)), 2)
+    leaps = min(steps, MOST_LEAPS)
+    angle = 0.5 * math.pi / steps * (0.85 + 0.3 * uniform(stream))
+    shortened = uniform(stream) < 0.02
+    if shortened:
+        angle *= uniform(stream) ** 2
+    new = value
+    for leap in range(leaps):
+        kick_and_rotate(factor, room, angle if leap else angle / 2, angle, phase, trial)
+        new = residual_density(trial, data, theta, errors, gradient, room, noise)
+    kick_and_rotate(factor, room, angle / 2, 0.0, phase, trial)
+    rate = acceptance_probability(new - 0.5 * dot(momentum, momentum) - energy)
+    if uniform(stream) < rate:
+        value = new
+        copy_into(h, trial)
+        copy_into(u, phase[POSITION])
+    return value, rate, leaps, roughness if shortened else min((1.0 - rate) * steps**2, 1e8)
 
 
 @kernel
@@ -89,8 +132,7 @@ def sweep_lane(
     Row 0 is the present theta, row 1 a symmetric step from it, and the rest are independent
     draws. A ``weight`` above zero tunes the sites and the number of leaps.
     """
-    factor, phase, trial, u = room[FACTOR:PHASE], room[PHASE:TRIAL], room[TRIAL], room[WHITE]
-    theta, momentum = thetas[0], phase[MOMENTUM]
+    factor, trial, u, theta = room[FACTOR:PHASE], room[TRIAL], room[WHITE], thetas[0]
     value_only, gradient = at_run_time(VALUE), at_run_time(WITH_GRADIENT)
     depth, errors = WITH_SITES if weight else gradient, student
     value = lane_density(h, data, theta, student, depth, room, latent, noise)
@@ -103,32 +145,14 @@ def sweep_lane(
         errors = at_run_time(NOT_STUDENT)
         value = residual_density(h, data, theta, errors, gradient, room, noise)
     log_jacobian = _factorise(sites, data, theta, room)
-    whiten(factor, h, u)
-    copy_into(phase[POSITION], u)
-    fill_normal(stream, momentum)
-    energy = value - 0.5 * dot(momentum, momentum)
-    steps = max(math.ceil(math.sqrt(tally[ROUGHNESS] / WANTED_REJECTION)), 2)
-    leaps = min(steps, MOST_LEAPS)
-    angle = 0.5 * math.pi / steps * (0.85 + 0.3 * uniform(stream))
-    shortened = uniform(stream) < 0.02
-    if shortened:
-        angle *= uniform(stream) ** 2
-    new = value
-    for leap in range(leaps):
-        kick_and_rotate(factor, room, angle if leap else angle / 2, angle, phase, trial)
-        new = residual_density(trial, data, theta, errors, gradient, room, noise)
-    kick_and_rotate(factor, room, angle / 2, 0.0, phase, trial)
-    rate = acceptance_probability(new - 0.5 * dot(momentum, momentum) - energy)
-    if uniform(stream) < rate:
-        value = new
-        copy_into(h, trial)
-        copy_into(u, phase[POSITION])
+    value, rate, leaps, seen = draw_path(
+        stream, h, data, theta, errors, value, tally[ROUGHNESS], factor, room, noise
+    )
     if latent is not None:
         fit_scales(h, data, theta, student, room)
         whiten_scales(room[FRAME:LOG_SCALES], student != 0, latent, latent)
         value = lane_density(h, data, theta, student, value_only, room, latent, noise)
-    if weight and not shortened:
-        seen = min((1.0 - rate) * steps**2, 1e8)
+    if weight:
         tally[ROUGHNESS] += (seen - tally[ROUGHNESS]) * min(1.7 * weight, 0.5)
     tally[PATH_RATE], tally[LEAPS], tally[WALK_RATE], tally[MAIN_RATE] = rate, leaps, 0.0, 0.0
     value, chosen = value + log_jacobian + theta[LOG_PRIOR], 0
@@ -147,7 +171,7 @@ def sweep_lane(
     tally[CHOSEN] = chosen
 
 
-@kernel
+@allocating
 def sweep_lanes(
     stream: Stream,
     h: Floats,
@@ -168,7 +192,7 @@ def sweep_lanes(
         )
 
 
-@kernel
+@allocating
 def follow(
     u: Floats,
     h: Floats,

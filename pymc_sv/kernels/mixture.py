@@ -14,7 +14,7 @@ import numpy as np
 from pymc_sv.kernels.arithmetic import sum_of
 from pymc_sv.kernels.density import start_term
 from pymc_sv.kernels.elementary import exp, log
-from pymc_sv.kernels.jit import Floats, Stream, kernel
+from pymc_sv.kernels.jit import Floats, Stream, inner, kernel
 from pymc_sv.kernels.layout import (
     CURVATURE,
     DRIFT,
@@ -82,7 +82,7 @@ def fill_log_squares(data: Floats, floor: Floats, out: Floats) -> None:
         out[t] = max(log(residual[t] * residual[t]), floor[t])
 
 
-@kernel
+@inner
 def _accumulate(table: Floats, precision: float, count: int, scratch: Floats) -> None:
     """Fill row j of ``scratch`` with the summed densities of the components before j."""
     noise, innovation, loading = scratch[-1], scratch[-2], scratch[-3]
@@ -98,7 +98,7 @@ def _accumulate(table: Floats, precision: float, count: int, scratch: Floats) ->
             above[t] = below[t] + exp(exponent)
 
 
-@kernel
+@inner
 def _choose(
     stream: Stream,
     table: Floats,

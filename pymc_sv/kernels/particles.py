@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from pymc_sv.kernels.elementary import exp
-from pymc_sv.kernels.jit import Floats, Integers, Stream, inlined, kernel
+from pymc_sv.kernels.jit import Floats, Integers, Stream, allocating, inlined
 from pymc_sv.kernels.observation import (
     BASE_MEAN,
     INVERSE_SD,
@@ -39,7 +39,7 @@ WEIGHT, SHOCK, PAST = range(3)
 _BLIND_SHARE = 0.1
 
 
-@kernel
+@allocating
 def _pick(stream: Stream, weights: Floats) -> int:
     level, k = uniform(stream) * weights.sum(), 0
     while k < weights.size - 1 and level > weights[k]:
@@ -48,7 +48,7 @@ def _pick(stream: Stream, weights: Floats) -> int:
     return k
 
 
-@kernel
+@allocating
 def _truncated_normal(stream: Stream, lower: float, upper: float) -> float:
     level, low, high = (
         uniform(stream) * normal_mass(lower, upper),
@@ -83,7 +83,7 @@ def _draw_shock(
     return _truncated_normal(stream, lower, upper) if censored else z * w
 
 
-@kernel
+@allocating
 def _predict(
     tables: Tables, state_dependent: bool, k: int, cloud: Floats, centres: Floats, sds: Floats
 ) -> None:
@@ -100,7 +100,7 @@ def _predict(
                 centres[i, m] += coefficients[k, i, j] * past[m]
 
 
-@kernel
+@allocating
 def _propagate(
     stream: Stream,
     rho: Floats,
@@ -123,7 +123,7 @@ def _propagate(
             h[m] += states[i, m]
 
 
-@kernel
+@allocating
 def _describe(
     stream: Stream,
     value: float,
@@ -141,7 +141,7 @@ def _describe(
     row[PIT], row[PREDICTED_VARIANCE] = pit, variance
 
 
-@kernel
+@allocating
 def _resample(
     stream: Stream, weights: Floats, fit: Floats, parents: Integers, inverse_boost: Floats
 ) -> None:
@@ -159,7 +159,7 @@ def _resample(
         parents[m], inverse_boost[m] = parent, 1.0 / fit[parent]
 
 
-@kernel
+@allocating
 def particle_filter(
     stream: Stream,
     y: Floats,

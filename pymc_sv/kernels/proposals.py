@@ -11,7 +11,7 @@ of z, intercept last. A negative POSITION turns the scaling off.
 
 import math
 
-from pymc_sv.kernels.jit import Floats, Integers, Stream, kernel
+from pymc_sv.kernels.jit import Floats, Integers, Stream, inner, kernel
 from pymc_sv.kernels.variates import normal, uniform
 
 DEGREES_OF_FREEDOM = 8
@@ -59,7 +59,7 @@ def level_scale(level: Floats, z: Floats) -> float:
     return 1.0 / math.sqrt(1.0 / variance + settings[PRIOR_PRECISION])
 
 
-@kernel
+@inner
 def _log_density(
     mixture: Floats, level: Floats, z: Floats, index: Integers, noise: Floats
 ) -> float:

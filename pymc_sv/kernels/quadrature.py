@@ -11,7 +11,7 @@ import numpy as np
 
 from pymc_sv.kernels.arithmetic import sum_of
 from pymc_sv.kernels.elementary import exp
-from pymc_sv.kernels.jit import Floats, kernel
+from pymc_sv.kernels.jit import Floats, allocating
 from pymc_sv.kernels.observation import (
     BASE_MEAN,
     COLUMNS,
@@ -41,7 +41,7 @@ _LARGEST_SHOCK = 9.0
 MOST_NODES = 2_000_000
 
 
-@kernel
+@allocating
 def _deposit(
     mass: float, place: float, curvature: float, decay: float, cut: float, out: Floats
 ) -> None:
@@ -63,7 +63,7 @@ def _deposit(
             break
 
 
-@kernel
+@allocating
 def _shocks(y: float, h: float, z: float, model: Floats, law: Floats, out: Floats) -> int:
     """Write the normal shock's values and probabilities given h; return their number."""
     count, total = 0, 0.0
@@ -93,7 +93,7 @@ def _shocks(y: float, h: float, z: float, model: Floats, law: Floats, out: Float
     return count
 
 
-@kernel
+@allocating
 def _predict(
     y: float,
     offset: float,
@@ -145,7 +145,7 @@ def _predict(
     return first + start * spacing, out[start:end]
 
 
-@kernel
+@allocating
 def _predictive_cdf(value: float, h: Floats, masses: Floats, model: Floats, law: Floats) -> float:
     total = 0.0
     for i in range(h.size):
@@ -154,7 +154,7 @@ def _predictive_cdf(value: float, h: Floats, masses: Floats, model: Floats, law:
     return total
 
 
-@kernel
+@allocating
 def _quantile(
     level: float, scale: float, h: Floats, masses: Floats, model: Floats, law: Floats
 ) -> float:
@@ -177,7 +177,7 @@ def _quantile(
     return b
 
 
-@kernel
+@allocating
 def _describe(
     y: float,
     base: float,
@@ -196,7 +196,7 @@ def _describe(
         )
 
 
-@kernel
+@allocating
 def quadrature_filter(
     y: Floats,
     base: Floats,

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_sv.kernels.jit import Floats, Stream, inlined, kernel
+from pymc_sv.kernels.jit import Floats, Stream, allocating, inlined
 from pymc_sv.kernels.variates import fill_normal
 
 MU, PHI, SIGMA = range(3)
@@ -55,7 +55,7 @@ def _filter(r: Any, arrays: tuple[Floats, ...]) -> float:
     return -0.5 * (total + math.log(product))
 
 
-@kernel
+@allocating
 def kalman_filter(arrays: tuple[Floats, ...]) -> float:
     """Return the log likelihood, up to a term in the weights; store the gains and scaled errors.
 
@@ -76,7 +76,7 @@ def kalman_filter(arrays: tuple[Floats, ...]) -> float:
     return _filter(r, arrays)
 
 
-@kernel
+@allocating
 def draw_coefficients(
     stream: Stream,
     q: Floats,

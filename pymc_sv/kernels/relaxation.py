@@ -15,7 +15,7 @@ each coordinate's centre and node spacing, and theta at the centres.
 import math
 
 from pymc_sv.kernels.conditionals import Held, conditional_log_likelihood, fill_sums
-from pymc_sv.kernels.jit import Floats, Integers, Stream, kernel
+from pymc_sv.kernels.jit import Floats, Integers, Stream, inner, kernel
 from pymc_sv.kernels.layout import DRIFT, LOG_PRIOR, PHI, SIGMA, START_MEAN, START_SD, TAIL
 from pymc_sv.kernels.variates import accepts, normal, uniform
 
@@ -30,7 +30,7 @@ _MOST_FITS = 6
 _FRESH_DRAWS = 0.15
 
 
-@kernel
+@inner
 def _stand_in(
     frame: int, held: Held, tables: Tables, stationary: bool, axes: Floats, scratch: Floats
 ) -> float:
@@ -56,7 +56,7 @@ def _stand_in(
     return theta[LOG_PRIOR] + conditional_log_likelihood(frame, held, theta)
 
 
-@kernel
+@inner
 def _reflect(stream: Stream, before: float, reflection: float) -> tuple[float, float]:
     """Propose a move that is reversible under Student's t with 5 degrees of freedom.
 

@@ -15,7 +15,7 @@ import math
 from pymc_sv.kernels.arithmetic import dot, sum_of, sum_of_logs
 from pymc_sv.kernels.density import student_spread
 from pymc_sv.kernels.elementary import exp, log
-from pymc_sv.kernels.jit import Floats, Stream, inlined, kernel
+from pymc_sv.kernels.jit import Floats, Stream, inlined, inner, kernel
 from pymc_sv.kernels.variates import acceptance_probability, reserve, uniform_at
 
 # frame: the likelihood is -QUADRATIC w^2 / 2 + CROSS w in w = lambda^(-1/2);
@@ -25,7 +25,7 @@ FRAME_ROWS = 4
 _NEWTON_STEPS = 4
 
 
-@kernel
+@inner
 def _fill_likelihood(
     h: Floats, deviation: Floats, observed: Floats, explained: Floats, share: float, frame: Floats
 ) -> None:

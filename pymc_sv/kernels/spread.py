@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pymc_sv.kernels.jit import Floats, inlined, kernel
+from pymc_sv.kernels.jit import Floats, allocating, inlined
 
 
 @inlined
@@ -25,7 +25,7 @@ def _orthonormalise(basis: Floats, count: int) -> float:
     return rest
 
 
-@kernel
+@allocating
 def spread_of(root: Floats) -> Floats:
     """Return a vector per element, given the precision's Cholesky band with a row per element.
 

@@ -6,7 +6,7 @@ a parameter move at the cost of one factorisation.
 """
 
 from pymc_sv.kernels.density import add_transitions
-from pymc_sv.kernels.jit import Floats, Integers, kernel
+from pymc_sv.kernels.jit import Floats, Integers, inner, kernel
 from pymc_sv.kernels.layout import (
     CURVATURE,
     DRIFT,
@@ -29,7 +29,7 @@ from pymc_sv.kernels.layout import (
 from pymc_sv.kernels.tridiagonal import factorise
 
 
-@kernel
+@inner
 def _assemble(sites: Floats, observed: Floats, theta: Floats, system: Floats, pull: Floats) -> None:
     point, score, curvature = sites[POINT], sites[SCORE], sites[CURVATURE]
     shock, shock_slope = sites[SHOCK], sites[SHOCK_SLOPE]

@@ -6,7 +6,7 @@
 
 import math
 
-from pymc_sv.kernels.jit import Floats, Integers, Stream, inlined, kernel
+from pymc_sv.kernels.jit import Floats, Integers, Stream, inlined, inner, kernel
 from pymc_sv.kernels.variates import accepts, uniform
 
 PREMIUM, OMEGA, PERSISTENCE, REACTION, SWITCH, FIRST_VARIANCE = range(6)
@@ -57,7 +57,7 @@ def log_density(y: Floats, states: Integers, model: Floats, path: Floats) -> flo
     return -0.5 * (total + math.log(product))
 
 
-@kernel
+@inner
 def _log_likelihood_change(
     y: Floats, proposal: Integers, first: int, end: int, model: Floats, path: Floats, trial: Floats
 ) -> tuple[float, int]:

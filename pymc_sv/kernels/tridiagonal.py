@@ -20,14 +20,14 @@ import numpy as np
 
 from pymc_sv.kernels.arithmetic import fma, sum_of_logs
 from pymc_sv.kernels.banded import colour_band, pull_back_band, whiten_band
-from pymc_sv.kernels.jit import Floats, Integers, kernel
+from pymc_sv.kernels.jit import Floats, Integers, at_run_time, inner, kernel
 from pymc_sv.kernels.layout import FACTOR_ROWS, LINEAR, LOW, PRECISION, ROOT, SHIFT, SLOPE, VARIANCE
 
 # Steps between rescalings of the ratio; each may multiply it by up to 1e19.
 RESCALE_EVERY = 16
 
 
-@kernel
+@inner
 def _filter(
     system: Floats, first: int, end: int, predicted: float, carried: float, factor: Floats
 ) -> None:
@@ -68,7 +68,7 @@ def factorise(system: Floats, knots: Integers, h: Floats, factor: Floats) -> flo
     a, v = system[SLOPE], system[VARIANCE]
     shift, root, low = factor[SHIFT], factor[ROOT], factor[LOW]
     n = a.size
-    _filter(system, 0, knots[0] if knots.size else n, 0.0, 0.0, factor)
+    _filter(system, at_run_time(0), knots[0] if knots.size else n, 0.0, 0.0, factor)
     for i, k in enumerate(knots):
         end = knots[i + 1] if i + 1 < knots.size else n
         _filter(system, k + 1, end, 1.0 / v[k], a[k] / v[k] * h[k], factor)

@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from pymc_sv.kernels.elementary import circle_point, exp, log, unit_interval
-from pymc_sv.kernels.jit import Floats, Stream, inlined, kernel
+from pymc_sv.kernels.jit import Floats, Stream, at_run_time, inlined, kernel
 
 _INCREMENT = np.uint64(0x9E3779B97F4A7C15)
 
@@ -41,7 +41,7 @@ def reserve(stream: Stream, count: int) -> np.uint64:
 @kernel
 def uniform(stream: Stream) -> float:
     """Draw one variate uniform on (0, 1)."""
-    return uniform_at(reserve(stream, 1), 0)
+    return uniform_at(reserve(stream, at_run_time(1)), at_run_time(0))
 
 
 @inlined

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pymc.blocking import PointType
 from pymc.initial_point import make_initial_point_fns_per_chain
 from pymc.stats.convergence import log_warning_stats
 from pymc.util import get_random_generator
@@ -29,6 +30,8 @@ from pymc_sv.steps.base import SweepStep
 
 _log = logging.getLogger("pymc")
 _OPTIONS = {"random_seed", "initvals", "progressbar", "quiet"}
+# One compiled call makes so many draws at most, so that the bar moves and Ctrl-C is heard.
+_MOST_AHEAD, _MOST_VALUES_AHEAD = 100, 100_000
 
 
 def can_loop(model: pm.Model, steps: list[Any], cores: int, options: dict[str, Any]) -> bool:
@@ -98,38 +101,62 @@ class Loop:
 
     def _run_chain(self, chain: int) -> None:
         steps, point, tune, board = self._steps, self._points[chain], self._tune, self._board
-        rng = self._rngs[chain]
+        rng, draw, is_child = self._rngs[chain], -tune, os.getpid() != self._parent
         for step, own in zip(steps, rng.spawn(len(steps)) if steps[1:] else [rng], strict=True):
             step.set_rng(own)
             step.is_alone = not steps[1:]
-        values = [(x.name, store[chain]) for x, store in self._values.items()]
-        statistics, is_child = self._statistics[chain], os.getpid() != self._parent
         try:
-            for draw in range(-tune, self._draws):
-                if not board.note(chain, tune + draw) or (
-                    is_child and os.getppid() != self._parent
-                ):
+            while board.note(chain, tune + draw) and draw < self._draws:
+                if is_child and os.getppid() != self._parent:
                     return
-                row = []
-                for step, columns in zip(steps, self._columns, strict=True):
-                    step.tune = draw < 0
-                    point, (stats,) = step.step(point)
-                    row += [stats[name] for name in columns]
-                    if stats["warning"]:
-                        log_warning_stats([stats])
-                if draw % 8 == 0 and (rate := stats.get("path_accept", row[0])) >= 0:
-                    board.rates[chain] += (rate - board.rates[chain]) * max(
-                        0.1, 8 / (tune + draw + 8)
-                    )
-                if draw >= 0:
-                    statistics[draw] = row
-                    for name, store in values:
-                        store[draw] = point[name]
-                    self._recorder.record(chain, point)
-            board.note(chain, tune + self._draws)
+                made, rate = self._run_ahead(chain, draw)
+                if not made:
+                    made, (point, rate) = 1, self._draw(chain, draw, point)
+                draw += made
+                if (made > 1 or draw % 8 == 1) and rate >= 0:
+                    weight = max(0.1, 8 / (tune + draw + 7))
+                    board.rates[chain] += weight * (rate - board.rates[chain])
         finally:
             for step in steps:
                 step.is_alone = False
+
+    def _draw(self, chain: int, draw: int, point: PointType) -> tuple[PointType, float]:
+        """Make one draw, which is stored unless it is of the warm-up; also return its rate."""
+        row = []
+        for step, columns in zip(self._steps, self._columns, strict=True):
+            step.tune = draw < 0
+            point, (stats,) = step.step(point)
+            row += [stats[name] for name in columns]
+            if stats["warning"]:
+                log_warning_stats([stats])
+        if draw >= 0:
+            self._statistics[chain, draw] = row
+            for x, store in self._values.items():
+                store[chain, draw] = point[x.name]
+            if source := self._recorder.source:
+                self._recorder.record_states(chain, source.last.z[None], source.last.h[None])
+            else:
+                self._recorder.record(chain, point)
+        return point, stats.get("path_accept", row[0])
+
+    def _run_ahead(self, chain: int, draw: int) -> tuple[int, float]:
+        """Make and store many draws in compiled code; return their number and rate."""
+        step, source = self._steps[0], self._recorder.source
+        if draw <= 0 or not source:
+            return 0, 0.0
+        count = min(self._draws - draw, _MOST_AHEAD, _MOST_VALUES_AHEAD // source.target.size + 1)
+        if (made := step.run_ahead(count)) is None:
+            return 0, 0.0
+        rows, columns = slice(draw, draw + count), made.statistics | {"sweeps": step.sweeps}
+        for i, name in enumerate(self._columns[0]):
+            self._statistics[chain, rows, i] = columns[name]
+        for x, store in self._values.items():
+            store[chain, rows].flat = made.zs[:, source.coordinates.index([x])]
+        self._recorder.record_states(chain, made.zs, made.paths)
+        rates = {name: columns[name].mean() for name in step.rates if name in self._columns[0]}
+        if warning := step.warning_after(rates, count):
+            log_warning_stats([{"warning": warning}])
+        return count, rates["path_accept"]
 
     def _trace(self, chains: np.ndarray, length: int, seconds: float) -> Trace:
         model, count = self._model, chains.size * length

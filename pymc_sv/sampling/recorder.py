@@ -15,11 +15,13 @@ from pymc.backends.ndarray import NDArray
 from pymc.blocking import PointType
 
 from pymc_sv._compat import Trace, get_group, set_group
+from pymc_sv.graph.binding import Binding
 from pymc_sv.graph.coordinates import Coordinates
 from pymc_sv.graph.functions import ModelFunction
 from pymc_sv.graph.model import read
 from pymc_sv.graph.nodes import depends_on, evaluate
 from pymc_sv.graph.series import Series, named_log_variance, returns_of
+from pymc_sv.kernels.jit import Floats
 from pymc_sv.sampling.processes import shared_array
 
 _PLACEHOLDER = "pymc_sv_placeholder"
@@ -73,6 +75,15 @@ def time_long_layouts(model: pm.Model) -> dict[str, Layout]:
     return layouts
 
 
+class Sizes(NamedTuple):
+    """The chains and draws, the stride of kept paths, and whether other processes write them."""
+
+    chains: int
+    draws: int
+    stride: int
+    is_shared: bool = False
+
+
 class NoParameters(NDArray):
     """Stands in for PyMC's trace when every parameter is fixed: an empty one has no length."""
 
@@ -90,14 +101,26 @@ class NoParameters(NDArray):
 class PathStore:
     """Every ``stride``-th draw of a variable, and unless that is all, moments and last values."""
 
-    def __init__(self, layout: Layout, dtype: str, chains: int, draws: int, stride: int) -> None:
+    def __init__(self, layout: Layout, dtype: str, sizes: Sizes) -> None:
+        chains, draws, stride, is_shared = sizes
+        # A process's own memory is quicker to touch, since it comes in huge pages.
+        zeros: Any = shared_array if is_shared else np.zeros
         self.stride, (shape, self.time_axis, lags) = stride, layout
         self.shape = shape
-        self.kept = shared_array((chains, -(-draws // stride) if stride else 0, *shape), dtype)
+        self.kept = zeros((chains, -(-draws // stride) if stride else 0, *shape), dtype)
         if stride != 1:
             self.last = shared_array((chains, draws, *np.delete(shape, self.time_axis)))
             self.recent = shared_array((chains, draws, lags * (lags > 1 and len(shape) == 1)))
             self.mean, self.squares = shared_array((2, chains, *shape))
+
+    def add_many(self, chain: int, first: int, values: np.ndarray) -> None:
+        """Store flat draws, from number ``first`` on."""
+        values = values.reshape(-1, *self.shape)
+        if self.stride == 1:
+            self.kept[chain, first : first + len(values)] = values
+            return
+        for draw, value in enumerate(values, first):
+            self.add(chain, draw, value)
 
     def add(self, chain: int, draw: int, value: np.ndarray) -> None:
         """Store draw number ``draw`` of a chain."""
@@ -117,7 +140,8 @@ class PathRecorder:
     """Stores time-long variables, and afterwards adds them to the trace.
 
     It is also a callback for ``pm.sample``. Of the ``others``, it takes those that involve a
-    time-long value, and so could not be worked out afterwards.
+    time-long value, and so could not be worked out afterwards. With a ``source``, the binding of
+    a step that samples the whole model, it takes that step's states in place of points.
 
     Attributes
     ----------
@@ -131,25 +155,27 @@ class PathRecorder:
         layouts: dict[str, Layout],
         wanted: Collection[str],
         others: Collection[str],
-        sizes: tuple[int, int, int],
+        sizes: Sizes,
+        source: Binding | None = None,
     ) -> None:
-        (chains, draws, stride), reading = sizes, read(model)
-        self._model, self._stride = model, stride
+        (chains, _, stride, _), reading = sizes, read(model)
+        self._model, self._stride, self.source = model, stride, source
         expressions = {x.name: x for x in reading.free} | reading.named
         self._stores = {
-            name: PathStore(layouts[name], expressions[name].dtype, *sizes) for name in wanted
+            name: PathStore(layouts[name], expressions[name].dtype, sizes) for name in wanted
         }
         long = [value for x, value in reading.values.items() if x.name in layouts]
+        long += source.view.own if source else []
         self.long_values = {x.name for x in long}
         for name, x in zip(
             others, reading.in_values([expressions[x] for x in others]), strict=True
         ):
             if depends_on(x, long):
                 layout = Layout(reading.shape(expressions[name]), 0, 1)
-                self._stores[name] = PathStore(layout, x.dtype, chains, draws, 1)
+                self._stores[name] = PathStore(layout, x.dtype, sizes._replace(stride=1))
         self._counts = shared_array((chains,), np.int64)
         self._traces: dict[int, Any] = {}
-        plain = {x.name for x in reading.untransformed}
+        plain = {source.state_name} if source else {x.name for x in reading.untransformed}
         derived = {name: expressions[name] for name in self._stores if name not in plain}
         # Without whole draws, the volatility could not be worked out afterwards.
         self._extra: dict[str, Series] = {}
@@ -160,13 +186,22 @@ class PathRecorder:
                     pt.broadcast_to(series.whole_log_variance, shape),
                     series,
                 )
-                self._stores[name] = PathStore(Layout(shape, 0, 1), "float64", *sizes)
+                self._stores[name] = PathStore(Layout(shape, 0, 1), "float64", sizes)
         self._derived = list(derived)
-        if derived:
-            outputs = [*reading.in_values(list(derived.values())), pt.zeros(())]
+        if not derived:
+            return
+        # Numba compiles on the first call, which the chains' processes would each repeat.
+        point, outputs = model.initial_point(random_seed=0), list(derived.values())
+        if source:
+            outputs = [*source.view.in_state(outputs), pt.zeros(())]
+            self._derive = ModelFunction(reading, source.coordinates, outputs, source.view.state)
+            self._derive.bind(point)
+            with np.errstate(all="ignore"):
+                self._derive(source.coordinates.pack(point), np.ones(source.target.size))
+        else:
+            outputs = [*reading.in_values(outputs), pt.zeros(())]
             self._derive = ModelFunction(reading, Coordinates([], {}), outputs)
-            # Numba compiles on the first call, which the chains' processes would each repeat.
-            self._derived_at(model.initial_point(random_seed=0))
+            self._derived_at(point)
 
     def __contains__(self, name: str) -> bool:
         return name in self._stores
@@ -184,6 +219,16 @@ class PathRecorder:
         for name, store in self._stores.items():
             store.add(chain, draw, values[name])
         self._counts[chain] = draw + 1
+
+    def record_states(self, chain: int, zs: Floats, paths: Floats) -> None:
+        """Store a chain's next draws, from the states of the ``source``."""
+        first = self._counts[chain]
+        if self.source and (name := self.source.state_name) in self._stores:
+            self._stores[name].add_many(chain, first, paths)
+        for draw, state in enumerate(zip(zs, paths, strict=True) if self._derived else (), first):
+            for name, value in zip(self._derived, self._derive(*state), strict=False):
+                self._stores[name].add(chain, draw, np.asarray(value))
+        self._counts[chain] = first + len(zs)
 
     def __call__(self, trace: Any, draw: Any) -> None:
         """Store one of PyMC's draws."""

@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from pymc.exceptions import SamplingError
 
 from pymc_sv._compat import Trace, get_group, set_group
 from pymc_sv._internals import LabelledRV
+from pymc_sv.graph.binding import Binding
 from pymc_sv.graph.model import read
 from pymc_sv.models.spec import note_extension
 from pymc_sv.notices import warn
@@ -21,9 +23,10 @@ from pymc_sv.sampling.checks import check_convergence
 from pymc_sv.sampling.choose import choose_steps
 from pymc_sv.sampling.loop import Loop, can_loop
 from pymc_sv.sampling.memory import path_stride
-from pymc_sv.sampling.recorder import NoParameters, PathRecorder, time_long_layouts
+from pymc_sv.sampling.recorder import NoParameters, PathRecorder, Sizes, time_long_layouts
 from pymc_sv.sampling.stamps import stamps
 from pymc_sv.steps.base import SweepStep
+from pymc_sv.steps.path_step import PathStep
 
 # Beyond this many stored values a trial draw costs more than loading kernels in each process.
 _PRELOAD_LIMIT = 50_000
@@ -78,10 +81,11 @@ class Sampler:
         _preload(model, steps if values_per_draw < _PRELOAD_LIMIT else [])
         everything = [x.name for x in model.unobserved_RVs]
         others = [x for x in everything if x not in shapes and (names is None or x in names)]
-        sizes = chains, draws, stride
+        sizes = Sizes(chains, draws, stride)
         if steps and can_loop(model, steps, cores, kwargs) and set(names or ()) <= set(everything):
             _warn_of_unguarded_paths(model, stride)
-            recorder = PathRecorder(model, layouts, shapes, others, sizes)
+            source, sizes = _source_of_states(model, steps), sizes._replace(is_shared=cores > 1)
+            recorder = PathRecorder(model, layouts, shapes, others, sizes, source)
             loop = Loop(model, steps, recorder, [x for x in others if x not in recorder])
             trace = loop.run(draws, tune, chains, cores, kwargs)
         else:
@@ -110,6 +114,13 @@ class Sampler:
         if check:
             check_convergence(trace)
         return trace
+
+
+def _source_of_states(model: pm.Model, steps: list[Any]) -> Binding | None:
+    if steps[1:] or not isinstance(steps[0], PathStep):
+        return None
+    with np.errstate(all="ignore"):
+        return steps[0].state_source(model.initial_point(random_seed=0))
 
 
 def _warn_of_unguarded_paths(model: pm.Model, stride: int) -> None:
@@ -170,7 +181,8 @@ def _preload(model: pm.Model, steps: list[Any]) -> None:
     """Make a trial draw, so that kernels compile or load once, before the chains fork."""
     ours = [step for step in steps if isinstance(step, SweepStep) and not step.has_run]
     point = model.initial_point(random_seed=0) if ours else {}
-    for step in ours * 2:
+    for tune, step in product((True, True, False), ours):
+        step.tune = tune
         # The user's initvals may be all that makes the model valid.
         with suppress(SamplingError):
             point, _ = step.step(point)

@@ -28,15 +28,15 @@ class Watch:
         self.draws, self.warned = 0, False
         self.totals = dict.fromkeys(RATES, 0.0)
 
-    def barely_moving(self, stats: dict[str, Any]) -> list[str]:
-        """Note a draw. Once per chain, after a window that was too still, name the low rates."""
-        self.draws += 1
+    def barely_moving(self, stats: dict[str, Any], draws: int) -> list[str]:
+        """Note draws. Once per chain, after a window that was too still, name the low rates."""
+        self.draws += draws
         for name in RATES:
-            self.totals[name] += stats.get(name, math.nan)
-        if self.draws % _WATCH_DRAWS:
+            self.totals[name] += draws * stats.get(name, math.nan)
+        if self.draws < _WATCH_DRAWS:
             return []
-        rates = {name: total / _WATCH_DRAWS for name, total in self.totals.items()}
-        self.totals = dict.fromkeys(RATES, 0.0)
+        rates = {name: total / self.draws for name, total in self.totals.items()}
+        self.draws, self.totals = 0, dict.fromkeys(RATES, 0.0)
         low = [f"{name} is {rate:.1%}" for name, rate in rates.items() if rate < _BARELY_MOVING]
         low, self.warned = ([] if self.warned else low), self.warned or bool(low)
         return low
@@ -107,12 +107,16 @@ class SweepStep(ChainAwareStep):
             **self._blank,
             **(self.chain.collect() if self.chain else {}),
             "sweeps": sweeps,
-            "warning": None,
         }
-        if not self.tune and (low := self.watch.barely_moving(stats)):
-            message = (
-                f"{type(self).__name__} on '{self.vars[0].name}' is barely moving: "
-                f"{' and '.join(low)} over the last {_WATCH_DRAWS} draws. {self.remedy}"
-            )
-            stats["warning"] = SamplerWarning(WarningType.BAD_ACCEPTANCE, message, "warn")
+        stats["warning"] = None if self.tune else self.warning_after(stats, 1)
         return {**point, **values}, [stats]
+
+    def warning_after(self, stats: dict[str, Any], draws: int) -> SamplerWarning | None:
+        """Note the mean statistics of some draws, and warn if the chain is barely moving."""
+        if not (low := self.watch.barely_moving(stats, draws)):
+            return None
+        message = (
+            f"{type(self).__name__} on '{self.vars[0].name}' is barely moving: "
+            f"{' and '.join(low)} over the last {_WATCH_DRAWS} draws. {self.remedy}"
+        )
+        return SamplerWarning(WarningType.BAD_ACCEPTANCE, message, "warn")

@@ -4,8 +4,10 @@ from typing import Any
 
 from pymc.model import Model
 
-from pymc_sv.engine.chain import Update
+from pymc_sv.engine.chain import Chain, Update
+from pymc_sv.engine.places import CarryingScales, can_carry
 from pymc_sv.engine.start import Laplace
+from pymc_sv.engine.target import State, Target
 from pymc_sv.engine.updates.hamiltonian import HamiltonianPath
 from pymc_sv.engine.updates.learnt import Learnt
 from pymc_sv.engine.updates.parameters import IndependenceUpdate
@@ -34,8 +36,8 @@ class JointSampler(PathStep):
     parameters : {"whitened", None}, default "whitened"
         None leaves the parameters to other steps.
     sweeps : int, optional
-        Sweeps per stored draw. By default 1, and 2 or 3 for what mixes more slowly: errors
-        that keep lambda in the model, and stock paths that are not Gaussian or of first order.
+        Sweeps per stored draw. By default 1, and 2 or 3 for what mixes more slowly: stock
+        paths that are not Gaussian or of first order, and lambda on any path but a Gaussian AR(1).
     model : pm.Model, optional
         By default the model on the context stack.
     rng : seed or Generator, optional
@@ -79,7 +81,7 @@ class JointSampler(PathStep):
         super().__init__(vars, parameters, 1 if sweeps is None else sweeps, model, rng)
         view = self.binding.view
         if sweeps is None and self.target.returns.errors.has_scales:
-            self.sweeps = 3
+            self.sweeps = 1 if can_carry(self.target) else 3
         elif sweeps is None and view.kind in ("graph", "student", "tabled"):
             self.sweeps = (2 if view.kind != "tabled" else 1) + 2 * (len(view.path.lags) > 1)
 
@@ -87,15 +89,31 @@ class JointSampler(PathStep):
         """Take every path, and any differentiable terms."""
 
     def _moves_parameters(self) -> bool:
-        return bool(self.target.marginal_index.size)
+        return bool(
+            self.target.marginal_index.size + self._moves_tail() * self.target.groups.tail.size
+        )
 
     def _statistics(self) -> list[str]:
         return ["n_leapfrog"]
 
-    def _updates(self, laplace: Laplace) -> list[Update]:
-        frame = Learnt(self.target, laplace)
-        path = HamiltonianPath(frame, self.target.has_knots)
+    def _start_updates(self, target: Target, state: State, chain: Chain) -> list[Update]:
+        if not can_carry(target):
+            return super()._start_updates(target, state, chain)
+        carrying = CarryingScales(target)
+        target.returns.set_scales(None)
+        laplace = self._laplace(inner := carrying.inner(target), state, chain)
+        target.returns.set_scales(state.log_scales)
+        carrying.updates = [*self._updates(laplace, inner), *laplace.flips]
+        return [*self._before(), carrying]
+
+    def _moves_tail(self) -> bool:
+        return can_carry(self.target)
+
+    def _updates(self, laplace: Laplace, target: Target | None = None) -> list[Update]:
+        target = target or self.target
+        frame = Learnt(target, laplace)
+        path = HamiltonianPath(frame, target.has_knots)
         if not laplace.index.size:
             return [path]
-        proposal = Independence(laplace, describe_level(self.target, laplace))
+        proposal = Independence(laplace, describe_level(target, laplace))
         return [path, IndependenceUpdate(frame, proposal, "parameter_accept")]

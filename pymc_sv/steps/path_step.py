@@ -9,6 +9,7 @@ from pymc.blocking import PointType
 from pymc.exceptions import SamplingError
 
 from pymc_sv.engine.chain import Chain, Update
+from pymc_sv.engine.compiled import Compiled, Draws, compile_sweep
 from pymc_sv.engine.start import Laplace, is_noiseless, residual_size, start_chain
 from pymc_sv.engine.student_shocks import RedrawMultipliers, StudentShocks
 from pymc_sv.engine.target import State, Target
@@ -76,6 +77,10 @@ class PathStep(SweepStep):
     def _moves_parameters(self) -> bool:
         return bool(self.target.groups.dynamics.size)
 
+    def _moves_tail(self) -> bool:
+        """Tell whether the subclass's updates move the parameter behind a lambda."""
+        return False
+
     def _statistics(self) -> list[str]:
         """Name the sampler statistics that the subclass's updates report."""
         raise NotImplementedError
@@ -130,6 +135,25 @@ class PathStep(SweepStep):
             self.chain.sweep(target, state)
         return self.binding.values(state, self.chain.generator, point), sweeps
 
+    def state_source(self, point: PointType) -> Binding | None:
+        """Return the binding, if z and the path are all that a draw changes."""
+        if not isinstance(self.binding, Binding):
+            return None
+        # A reading that new data have undone is replaced here.
+        self._bind(point)
+        view = self.binding.view
+        return None if view.drawn or view.scales is not None else self.binding
+
+    def run_ahead(self, draws: int) -> Draws | None:
+        """Make many draws in one call, if the chain is tuned and its whole sweep is compiled."""
+        chain, binding = self.chain, self.binding
+        if not chain or chain.tuning or chain.updates[1:]:
+            return None
+        if not isinstance(update := chain.updates[0], Compiled):
+            return None
+        with np.errstate(all="ignore"):
+            return update.run(binding.target, binding.last, chain, draws, self.sweeps)
+
     def _must_wait(self, state: State) -> bool:
         """Hold the path while a flat trend, say, would send it down for good."""
         if not (self.tune and self.binding.has_latent_series and self._waited < _MOST_WAITING):
@@ -142,13 +166,20 @@ class PathStep(SweepStep):
 
     def _start(self, state: State) -> Chain:
         target, chain = self.target, Chain(self.rng)
+        chain.updates = [*self._start_updates(target, state, chain), *self._after()]
+        self._freeze_if_tuned(chain)
+        return chain
+
+    def _laplace(self, target: Target, state: State, chain: Chain) -> Laplace:
+        """Move the state to its start, and return a first picture of the posterior."""
         laplace = start_chain(target, state, chain, self.binding.left_at_default(state.z))
         if not np.isfinite(target.log_joint(state.h, state.z, state.theta)):
             raise SamplingError(self._fault_at_start())
-        mirror = [laplace.mirror] if laplace.mirror.index.size else []
-        chain.updates = [*self._before(), *self._updates(laplace), *self._after(), *mirror]
-        self._freeze_if_tuned(chain)
-        return chain
+        return laplace
+
+    def _start_updates(self, target: Target, state: State, chain: Chain) -> list[Update]:
+        laplace = self._laplace(target, state, chain)
+        return compile_sweep(target, self._before(), [*self._updates(laplace), *laplace.flips])
 
     def _fault_at_start(self) -> str:
         y = self.target.returns.y[self.target.returns.observed != 0]
@@ -179,7 +210,7 @@ class PathStep(SweepStep):
         target, groups = self.target, self.target.groups
         latent_tail = target.returns.errors.has_scales
         updates: list[Update] = []
-        if latent_tail and groups.tail.size:
+        if latent_tail and groups.tail.size and not self._moves_tail():
             updates.append(WalkUpdate(WhitenedScales(target.n), groups.tail, "other_accept", 3))
         rest = groups.measurement if latent_tail else np.union1d(groups.measurement, groups.tail)
         if rest.size and not self.moves_likelihood:

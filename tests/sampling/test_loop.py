@@ -40,3 +40,23 @@ def test_a_dead_worker_costs_one_task():
     tasks = {"a": int, "b": die, "c": int, "d": int}
     outcomes = {key: failure for key, _, failure in run_tasks(tasks, None, False)}
     assert [key for key, failure in outcomes.items() if failure] == ["b"] and len(outcomes) == 4
+
+
+@pytest.mark.parametrize("step", ["joint", "mixture", "asis", "block"])
+def test_draws_made_ahead_are_those_made_one_by_one(short, step):
+    model = sv.build_model(short.mask(abs(short) < 0.02, 0.0), leverage=True)
+    options = {"tune": 110, "draws": 130, "chains": 1, "random_seed": 1, "quiet": True}
+    ahead = sv.sample(model, step, **options)
+    singly = sv.sample(model, step, callback=lambda trace, draw: None, **options)
+    for name in ("h", "sigma"):
+        np.testing.assert_allclose(ahead.posterior[name], singly.posterior[name], atol=1e-9)
+    for name in ("path_accept", "parameter_accept", "sweeps"):
+        np.testing.assert_allclose(ahead.sample_stats[name], singly.sample_stats[name])
+
+
+def test_a_failure_of_the_prior_passes_through_a_compiled_sweep(short):
+    step = sv.JointSampler("h", model=(model := sv.build_model(short)))
+    point, _ = step.step(model.initial_point())
+    step.tune, step.target.parameters = False, lambda z: 1 / 0
+    with pytest.raises(ZeroDivisionError):
+        step.step(point)

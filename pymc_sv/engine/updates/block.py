@@ -16,16 +16,13 @@ from pymc_sv.engine.target import State, Target
 from pymc_sv.engine.updates.frames import Whitened
 from pymc_sv.engine.updates.knots import Knots
 from pymc_sv.kernels.blocks import accept_blocks, block_totals, fill_noise, screen_blocks
+from pymc_sv.kernels.classic_sweeps import MODE_TOLERANCE, MOST_ROUNDS
 from pymc_sv.kernels.density import WITH_SITES
 from pymc_sv.kernels.jit import Floats, Integers
 from pymc_sv.kernels.layout import SITE_ROWS, TERMS
 from pymc_sv.kernels.tridiagonal import colour, whiten
 
 _WANTED_ACCEPTANCE = 0.75
-_MODE_TOLERANCE = 0.03
-# A block with no candidate by then stays put. The chance of that does not depend on
-# its present value, so the move stays exact.
-_MOST_ROUNDS = 3
 
 
 class BlockPath(Update):
@@ -42,8 +39,8 @@ class BlockPath(Update):
     ) -> None:
         n = reference.size
         self.knots = Knots(n, blocks or n / 40, None if blocks else _WANTED_ACCEPTANCE)
-        self.reports, self._relaxation = True, relaxation
-        self._reference, self.finder = reference.copy(), ModeFinder(target)
+        self.reports, self.relaxation = True, relaxation
+        self.reference, self.finder = reference.copy(), ModeFinder(target)
         self._noise, self._draw, self._proposal, self._zeros = np.zeros((4, n))
 
     def __call__(self, target: Target, state: State, chain: Chain) -> None:
@@ -57,7 +54,7 @@ class BlockPath(Update):
         whiten(finder.factor, state.h, noise)
         self._log_ratio(target, state, state.h, noise, knots, present)
         kept[:], waiting, tried = np.nan, kept.size, 0
-        for _ in range(_MOST_ROUNDS):
+        for _ in range(MOST_ROUNDS):
             fill_noise(stream, knots, noise)
             colour(finder.factor, noise, draw)
             self._log_ratio(target, state, draw, noise, knots, excess)
@@ -68,7 +65,7 @@ class BlockPath(Update):
                 break
         # Where f lies under g the candidate came from f itself, and only the excess counts.
         new, old = np.maximum(kept, 0.0), np.maximum(present - at_mode, 0.0)
-        if self._relaxation:
+        if self.relaxation:
             new, old = self._relax(target, state, knots)
         moved = accept_blocks(stream, new, old, knots, self._proposal, state.h)
         found = kept.size - waiting
@@ -82,14 +79,14 @@ class BlockPath(Update):
         self, target: Target, h: Floats, z: Floats, theta: Floats, knots: Integers
     ) -> None:
         """Run the finder given the values of ``h`` at the knots."""
-        self._draw[:] = self._reference
+        self._draw[:] = self.reference
         self._draw[knots] = h[knots]
-        self.finder(target, z, theta, self._draw, _MODE_TOLERANCE, knots)
+        self.finder(target, z, theta, self._draw, MODE_TOLERANCE, knots)
 
     def _relax(self, target: Target, state: State, knots: Integers) -> tuple[Floats, Floats]:
         """Turn the candidates into relaxed proposals; return the two sides of their test."""
         at_mode, present, excess, kept = self.knots.totals
-        mean, weight = self.finder.mean, self._relaxation
+        mean, weight = self.finder.mean, self.relaxation
         spread = math.sqrt(1 - weight**2)
         self._proposal[:] = mean + spread * (self._proposal - mean) - weight * (state.h - mean)
         reverse_candidate = mean + ((state.h - mean) + weight * (self._proposal - mean)) / spread

@@ -28,9 +28,12 @@ class HamiltonianPath(Update):
 
     def __init__(self, frame: Learnt, has_knots: bool) -> None:
         n = frame.sites.shape[1]
-        self.frame, self.knots = frame, Knots(n, math.ceil(n / _BLOCK_LENGTH) if has_knots else 1)
+        self.frame, self.knots = (
+            frame,
+            Knots(n, math.ceil(n / _BLOCK_LENGTH) if has_knots else 1),
+        )
         # The rejection rate is about this number over the square of the steps per turn.
-        self._roughness = 5.0
+        self.roughness = 5.0
         self._phase, self._trial = np.zeros((PHASE_ROWS, n)), np.zeros(n)
         self._block_factor = np.zeros((FACTOR_ROWS, n if self.knots.count > 1 else 0))
 
@@ -54,7 +57,7 @@ class HamiltonianPath(Update):
         whiten(factor, state.h, phase[POSITION])
         fill_noise(stream, knots, momentum)
         block_totals(terms, momentum, -0.5, knots, before)
-        steps_per_turn = max(math.ceil(math.sqrt(self._roughness / _WANTED_REJECTION)), 2)
+        steps_per_turn = max(math.ceil(math.sqrt(self.roughness / _WANTED_REJECTION)), 2)
         leaps = min(steps_per_turn, _MOST_LEAPS)
         angle = _QUARTER_TURN / steps_per_turn * (0.85 + 0.3 * uniform(stream))
         # A rare short trajectory frees the chain where the tuned step is too long.
@@ -69,6 +72,6 @@ class HamiltonianPath(Update):
         acceptance = accept_blocks(stream, after, before, knots, trial, state.h)
         if chain.tuning and not shortened:
             seen = min((1 - acceptance) * steps_per_turn**2, 1e8)
-            self._roughness += (seen - self._roughness) * 5 / (chain.tuned_sweeps + 10)
+            self.roughness += (seen - self.roughness) * 5 / (chain.tuned_sweeps + 10)
         chain.report("path_accept", acceptance)
         chain.report("n_leapfrog", leaps)

@@ -20,7 +20,7 @@ class Mirror(Update):
     """The coordinates whose signs can all change without a change in the path's law."""
 
     def __init__(self, index: Integers, side: float = 1.0) -> None:
-        self.index, self._side = index, side
+        self.index, self.side = index, side
 
     @classmethod
     def find(cls, target: Target, z: Floats) -> "Mirror":
@@ -46,7 +46,7 @@ class Mirror(Update):
         return z
 
     def _is_beyond(self, z: Floats) -> bool:
-        return bool(self.index.size) and z[self.index[0]] * self._side < 0
+        return bool(self.index.size) and z[self.index[0]] * self.side < 0
 
     def folded(self, z: Floats) -> Floats:
         """Return z or its image, whichever lies on the proposals' side."""

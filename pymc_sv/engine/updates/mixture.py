@@ -41,14 +41,14 @@ class Mixture(Update):
     def __init__(self, target: Target, reference: Floats, components: int, exact: bool) -> None:
         n, self.work = target.n, target.new_work()
         self.exact, self.sites = exact, np.zeros((SITE_ROWS, n))
-        self._table, self._floor = component_table(components), reference + _FLOOR
-        self._scratch = new_scratch(self._table)
+        self.table, self.floor = component_table(components), reference + _FLOOR
+        self.scratch = new_scratch(self.table)
         self._log_squares, self.weights, self.trial_weights = np.zeros((3, n))
 
     def __call__(self, target: Target, state: State, chain: Chain) -> None:
         """Draw the indicators."""
         target.returns.sync(state.z, state.h)
-        fill_log_squares(target.returns.data, self._floor, self._log_squares)
+        fill_log_squares(target.returns.data, self.floor, self._log_squares)
         self.log_weight = self.weigh(target, state.h, state.z, state.theta, chain.stream)
         self.weights, self.trial_weights = self.trial_weights, self.weights
 
@@ -59,9 +59,9 @@ class Mixture(Update):
             self._log_squares,
             target.returns.data,
             theta,
-            self._table,
+            self.table,
             stream is not None,
-            self._scratch,
+            self.scratch,
             self.trial_weights,
             self.sites,
         )

@@ -18,8 +18,10 @@ from pymc_sv.kernels.variates import accepts, uniform
 
 # Random-walk moves per coordinate, where there is nothing better.
 _WALKS_PER_COORDINATE = 2
+# The share of sweeps with such moves, beside a relaxed proposal that does well.
+_SELDOM = 0.02
 # The joint sampler makes enough moves to leave the parameters in place this seldom.
-_STAY_CHANCE, _MOST_MOVES = 0.07, 12
+_STAY_CHANCE, _MOST_MOVES = 0.11, 12
 
 
 class WalkUpdate(Update):
@@ -31,7 +33,7 @@ class WalkUpdate(Update):
         self.frame, self.walk, self.statistic = frame, RandomWalk(index), statistic
         self.moves = moves or _WALKS_PER_COORDINATE * index.size
         self.mirror = NO_MIRROR
-        self._main_rate = 0.7
+        self._main_rate, self.walk_share = 0.7, 1.0
 
     def __call__(self, target: Target, state: State, chain: Chain) -> None:
         """Hold the frame and make the moves."""
@@ -96,7 +98,7 @@ class RelaxedUpdate(WalkUpdate):
         self, frame: Centred, relaxation: Relaxation, statistic: str | None, mirror: Mirror
     ) -> None:
         super().__init__(frame, relaxation.index, statistic)
-        self.relaxation, self.mirror = relaxation, mirror
+        self.relaxation, self.mirror, self.walk_share = relaxation, mirror, _SELDOM
 
     def _fit_shape(self, target: Target, state: State) -> None:
         super()._fit_shape(target, state)
@@ -108,7 +110,8 @@ class RelaxedUpdate(WalkUpdate):
         )
         accepted = self._test(target, state, chain, z, correction)
         self._track(accepted, chain)
-        if uniform(chain.stream) < (0.02 if self._main_rate > 0.5 else 1.0):
+        self.walk_share = _SELDOM if self._main_rate > 0.5 else 1.0
+        if uniform(chain.stream) < self.walk_share:
             return max(accepted, super()._move(target, state, chain))
         return accepted
 

@@ -22,7 +22,7 @@ class RandomWalk:
 
     def __init__(self, index: Integers) -> None:
         self.index, self.scale = index, 2.0 / math.sqrt(index.size)
-        self.precision, self._root = np.zeros((2, index.size, index.size))
+        self.precision, self.root = np.zeros((2, index.size, index.size))
         self._wanted = 0.3 if index.size == 1 else 0.25
         self._noise, self._fits = np.zeros(index.size), 0
         self._steps: Floats | None = None
@@ -36,7 +36,7 @@ class RandomWalk:
         _, precision, self._steps = fit_quadratic(log_density, z, self.index, self._steps)
         self._fits += 1
         self.precision += (precision - self.precision) * 2 / (self._fits + 1)
-        self._root = np.linalg.cholesky(np.linalg.inv(self.precision))
+        self.root = np.linalg.cholesky(np.linalg.inv(self.precision))
 
     def adapt(self, accepted: bool, chain: Chain) -> None:
         """Widen after a success and narrow after a failure."""
@@ -46,7 +46,7 @@ class RandomWalk:
 
     def __call__(self, stream: Stream, z: Floats) -> float:
         """Take a step."""
-        proposals.walk(stream, self._root, self.scale, self.index, self._noise, z)
+        proposals.walk(stream, self.root, self.scale, self.index, self._noise, z)
         return 0.0
 
 

@@ -31,17 +31,17 @@ class Relaxation:
         values = np.array(
             [[target.parameters(laplace.z + k * line) for k in offsets] for line in lines]
         )
-        self._tables = (
+        self.tables = (
             values - laplace.theta,
             np.array([laplace.z[index], spacing]),
             laplace.theta,
         )
         drift, phi, sigma, mean, sd = laplace.theta[:5]
-        self._stationary = bool(
+        self.stationary = bool(
             np.allclose([drift, sigma**2], [mean * (1 - phi), sd**2 * (1 - phi**2)])
         )
-        self._axes = np.zeros((4, index.size, index.size))
-        self._scratch = np.zeros((3, max(index.size, laplace.theta.size)))
+        self.axes = np.zeros((4, index.size, index.size))
+        self.scratch = np.zeros((3, max(index.size, laplace.theta.size)))
         self._moments, self._trial = np.zeros(conditionals.MOMENTS_SHAPE), np.zeros(target.n)
 
     def orient(self, precision: Floats) -> None:
@@ -51,10 +51,10 @@ class Relaxation:
         """
         ratios, directions = eigh(np.linalg.inv(self._covariance), precision)
         ratios = np.clip(ratios, 1e-6, 1.0)
-        self._axes[relaxation.DIRECTIONS] = directions.T
-        self._axes[relaxation.DUALS] = np.linalg.inv(directions)
-        self._axes[relaxation.REFLECTION] = np.minimum(1 - ratios, 0.98)
-        self._axes[relaxation.REACH] = ratios**-0.5
+        self.axes[relaxation.DIRECTIONS] = directions.T
+        self.axes[relaxation.DUALS] = np.linalg.inv(directions)
+        self.axes[relaxation.REFLECTION] = np.minimum(1 - ratios, 0.98)
+        self.axes[relaxation.REACH] = ratios**-0.5
 
     def __call__(
         self, stream: Stream, z: Floats, target: Target, state: State, frame: Centred
@@ -70,10 +70,10 @@ class Relaxation:
             stream,
             kind,
             held,
-            self._tables,
-            self._stationary,
-            self._axes,
-            self._scratch,
+            self.tables,
+            self.stationary,
+            self.axes,
+            self.scratch,
             self.index,
             z,
         )
