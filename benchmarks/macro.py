@@ -6,9 +6,10 @@ import numpy as np
 import pymc as pm
 
 import pymc_sv as sv
+from benchmarks import numpyro_peer
 from benchmarks.common import QUIET, publish, run_chosen, short, table, timed_chain
 from benchmarks.many import sizes_of
-from pymc_sv._compat import get_group
+from pymc_sv._compat import effective_size, get_group
 from tests import macro
 
 DRAWS = 1500
@@ -37,6 +38,12 @@ def main() -> None:
         rows.append(
             measure(f"Trend inflation, {country}", model, ["h_sd", "g_sd"], country == "us")
         )
+    draws, seconds = numpyro_peer.run(
+        numpyro_peer.trend_inflation, (inflation["us"].to_numpy(),), 500, DRAWS, 0
+    )
+    size = min(map(effective_size, draws.values()))
+    peer = {"Inefficiency": short(DRAWS / size), "ESS per second": short(size / seconds)}
+    rows.append({"Model": "The same by NumPyro, with the trend filtered out by hand"} | peer)
     y, market = (sv.datasets.load(name).to_numpy()[-500:] for name in ("nasdaq", "sp500"))
     rows.append(
         measure("Drifting beta, 500 days", macro.drifting_beta(y, market), ["drift", "sigma"], True)

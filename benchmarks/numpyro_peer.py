@@ -33,11 +33,11 @@ def model(y: jax.Array, leverage: bool) -> None:
 
 
 def run(
-    y: np.ndarray, leverage: bool, tune: int, draws: int, seed: int
+    declare: Any, arguments: tuple[Any, ...], tune: int, draws: int, seed: int
 ) -> tuple[dict[str, np.ndarray], float]:
     """Return one chain's parameter draws, and its seconds with warm-up but without compilation."""
     start, potential, _, _ = initialize_model(
-        jax.random.PRNGKey(2 * seed), model, model_args=(y, leverage)
+        jax.random.PRNGKey(2 * seed), declare, model_args=arguments
     )
     initialise, advance = hmc(potential, algo="NUTS")
     state = initialise(start, num_warmup=tune, rng_key=jax.random.PRNGKey(2 * seed + 1))
@@ -54,5 +54,23 @@ def run(
     seconds = time.perf_counter() - began
     # Bulk effective sizes use ranks, so the unconstrained scale gives the same figures.
     return {
-        name: np.asarray(x[None, tune:]) for name, x in values.items() if name != "noise"
+        name: np.asarray(x[None, tune:]) for name, x in values.items() if "noise" not in name
     }, seconds
+
+
+def trend_inflation(y: jax.Array) -> None:
+    """Declare Stock and Watson's model non-centred, with the trend filtered out by hand."""
+
+    def walk(name: str, n: int) -> jax.Array:
+        sd = numpyro.sample(f"{name}_sd", dist.HalfNormal(0.5))
+        noise = numpyro.sample(f"{name}_noise", dist.Normal(0, 1).expand([n]))
+        return jnp.cumsum(noise * jnp.full(n, sd).at[0].set(2.0))
+
+    def step(state: Any, row: Any) -> tuple[Any, jax.Array]:
+        (mean, variance), (value, noise, shock) = state, row
+        total, error = variance + noise, value - mean
+        later = mean + variance / total * error, variance * noise / total + shock
+        return later, -0.5 * (jnp.log(total) + error**2 / total)
+
+    rows = y, jnp.exp(walk("h", len(y))), jnp.exp(jnp.append(walk("g", len(y) - 1), 0.0))
+    numpyro.factor("y", jax.lax.scan(step, (0.0, 100.0), rows)[1].sum())

@@ -43,7 +43,10 @@ def measure(name: str, leverage: bool) -> tuple[dict[str, float], dict[str, floa
         factors[make.__name__] = SWEEPS / min(effective_sizes(trace).values())
         if make is sv.JointSampler:
             rates["Joint in pm.sample"] = rate(timed_chain(model, step, SWEEPS))
-    runs = (numpyro_peer.run(y.to_numpy(), leverage, 1000, 4000, i) for i in range(SEEDS[name]))
+    runs = (
+        numpyro_peer.run(numpyro_peer.model, (y.to_numpy(), leverage), 1000, 4000, i)
+        for i in range(SEEDS[name])
+    )
     rates["NumPyro"] = np.median([min(map(effective_size, x.values())) / took for x, took in runs])
     return rates, factors
 

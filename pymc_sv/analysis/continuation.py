@@ -30,12 +30,6 @@ def continue_model(
 ) -> xr.Dataset:
     """Return a future for each of ``draws``. ``inputs`` has data, regressors and mean."""
     reading = fitted.reading
-    for potential, term in zip(fitted.model.potentials, reading.terms, strict=True):
-        if found := sources([term]) & latent_series(reading):
-            raise UnsupportedModelError(
-                f"The Potential '{potential}' involves '{found.pop()}', and does not say what it "
-                "would be after the sample. Write it as an observed variable, or as the path's law."
-            )
     elapsed = len(fitted.returns[0].values)
     data = FutureData(
         reading.shared, fitted.spec, index, elapsed, inputs["data"], inputs["regressors"]
@@ -220,6 +214,8 @@ class _Run:
                     rows_of(path.node, path.axis),
                     dict(axes[: path.axis] + axes[path.axis + 1 :]),
                 )
+        for variable in simulator.transitions:
+            wanted[variable.name] = rows_of(variable, 0), {}
         return wanted
 
     def results(self) -> xr.Dataset:

@@ -10,9 +10,8 @@ from scipy.special import logsumexp
 from pymc_sv._compat import Trace, get_group
 from pymc_sv.analysis.models import FUTURE, description_holds
 from pymc_sv.analysis.traces import exact_trace
-from pymc_sv.engine.factor.target import FactorLaw
-from pymc_sv.kernels.factors import solve_backward
-from pymc_sv.models.factor import future_log_variances
+from pymc_sv.engine.factor.target import FactorLaw, given_paths
+from pymc_sv.models.factor import by_lane, future_lanes, means_of
 from pymc_sv.models.spec import read_description
 from pymc_sv.models.stored import StoredFit, flat_draws
 from pymc_sv.options import whole_number
@@ -67,19 +66,29 @@ def factor_paths(idata: Trace, *, draws: int = 200, random_seed: Any = None) -> 
         By chain, draw, time and factor.
     """
     trace, rng = exact_trace(idata), np.random.default_rng(random_seed)
-    description, paths = factor_description(trace), kept_paths(trace, ["h", "factor_h"], draws)
+    description = factor_description(trace)
+    shapes, scales = description["shapes"], ["y_lambda", "factor_lambda"]
+    paths = kept_paths(trace, ["h", "factor_h", *scales * ("nu" in shapes)], draws)
     y = _with_gaps(get_group(trace, "observed_data")["y"].values, description)
     law = FactorLaw(np.ascontiguousarray(y.T), paths.sizes["factor"])
-    result = paths["factor_h"].copy().rename("factors")
-    fixed = get_group(trace, "constant_data").get("beta", np.zeros(y.shape[1]))
-    for place in np.ndindex(result.shape[:2]):
-        h = np.concatenate([paths[name].values[place].T for name in ("h", "factor_h")])
-        means = paths["beta"].values[place] if "beta" in paths else np.asarray(fixed)
-        law.rebuild(paths["loadings"].values[place].copy(), means, np.ascontiguousarray(h))
-        law.decompose()
-        solve_backward(law.root, noise := rng.standard_normal(law.centre.shape))
-        result.values[place] = (law.centre + noise).T
+    result, sizes = paths["factor_h"].copy().rename("factors"), get_group(trace, "posterior").sizes
+    places = get_group(trace, "posterior").get_index("draw").get_indexer(paths["draw"].values)
+    rows = np.arange(sizes["chain"])[:, None] * sizes["draw"] + places
+    fit = StoredFit(trace, description, rows.ravel())
+    means, loadings, dynamics = means_of(fit), fit["loadings"], [None] * fit.count
+    if "rho" in shapes:
+        mu, phi, sigma, rho = (by_lane(fit, name) for name in ("mu", "phi", "sigma", "rho"))
+        dynamics = list(np.stack([mu * (1 - phi), phi, sigma, rho], axis=1))
+    for i, place in enumerate(np.ndindex(rows.shape)):
+        h = _lanes(paths, ["h", "factor_h"], place)
+        log_scales = np.log(_lanes(paths, scales, place)) if "nu" in shapes else None
+        law.rebuild(loadings[i].copy(), means[i], *given_paths(h, log_scales, dynamics[i]))
+        result.values[place] = law.draw(rng).T
     return result
+
+
+def _lanes(paths: xr.Dataset, names: list[str], place: tuple[int, ...]) -> np.ndarray:
+    return np.ascontiguousarray(np.concatenate([paths[name].values[place].T for name in names]))
 
 
 def variance_shares(idata: Trace) -> pd.DataFrame:
@@ -153,10 +162,11 @@ def predictive_log_score(idata: Trace, rows: Any, *, random_seed: Any = None) ->
     count, values = sizes["chain"] * sizes["draw"], []
     for draws in np.array_split(np.arange(count), -(-count // _CHUNK)):
         fit = StoredFit(trace, description, draws)
-        (h, g), loadings = future_log_variances(fit, len(y), rng), fit["loadings"]
-        means = fit["beta"] if description["mean"] == "constant" else 0.0
-        steps = zip(y, h.swapaxes(0, 1), g.swapaxes(0, 1), strict=True)
-        values.append([_log_density(row - means, a, b, loadings) for row, a, b in steps])
+        future, loadings = future_lanes(fit, len(y), rng), fit["loadings"]
+        (own, common), (h, g) = (np.split(x, [len(names)], axis=2) for x in future[1:])
+        deviations = y - means_of(fit)[:, None] - own - common @ loadings.swapaxes(1, 2)
+        steps = zip(*(x.swapaxes(0, 1) for x in (deviations, h, g)), strict=True)
+        values.append([_log_density(*step, loadings) for step in steps])
     scores = logsumexp(np.concatenate(values, axis=1), axis=1) - np.log(count)
     return pd.Series(
         np.where(np.isnan(y).all(axis=1), np.nan, scores), frame.index, name="log_score"

@@ -1,7 +1,9 @@
 """Returns that share latent factors, which are integrated out."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import Continuous
 from pymc.distributions.shape_utils import rv_size_is_none
@@ -13,73 +15,169 @@ from pymc_sv._compat import draw_with_rng
 from pymc_sv._internals import LabelledRV
 from pymc_sv.distributions.arguments import as_float_tensor
 from pymc_sv.distributions.path import LOG_2PI
+from pymc_sv.distributions.returns import declare_scales, leverage_terms, shape_of
+from pymc_sv.engine.returns import Errors
 from pymc_sv.graph.factor import FactorObservation, factor_rule
 from pymc_sv.graph.laws import moments_rule
+from pymc_sv.graph.observations import Observation
 from pymc_sv.graph.rows import At, Rows, lift
+
+
+class Side(NamedTuple):
+    """The log variances of the series or of the factors, and what else shapes their shocks."""
+
+    h: Any
+    rho: Any
+    shock_mean: Any
+    shock_variance: Any
+    nu: Any
+    scales: Any
+
+    @classmethod
+    def of(cls, h: Any, rho: Any, nu: Any, scales: Any) -> "Side":
+        """Complete what the user gave, with a value for each series or factor."""
+        h = as_float_tensor(h)
+        row = pt.zeros(h.type.shape[-1] or h.shape[-1])
+        parts = (*leverage_terms(h, rho), 0.0 if nu is None else nu, 1.0 if nu is None else scales)
+        return cls(h, *(x if np.ndim(x) == 2 else row + x for x in parts))
+
+    def given_paths(self, flags: "Flags") -> tuple[Any, Any]:
+        """Return the mean and the log variance of the shocks, given the paths and lambda."""
+        h = self.h + pt.log(self.scales) if flags.has_scales else self.h
+        if not flags.has_leverage:
+            return pt.zeros_like(h), h
+        return pt.exp(h / 2) * self.shock_mean, h + pt.log(self.shock_variance)
+
+
+class Flags(NamedTuple):
+    """What the model has."""
+
+    zeros_are_gaps: bool
+    has_leverage: bool
+    has_scales: bool
+
+
+def _parts(parameters: Any, code: Any = None) -> tuple[Side, Side, Any, Any, Flags]:
+    bits = int((parameters[-1] if code is None else code).data)
+    flags = Flags(*(bool(bits >> i & 1) for i in range(3)))
+    return Side(*parameters[:6]), Side(*parameters[6:12]), parameters[12], parameters[13], flags
+
+
+def _normal_form(parameters: Any, code: Any = None) -> tuple[Any, Any, Any, Any]:
+    """Return the log variances, the loadings and the mean given the paths and lambda."""
+    own, common, loadings, mean, flags = _parts(parameters, code)
+    (own_mean, h), (common_mean, g) = own.given_paths(flags), common.given_paths(flags)
+    if flags.has_leverage:
+        mean = mean + own_mean + common_mean @ loadings.T
+    return h, g, loadings, mean
 
 
 class FactorReturnsRV(LabelledRV):
     """The random variable behind :class:`FactorReturns`."""
 
     name = "factor_returns"
-    extended_signature = "[rng],[size],(m),(r),(m,r),(m),()->[rng],(m)"
+    extended_signature = "[rng],[size]," + "(m)," * 6 + "(r)," * 6 + "(m,r),(m),()->[rng],(m)"
     label = "FactorReturns"
 
     @classmethod
     def rv_op(cls, *parameters: Any, size: Any = None, rng: Any = None) -> TensorVariable:
         """Build the graph of a draw."""
         rng, size = normalize_rng_param(rng), normalize_size_param(size)
-        h, g, loadings, mean, flag = (x.type() for x in parameters)
+        inner = [x.type() for x in parameters]
+        h, g, loadings, mean = _normal_form(inner, parameters[-1])
         next_rng, own = draw_with_rng(pt.random.normal, 0.0, pt.exp(h / 2), size=None, rng=rng)
         next_rng, f = draw_with_rng(pt.random.normal, 0.0, pt.exp(g / 2), size=None, rng=next_rng)
         y = mean + own + (loadings * f[..., None, :]).sum(axis=-1)
         inner_size = size if rv_size_is_none(size) else size.type()
-        op = cls(inputs=[rng, inner_size, h, g, loadings, mean, flag], outputs=[next_rng, y])
+        op = cls(inputs=[rng, inner_size, *inner], outputs=[next_rng, y])
         return op(rng, size, *parameters)
 
 
 @factor_rule.register(FactorReturnsRV)
 def _observation(op: Any, *parameters: Any) -> FactorObservation:
-    h, g, loadings, mean, flag = parameters
-    return FactorObservation(h, g, loadings, mean, zeros_are_gaps=bool(flag.data))
+    own, common, loadings, mean, flags = _parts(parameters)
+    student = Errors.LATENT_STUDENT if flags.has_leverage else Errors.STUDENT
+    errors = student if flags.has_scales else Errors.NORMAL
+    sides = [
+        Observation(
+            x.h,
+            level,
+            errors,
+            x.nu,
+            x.rho if flags.has_leverage else None,
+            x.scales if flags.has_scales else None,
+        )
+        for x, level in ((own, mean), (common, None))
+    ]
+    return FactorObservation(sides, loadings, flags.zeros_are_gaps)
 
 
 @lift.register(FactorReturnsRV)
 def _row(op: Any, variable: Any, rows: Rows, axis: int, at: At) -> TensorVariable | None:
-    h, g, *others = variable.owner.inputs[2:]
-    if axis or h.ndim != 2:
+    own, common, *others, flags = _parts(parameters := variable.owner.inputs[2:])
+    if axis or own.h.ndim != 2 or flags.has_leverage:
         return None
-    return rows.static(
-        FactorReturnsRV.rv_op(rows(h, 0, at), rows(g, 0, at), *map(rows.static, others))
-    )
+    sides = [rows(x, 0, at) if x.ndim == 2 else rows.static(x) for x in (*own, *common)]
+    return rows.static(FactorReturnsRV.rv_op(*sides, *map(rows.static, others), parameters[-1]))
 
 
 @moments_rule.register(FactorReturnsRV)
-def _moments(op: Any, h: Any, g: Any, loadings: Any, mean: Any, flag: Any) -> tuple[Any, Any]:
-    return mean, pt.exp(h) + pt.exp(g) @ (loadings**2).T
+def _moments(op: Any, *parameters: Any) -> tuple[Any, Any]:
+    own, common, loadings, mean, _ = _parts(parameters)
+    return mean, pt.exp(own.h) + pt.exp(common.h) @ (loadings**2).T
 
 
 class FactorReturns(Continuous):
-    """Rows that are N(mean, L diag(exp g[t]) L' + diag(exp h[t])). NaN is a gap."""
+    """Rows that are mean + L f[t] + e[t], where e has log variances h and f has g. NaN is a gap.
+
+    ``rho`` and ``nu`` are pairs, for the series and for the factors. Given the paths and the
+    variance multipliers every shock is normal, so the factors are integrated out all the same.
+    """
 
     rv_type = FactorReturnsRV
     rv_op = FactorReturnsRV.rv_op
 
+    def __new__(cls, name: str, h: Any, g: Any, *parameters: Any, **kwargs: Any) -> Any:
+        """Add the returns to the model, and under ``nu`` the variance multipliers."""
+        dims, scales = pm.modelcontext(None).named_vars_to_dims, []
+        for path, nu, label in zip((h, g), kwargs.get("nu") or (), (name, "factor"), strict=False):
+            extent = (
+                {"dims": dims[path.name]} if path.name in dims else {"shape": shape_of(path, None)}
+            )
+            scales.append(declare_scales(f"{label}_lambda", path, nu, None, extent))
+        return super().__new__(cls, name, h, g, *parameters, _scales=scales, **kwargs)
+
     @classmethod
     def dist(
-        cls, h: Any, g: Any, loadings: Any, mean: Any, zeros_are_gaps: bool, **kwargs: Any
+        cls,
+        h: Any,
+        g: Any,
+        loadings: Any,
+        mean: Any,
+        zeros_are_gaps: bool,
+        *,
+        rho: Any = None,
+        nu: Any = None,
+        **kwargs: Any,
     ) -> TensorVariable:
         """Create the distribution without adding it to a model."""
-        parameters = map(as_float_tensor, (h, g, loadings, mean))
-        return super().dist([*parameters, pt.constant(int(zeros_are_gaps))], **kwargs)
+        pairs = [x or (None, None) for x in (rho, nu, kwargs.pop("_scales", None))]
+        own, common = map(Side.of, (h, g), *pairs)
+        code = sum(bool(x) << i for i, x in enumerate(Flags(zeros_are_gaps, rho, nu)))
+        parameters = map(as_float_tensor, (*own, *common, loadings, mean))
+        return super().dist([*parameters, pt.constant(code)], **kwargs)
 
-    def support_point(rv: Any, size: Any, h: Any, g: Any, loadings: Any, mean: Any, _: Any) -> Any:
+    def support_point(rv: Any, size: Any, *parameters: Any) -> Any:
         """Return a typical value: one volatility above the mean, since zero may be special."""
-        return mean + pt.exp(h / 2)
+        own, _, _, mean, _ = _parts(parameters)
+        return mean + pt.exp(own.h / 2)
 
-    def logp(value: Any, h: Any, g: Any, loadings: Any, mean: Any, zeros_are_gaps: Any) -> Any:
+    def logp(value: Any, *parameters: Any) -> Any:
         """Return the log density of each row's observed part, by Woodbury's identity."""
-        seen = ~(pt.isnan(value) | (pt.eq(value, 0) & pt.neq(zeros_are_gaps, 0)))
+        h, g, loadings, mean = _normal_form(parameters)
+        seen = ~(
+            pt.isnan(value) | (pt.eq(value, 0) & np.array(_parts(parameters)[-1].zeros_are_gaps))
+        )
         deviation, weight = pt.switch(seen, value, 0.0) - mean, seen * pt.exp(-h)
         count = loadings.type.shape[1] or loadings.shape[1]
         products = (loadings[:, :, None] * loadings[:, None, :]).reshape((loadings.shape[0], -1))

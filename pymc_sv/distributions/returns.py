@@ -221,8 +221,8 @@ class Returns(Continuous):
         nu, tau = kwargs.get("nu"), kwargs.get("tau")
         if _errors(kwargs.get("rho"), nu, tau).has_scales:
             dims = kwargs.get("dims")
-            extent = {"dims": dims} if dims else {"shape": _shape(h, observed)}
-            kwargs["_scales"] = _declare_scales(f"{name}_lambda", h, nu, tau, extent)
+            extent = {"dims": dims} if dims else {"shape": shape_of(h, observed)}
+            kwargs["_scales"] = declare_scales(f"{name}_lambda", h, nu, tau, extent)
         return super().__new__(cls, name, h, observed=observed, **kwargs)
 
     @classmethod
@@ -266,7 +266,7 @@ class Returns(Continuous):
         inputs = ReturnsInputs(
             h.sum(axis=1) if isinstance(op_of(h), SuperpositionRV) else h,
             mean,
-            *_leverage(h, rho),
+            *leverage_terms(h, rho),
             scales=kwargs.pop("_scales", as_float_tensor(1.0)),
             tail=_setting(tail, given[tail], h),
             threshold=_setting("zero_threshold", zero_threshold, h),
@@ -330,7 +330,8 @@ def _errors(rho: Any, nu: Any, tau: Any) -> Errors:
     return Errors.STUDENT if _is_zero(rho) else Errors.LATENT_STUDENT
 
 
-def _declare_scales(name: str, h: Any, nu: Any, tau: Any, extent: dict[str, Any]) -> TensorVariable:
+def declare_scales(name: str, h: Any, nu: Any, tau: Any, extent: dict[str, Any]) -> TensorVariable:
+    """Add the variance multipliers of Student-t or log-normal errors to the model."""
     if tau is None:
         nu = _setting("nu", nu, h)
         return pm.InverseGamma(name, nu / 2, nu / 2 - 1, **extent)
@@ -338,14 +339,16 @@ def _declare_scales(name: str, h: Any, nu: Any, tau: Any, extent: dict[str, Any]
     return pm.LogNormal(name, -(tau**2) / 2, tau, **extent)
 
 
-def _shape(h: Any, observed: Any) -> Any:
+def shape_of(h: Any, observed: Any) -> Any:
     """Return the shape of the series without making it depend on a draw of ``h``."""
     if isinstance(getattr(getattr(h, "owner", None), "op", None), PathRV):
         return (h.owner.inputs[-1], *h.type.shape[1 : 1 + _is_panel(h)])
     return tuple(pt.as_tensor(h if observed is None else observed).shape)
 
 
-def _leverage(h: TensorVariable, rho: Any) -> tuple[TensorVariable, TensorVariable, TensorVariable]:
+def leverage_terms(
+    h: TensorVariable, rho: Any
+) -> tuple[TensorVariable, TensorVariable, TensorVariable]:
     """Return rho, and the mean and variance of the returns' shocks given the path."""
     if _is_zero(rho):
         return as_float_tensor(0.0), as_float_tensor(0.0), as_float_tensor(1.0)
@@ -376,7 +379,7 @@ def _checked_observations(name: str, observed: Any, h: Any, zeros: str) -> Any:
     shared = isinstance(observed, SharedVariable)
     given, what = observed.get_value() if shared else observed, f"The data of '{name}'"
     values = (as_panel(given, what) if _is_panel(h) else as_returns(given, what)).to_numpy()
-    shape = tuple(int(pt.as_tensor(x).eval(mode=INTERPRETED)) for x in _shape(h, values))
+    shape = tuple(int(pt.as_tensor(x).eval(mode=INTERPRETED)) for x in shape_of(h, values))
     if shape[0] != len(values):
         raise ValueError(f"'{h}' has {shape[0]} time points but '{name}' has {len(values)} values.")
     if shape != values.shape:

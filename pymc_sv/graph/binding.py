@@ -164,9 +164,8 @@ class Binding:
         self.shares_parameters = len(alone) < len(priors)
         theta = pt.stack([*scalars, total_of([extra, *priors]), total_of([extra, *alone])])
         parameters = self._compile([pt.concatenate([theta, *(x.ravel() for x in tables)])])
-        self.target = Target(
-            parameters, self._path(), self._returns(), self._terms(), bind=self.bind
-        )
+        path, self._of_law = self._path(), len(self._functions)
+        self.target = Target(parameters, path, self._returns(), self._terms(), bind=self.bind)
         used = {x for function in self._functions[1:] for x in function.context}
         self.has_latent_series = not used.isdisjoint(series)
         self._compile_conversions()
@@ -254,6 +253,11 @@ class Binding:
             self._draws.append(
                 (view.reading.values[x], node.op, self._compile(parameters, view.state))
             )
+
+    @property
+    def context_of_law(self) -> set[Tensor]:
+        """The other value variables that the path's law or its parameters' prior involves."""
+        return {x for function in self._functions[: self._of_law] for x in function.context}
 
     @property
     def state_name(self) -> str | None:

@@ -61,7 +61,7 @@ class Viewpoint:
         shaped = self.state.reshape((-1, self.width)) if path.is_summed else self.state
         self.h = self.coordinate.path(shaped)
         natural = path.free_values(self.h)
-        self._changes = natural | {path.node: like(path.node, self.h)}
+        self.changes = natural | {path.node: like(path.node, self.h)}
         self.free_values = self.in_state([self._as_value(*item) for item in natural.items()])
         self.scales = self._scales()
         self._classify()
@@ -85,7 +85,7 @@ class Viewpoint:
 
     def in_state(self, expressions: list[Any]) -> list[Tensor]:
         """Put expressions in the stand-ins in terms of the state and the other value variables."""
-        changed = substitute(list(map(pt.as_tensor, expressions)), self._changes)
+        changed = substitute(list(map(pt.as_tensor, expressions)), self.changes)
         return self._without_own(self.reading.in_values(changed))
 
     def _without_own(self, expressions: list[Tensor]) -> list[Tensor]:

@@ -10,7 +10,6 @@ from pymc.initial_point import make_initial_point_fn
 
 from pymc_sv.engine.factor.target import FactorState, FactorTarget
 from pymc_sv.engine.panel.target import Panel
-from pymc_sv.engine.returns import Errors
 from pymc_sv.graph.affine import AFFINE, degree
 from pymc_sv.graph.binding import StaleReadingError, left_at_default
 from pymc_sv.graph.coordinates import Coordinates
@@ -26,7 +25,7 @@ from pymc_sv.graph.nodes import (
     peel,
     substitute,
 )
-from pymc_sv.graph.observations import Coordinate
+from pymc_sv.graph.observations import Coordinate, Observation
 from pymc_sv.graph.panel import Member
 from pymc_sv.graph.panel_binding import LaneParameters
 from pymc_sv.graph.paths import Path
@@ -36,12 +35,10 @@ from pymc_sv.kernels.lane_laws import MEAN
 
 
 class FactorObservation(NamedTuple):
-    """Rows with the series' log variances ``h`` and the factors' ``g``."""
+    """Rows with factors. ``sides`` are the shocks of the series, and then of the factors."""
 
-    h: Tensor
-    g: Tensor
+    sides: list[Observation]
     loadings: Tensor
-    mean: Tensor
     zeros_are_gaps: bool
 
 
@@ -73,9 +70,13 @@ class FactorBinding:
         paths = [x.path.node for x in members]
         self._own = [reading.values[x] for x in paths]
         self._loadings = self._free_loadings()
-        terms = reading.log_terms(skip=[observed, *paths])
+        latent = [x.scales for x in self._seen.sides if x.scales is not None]
+        if any(x not in reading.values or x in reading.untransformed for x in latent):
+            raise self._refusal("its variance multipliers are no longer as declared")
+        self._scales = [reading.values[x] for x in latent]
+        terms = reading.log_terms(skip=[observed, *paths, *latent])
         for owner, term in terms:
-            if depends_on(term, self._own):
+            if depends_on(term, self._own + self._scales):
                 raise self._refusal(f"'{owner}' involves its paths too")
         self._parameters = LaneParameters(
             reading, members, [x for _, x in terms], [self._loadings], point
@@ -84,6 +85,7 @@ class FactorBinding:
         self._compile_prior(terms, point)
         value = reading.values[self._loadings]
         self.variables = [*self._own, value, *self.coordinates.variables, *self._hyper.variables]
+        self.variables += self._scales
         self.watch = DataWatch(reading)
         with np.errstate(all="ignore"):
             self.bind(point)
@@ -102,13 +104,15 @@ class FactorBinding:
     def _members(self) -> list[Member]:
         reading, seen = self.reading, self._seen
         members = []
-        for variable, mean in ((seen.h, seen.mean), (seen.g, None)):
-            path = next((x for x in reading.paths if x.node is peel(variable)), None)
+        for side in seen.sides:
+            path = next((x for x in reading.paths if x.node is peel(side.log_variance)), None)
             if not (
                 path and path.dynamics and path.node in reading.untransformed and not path.axis
             ):
                 raise self._refusal("its log variances are not plain sv.LogVolatilities")
-            members.append(Member(path, reading.length(path.node, 1), Coordinate(), mean=mean))
+            members.append(
+                Member(path, reading.length(path.node, 1), Coordinate(), None, side, 0, side.mean)
+            )
         return members
 
     def _free_loadings(self) -> Tensor:
@@ -140,7 +144,9 @@ class FactorBinding:
             return ModelFunction(reading, self._hyper, [output], *inputs)
 
         prior, slope = compiled(total, flat), compiled(slope_in_path(x.name, total, flat), flat)
-        self.target = FactorTarget(Panel(self._parameters.function, Errors.NORMAL), prior, slope)
+        side = self._seen.sides[0]
+        panel = Panel(self._parameters.function, side.errors)
+        self.target = FactorTarget(panel, prior, slope, has_leverage=side.rho is not None)
         self._functions, self._transforms = [self._parameters.function, prior, slope], []
         if x not in reading.untransformed:
             self._transforms = [compiled(reading.in_values([x])[0]), compiled(forward, flat)]
@@ -163,8 +169,14 @@ class FactorBinding:
         loadings.flat[target.places] = np.ravel(
             self._transforms[0](w) if self._transforms else given
         )
-        h = np.ascontiguousarray(np.concatenate([point[x.name].T for x in self._own]), float)
-        self.last: FactorState = FactorState(z, panel.parameters(z)[0], h, None, loadings, w)
+        h, scales = (
+            np.ascontiguousarray(np.concatenate([point[x.name].T for x in pair]), float)
+            if pair
+            else None
+            for pair in (self._own, self._scales)
+        )
+        assert h is not None
+        self.last: FactorState = FactorState(z, panel.parameters(z)[0], h, scales, loadings, w)
         return self.last
 
     def _load(self, point: PointType) -> None:
@@ -194,6 +206,9 @@ class FactorBinding:
         own = [x.T.copy() for x in np.split(state.h, [self.target.series])]
         own.append(free.reshape(self.reading.shape(self._loadings)))
         values = {x.name: value for x, value in zip(self.variables, own, strict=False)}
+        if state.log_scales is not None:
+            parts = zip(self._scales, np.split(state.log_scales, [self.target.series]), strict=True)
+            values |= {x.name: part.T.copy() for x, part in parts}
         return values | self.coordinates.unpack(state.z) | self._hyper.unpack(state.w)
 
     def left_at_default(self, z: Floats, point: PointType) -> tuple[np.ndarray, bool]:

@@ -23,6 +23,7 @@ from pymc_sv.graph.nodes import (
 )
 from pymc_sv.graph.paths import Path
 from pymc_sv.graph.rows import At, Draw, Leaf, Rows, is_recurrence
+from pymc_sv.graph.transitions import transitions
 
 
 class Past(Protocol):
@@ -88,6 +89,7 @@ class Simulator:
         self._paths = {path.node: path for path in reading.paths}
         self._shocks = {p.variables[-1]: p for p in reading.paths if p.is_expression}
         self.rows = Rows(reading, self._paths)
+        self.transitions = transitions(reading)
         self.first_noise: dict[Path, np.ndarray] = {}
         self.given: dict[Tensor, Callable[[int], np.ndarray]] = {}
         self._known: dict[Any, Any] = {}
@@ -161,6 +163,8 @@ class Simulator:
             t = index - path.steady.shock.at.offset
             self.row(path.node, path.axis, t)
             return self._known["shock", path, t]
+        if variable in self.transitions:
+            return self._step(variable, index)
         if variable in reading.faults or variable in reading.recurrent:
             raise UnsupportedModelError(
                 f"'{variable}' cannot be continued. {reading.faults.get(variable, '')}"
@@ -203,6 +207,28 @@ class Simulator:
                 return self.row(observed, axis, index - leaf.at.offset)
         row = np.asarray(self._data(variable, axis, index - length))
         return np.broadcast_to(row, (self.count, *row.shape[row.ndim - variable.ndim + 1 :]))
+
+    def _step(self, variable: Tensor, index: int) -> np.ndarray:
+        """Draw the next element of a vector from the quadratic that its Potential gives it."""
+        row, newest, lead, rows = self.transitions[variable]
+        centre, sd = self.row(variable, 0, index - 1), 1.0
+        # A second round, about the mode and one sd wide, is free of cancellation.
+        for _ in range(2):
+            down, middle, up = (
+                self.run([row], index - lead, rows, {newest: centre + side * sd})[0]
+                for side in (-1, 0, 1)
+            )
+            with np.errstate(all="ignore"):
+                slope, bend = (up - down) / 2, 2 * middle - up - down
+                centre, sd = centre + sd * slope / bend, sd / np.sqrt(bend)
+                log_mass = middle + slope**2 / (2 * bend) + np.log(sd)
+        usual = self._once(("mass", variable), lambda: np.median(log_mass))
+        if not np.all(abs(log_mass - usual) < 1e-4):
+            raise UnsupportedModelError(
+                f"The Potential on '{variable}' is not the density of its next value, since its "
+                "integral over that value varies. Write it with pm.logp, which has the log sd."
+            )
+        return centre + sd * self._rng.standard_normal(self.count)
 
     def _advance(self, path: Path, t: int) -> np.ndarray:
         steady = path.steady

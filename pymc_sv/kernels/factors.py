@@ -5,7 +5,8 @@
 ``information`` is the sum over series of L[i]' L[i] / exp h[i], of shape (r, r, n), of which the
 lower triangle is used. ``linear`` is that of L[i]' (y[i] - mean[i]) / exp h[i]. Taking a series
 out is a subtraction, which stays accurate when the series nearly is a factor. ``root`` is the
-Cholesky factor of the factors' precision, with its diagonal inverted. Loops run along time.
+Cholesky factor of the factors' precision, with its diagonal inverted. ``precisions`` and ``pulls``
+are the factors' own precisions, and those times their own means. Loops run along time.
 """
 
 import math
@@ -95,7 +96,12 @@ def solve_backward(root: Floats, x: Floats) -> None:
 
 @kernel
 def decompose(
-    information: Floats, linear: Floats, precisions: Floats, root: Floats, centre: Floats
+    information: Floats,
+    linear: Floats,
+    precisions: Floats,
+    pulls: Floats,
+    root: Floats,
+    centre: Floats,
 ) -> float:
     """Fill ``root``, and ``centre`` with the factors' mean; return their log likelihood."""
     total = 0.0
@@ -112,6 +118,7 @@ def decompose(
             diagonal[t] = 1.0 / math.sqrt(diagonal[t] + prior[t])
         total += sum_of_logs(diagonal)
         _set(centre[a], linear[a], 1.0)
+        _add(centre[a], 1.0, pulls[a])
     _forward(root, centre)
     for a in range(linear.shape[0]):
         total += 0.5 * dot(centre[a], centre[a])

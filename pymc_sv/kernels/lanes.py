@@ -10,27 +10,22 @@ from typing import Any
 
 import numpy as np
 
+from pymc_sv.kernels import places
 from pymc_sv.kernels.arithmetic import dot
-from pymc_sv.kernels.density import NOT_STUDENT, VALUE, WITH_GRADIENT, WITH_SITES
+from pymc_sv.kernels.density import VALUE, WITH_GRADIENT, WITH_SITES
 from pymc_sv.kernels.hamiltonian import MOMENTUM, PHASE_ROWS, POSITION, kick_and_rotate
 from pymc_sv.kernels.jit import Floats, Stream, allocating, at_run_time, inner, kernel
-from pymc_sv.kernels.lane_laws import (
-    FRAME,
-    LAW_ROWS,
-    LOG_SCALES,
-    fit_scales,
-    lane_density,
-    residual_density,
-)
+from pymc_sv.kernels.lane_laws import LAW_ROWS, PLACES, centre_returns, residual_density
 from pymc_sv.kernels.layout import (
     FACTOR_ROWS,
     LOG_PRIOR,
     LOG_PRIOR_ALONE,
     OBSERVED,
+    RHO,
     SYSTEM_ROWS,
     TAIL,
 )
-from pymc_sv.kernels.scales import accept_scales, colour_scales, whiten_scales
+from pymc_sv.kernels.scales import FRAME_ROWS, accept_scales, colour_scales, whiten_scales
 from pymc_sv.kernels.surrogate import blend_sites, factorise_surrogate
 from pymc_sv.kernels.tridiagonal import colour, whiten
 from pymc_sv.kernels.variates import acceptance_probability, accepts, fill_normal, uniform
@@ -64,10 +59,15 @@ def copy_into(target: Floats, source: Floats) -> None:
 
 
 @inner
-def _factorise(sites: Floats, data: Floats, theta: Floats, room: Floats) -> float:
-    knots = room[TRIAL, :0].view(np.int64)
-    system, factor = room[SYSTEM:FACTOR], room[FACTOR:PHASE]
-    return factorise_surrogate(sites, data, theta, knots, room[TRIAL], system, factor)
+def _factorise(
+    sites: Floats, data: Floats, theta: Floats, student: int, room: Floats, latent: Any
+) -> float:
+    knots, factor, unused = room[TRIAL, :0].view(np.int64), room[FACTOR:PHASE], room[TRIAL]
+    if latent is not None:
+        return places.factorise_surrogate(
+            sites, data, theta, student, knots, unused, room[PLACES:], factor
+        )
+    return factorise_surrogate(sites, data, theta, knots, unused, room[SYSTEM:FACTOR], factor)
 
 
 @inner
@@ -76,11 +76,12 @@ def draw_path(
     h: Floats,
     data: Floats,
     theta: Floats,
-    errors: int,
+    student: int,
     value: float,
     roughness: float,
     factor: Floats,
     room: Floats,
+    latent: Any,
     noise: Any,
 ) -> tuple[float, float, int, float]:
     """Run one trajectory, given the density's ``value`` and in ``room`` its gradient.
@@ -103,7 +104,7 @@ def draw_path(
     new = value
     for leap in range(leaps):
         kick_and_rotate(factor, room, angle if leap else angle / 2, angle, phase, trial)
-        new = residual_density(trial, data, theta, errors, gradient, room, noise)
+        new = residual_density(trial, data, theta, student, gradient, room, latent, noise)
     kick_and_rotate(factor, room, angle / 2, 0.0, phase, trial)
     rate = acceptance_probability(new - 0.5 * dot(momentum, momentum) - energy)
     if uniform(stream) < rate:
@@ -133,25 +134,15 @@ def sweep_lane(
     draws. A ``weight`` above zero tunes the sites and the number of leaps.
     """
     factor, trial, u, theta = room[FACTOR:PHASE], room[TRIAL], room[WHITE], thetas[0]
-    value_only, gradient = at_run_time(VALUE), at_run_time(WITH_GRADIENT)
-    depth, errors = WITH_SITES if weight else gradient, student
-    value = lane_density(h, data, theta, student, depth, room, latent, noise)
+    value_only, depth = at_run_time(VALUE), WITH_SITES if weight else WITH_GRADIENT
+    centre_returns(data, theta)
+    value = residual_density(h, data, theta, student, depth, room, latent, noise)
     if weight:
         blend_sites(sites, room, weight)
-    if latent is not None:
-        # Lambda itself stays while the path is drawn, and makes the errors normal.
-        lane_density(h, data, theta, student, value_only, room, latent, noise)
-        copy_into(latent, room[LOG_SCALES])
-        errors = at_run_time(NOT_STUDENT)
-        value = residual_density(h, data, theta, errors, gradient, room, noise)
-    log_jacobian = _factorise(sites, data, theta, room)
+    log_jacobian = _factorise(sites, data, theta, student, room, latent)
     value, rate, leaps, seen = draw_path(
-        stream, h, data, theta, errors, value, tally[ROUGHNESS], factor, room, noise
+        stream, h, data, theta, student, value, tally[ROUGHNESS], factor, room, latent, noise
     )
-    if latent is not None:
-        fit_scales(h, data, theta, student, room)
-        whiten_scales(room[FRAME:LOG_SCALES], student != 0, latent, latent)
-        value = lane_density(h, data, theta, student, value_only, room, latent, noise)
     if weight:
         tally[ROUGHNESS] += (seen - tally[ROUGHNESS]) * min(1.7 * weight, 0.5)
     tally[PATH_RATE], tally[LEAPS], tally[WALK_RATE], tally[MAIN_RATE] = rate, leaps, 0.0, 0.0
@@ -160,9 +151,10 @@ def sweep_lane(
         theta = thetas[m]
         if not theta[LOG_PRIOR] > -math.inf:
             continue
-        new = _factorise(sites, data, theta, room) + theta[LOG_PRIOR]
+        new = _factorise(sites, data, theta, student, room, latent) + theta[LOG_PRIOR]
         colour(factor, u, trial)
-        new += lane_density(trial, data, theta, student, value_only, room, latent, noise)
+        centre_returns(data, theta)
+        new += residual_density(trial, data, theta, student, value_only, room, latent, noise)
         back = thetas[chosen, LOG_PROPOSAL] - theta[LOG_PROPOSAL] if m > 1 else 0.0
         if accepts(stream, new - value + back):
             value, chosen = new, m
@@ -212,16 +204,23 @@ def follow(
     """
     values, factor = np.empty(h.shape[0]), room[FACTOR:PHASE]
     for i in range(h.shape[0]):
-        values[i] = _factorise(sites[i], data[i], theta[i], room)
+        own, added = lane_of(latent, i), lane_of(noise, i)
+        values[i] = _factorise(sites[i], data[i], theta[i], student, room, own)
         if whitens:
             whiten(factor, h[i], u[i])
         else:
             colour(factor, u[i], h[i])
-        own, added = lane_of(latent, i), lane_of(noise, i)
-        values[i] += lane_density(h[i], data[i], theta[i], student, depth, room, own, added)
+        centre_returns(data[i], theta[i])
+        values[i] += residual_density(h[i], data[i], theta[i], student, depth, room, own, added)
         if depth >= WITH_SITES and math.isfinite(values[i]):
             blend_sites(sites[i], room, 0.7)
     return values
+
+
+@inner
+def _fit_scales(h: Floats, data: Floats, theta: Floats, student: int, room: Floats) -> None:
+    centre_returns(data, theta)
+    places.fit(h, data, theta, theta[RHO], student, room[PLACES:])
 
 
 @kernel
@@ -236,9 +235,14 @@ def redraw_scales(
     v: Floats,
 ) -> None:
     """Move each log lambda by an independence move, and write its standardised place to ``v``."""
-    frame, is_t, fresh, proposal = room[FRAME:LOG_SCALES], student != 0, room[WHITE], room[TRIAL]
+    frame, is_t, fresh, proposal = (
+        room[PLACES : PLACES + FRAME_ROWS],
+        student != 0,
+        room[WHITE],
+        room[TRIAL],
+    )
     for i in range(h.shape[0]):
-        fit_scales(h[i], data[i], theta[i], student, room)
+        _fit_scales(h[i], data[i], theta[i], student, room)
         whiten_scales(frame, is_t, log_scales[i], v[i])
         fill_normal(stream, fresh)
         colour_scales(frame, is_t, fresh, proposal)
@@ -259,5 +263,5 @@ def restore_scales(
 ) -> None:
     """Turn ``v`` back into log lambda."""
     for i in range(h.shape[0]):
-        fit_scales(h[i], data[i], theta[i], student, room)
-        colour_scales(room[FRAME:LOG_SCALES], student != 0, v[i], log_scales[i])
+        _fit_scales(h[i], data[i], theta[i], student, room)
+        colour_scales(room[PLACES : PLACES + FRAME_ROWS], student != 0, v[i], log_scales[i])

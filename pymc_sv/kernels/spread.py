@@ -36,6 +36,12 @@ def spread_of(root: Floats) -> Floats:
     vectors, basis = np.zeros((size, length)), np.zeros((length, length))
     for t in range(size - 1, -1, -1):
         later = min(length - 1, size - 1 - t)
+        if length == 2 and later:
+            a, b = vectors[t + 1, 0], vectors[t + 1, 1]
+            across, inverse = 1.0 / math.sqrt(a * a + b * b), 1.0 / root[t, 0]
+            vectors[t, 0] = (across * b - root[t, 1] * a) * inverse
+            vectors[t, 1] = -(across * a + root[t, 1] * b) * inverse
+            continue
         for j in range(later):
             for i in range(length):
                 basis[j, i] = vectors[t + 1 + j, i]

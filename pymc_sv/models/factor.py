@@ -6,7 +6,7 @@ Every log variance is a stationary AR(1), and those of the factors have level ze
 """
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -59,24 +59,25 @@ def build_factor_model(
         A constant mean is ``beta``.
     zeros : {"missing", "keep"}, default "missing"
         Whether an exact zero is a gap, or the number 0.
-    leverage, errors
-        Only False and "normal", since with others the factors cannot be integrated out.
+    leverage : bool, default False
+        Tie each series' and each factor's shock to its next log variance, by ``rho`` and
+        ``factor_rho``.
+    errors : {"normal", "t"}, default "normal"
+        Student-t shocks of unit variance, with ``nu`` and ``factor_nu`` degrees of freedom.
     priors : dict, optional
         As in :func:`build_model`: ``loadings``, ``mu``, ``phi``, ``sigma``, ``factor_phi``,
-        ``factor_sigma`` and ``beta``. By default a loading is normal, with an sd that is its
-        series' size times its factor's ``loading_scale``, which shrinks a spare factor away.
+        ``factor_sigma``, ``beta``, and those of the last two options. By default a loading is
+        normal, with an sd that is its series' size times its factor's ``loading_scale``, which
+        shrinks a spare factor away.
 
     Returns
     -------
     pm.Model
         With those variables, and the paths ``h`` and ``factor_h``. Sample it with :func:`sample`.
     """
-    for option, is_asked in (("leverage=", leverage), ("errors=", errors != "normal")):
-        if is_asked:
-            raise ValueError(
-                f"The factor model does not take {option}, since its factors could then not be "
-                "integrated out. Drop it, or fit the series as a panel with sv.LogVolatilities."
-            )
+    if errors in ("lognormal", "skew"):
+        raise ValueError(f"The factor model does not take errors={errors!r}. Use errors='t'.")
+    shapes = ["rho"] * bool(leverage) + ["nu"] * (choice("errors", errors, ("normal", "t")) == "t")
     instants, frame, priors = instants_of(frame), as_panel(frame), dict(priors or {})
     zeros, count = choice("zeros", zeros, ("missing", "keep")), whole_number("factors", factors)
     names, has_mean = (
@@ -84,24 +85,33 @@ def build_factor_model(
         choice("mean", mean, ("zero", "constant")) == "constant",
     )
     _check_columns(frame, count)
-    check_prior_names(priors, [*_PRIOR_KEYS, "factor_sigma2", *["beta"] * has_mean])
+    optional = [*shapes, *(f"factor_{key}" for key in shapes), *["beta"] * has_mean]
+    check_prior_names(priors, [*_PRIOR_KEYS, "factor_sigma2", *optional])
     free = _free_pattern(restrict, frame.columns, count)
     values = frame.to_numpy()
     sizes = np.sqrt(np.nanmean(np.where(values == 0, np.nan, values) ** 2, axis=0))
     coords = {"time": frame.index.to_numpy(), "series": names, "factor": range(1, count + 1)}
-    description = {"series": names, "mean": mean, "zeros": zeros, **_symmetries(priors, free)}
+    description = {"series": names, "mean": mean, "zeros": zeros, "shapes": shapes}
+    description |= _symmetries(priors, free, bool(leverage))
     with described_model("factor", coords, **description, **zones(instants)) as model:
         defaults = {
             "mu": pm.Normal.dist(2 * np.log(sizes), 10),
             "beta": pm.Normal.dist(0, 10 * sizes),
         }
-        defaults |= {f"factor_{key}": DEFAULTS[key]() for key in ("phi", "sigma")}
+        defaults |= {f"factor_{key}": DEFAULTS[key]() for key in ("phi", "sigma", *shapes)}
         own = [declare_stored(x, defaults | priors, dims="series") for x in ("mu", "phi", "sigma")]
         common = [
             declare_stored(x, defaults | priors, dims="factor")
             for x in ("factor_phi", "factor_sigma")
         ]
         means = declare_stored("beta", defaults | priors, dims="series") if has_mean else 0 * sizes
+        pairs = {
+            key: [
+                declare_stored(name, defaults | priors, dims=dim)
+                for name, dim in ((key, "series"), (f"factor_{key}", "factor"))
+            ]
+            for key in shapes
+        }
         FactorReturns(
             "y",
             LogVolatilities("h", *own, dims=("time", "series")),
@@ -111,6 +121,7 @@ def build_factor_model(
             zeros == "missing",
             observed=pt.constant(values),
             dims=("time", "series"),
+            **pairs,
         )
     return model
 
@@ -145,7 +156,7 @@ def _free_pattern(restrict: Any, columns: pd.Index, count: int) -> np.ndarray:
     return ~zero.astype(bool)
 
 
-def _symmetries(priors: Mapping[str, Any], free: np.ndarray) -> dict[str, bool]:
+def _symmetries(priors: Mapping[str, Any], free: np.ndarray, leverage: bool) -> dict[str, bool]:
     """Say whether the posterior is the same with the factors' signs, or their order, changed."""
     given = {
         key: describe_prior(x) for key, x in priors.items() if key.startswith(("factor", "load"))
@@ -156,8 +167,10 @@ def _symmetries(priors: Mapping[str, Any], free: np.ndarray) -> dict[str, bool]:
         "custom" not in x and not any(np.ptp(p) for p in x.get("parameters", [x.get("value")]))
         for x in given.values()
     )
+    is_even = position is not None and not np.any(loadings["parameters"][position])
     return {
-        "any_sign": position is not None and not np.any(loadings["parameters"][position]),
+        # A factor's rho changes sign with it, and only its default prior is known to be even.
+        "any_sign": is_even and not (leverage and "factor_rho" in priors),
         "any_order": bool(are_alike and free.all()),
     }
 
@@ -183,30 +196,75 @@ def _declare_loadings(prior: Any, free: np.ndarray, sizes: np.ndarray) -> Any:
     )
 
 
-def future_log_variances(
-    fit: StoredFit, horizon: int, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """Continue the series' and the factors' paths: (draw, step, series or factor)."""
-    found = []
-    for prefix in ("", "factor_"):
-        mu, phi, sigma = 0.0 if prefix else fit["mu"], fit[f"{prefix}phi"], fit[f"{prefix}sigma"]
-        steps = [fit.recent(f"{prefix}h")[:, 0]]
-        for _ in range(horizon):
-            steps.append(mu + phi * (steps[-1] - mu) + sigma * rng.standard_normal(steps[0].shape))
-        found.append(np.stack(steps[1:], axis=1))
-    return found[0], found[1]
+class Future(NamedTuple):
+    """The lanes' log variances, and their shocks' mean and log variance given paths and lambda.
+
+    Each is by draw, step and lane: the series first, and then the factors.
+    """
+
+    h: np.ndarray
+    shift: np.ndarray
+    log_variance: np.ndarray
+
+
+def by_lane(fit: StoredFit, name: str) -> np.ndarray:
+    """Return a parameter of the series and then of the factors, whose level is zero."""
+    common = 0 * fit["factor_phi"] if name == "mu" else fit[f"factor_{name}"]
+    return np.concatenate([fit[name], common], axis=1)
+
+
+def _last(fit: StoredFit, *names: str) -> np.ndarray:
+    return np.concatenate([fit.recent(name)[:, 0] for name in names], axis=1)
+
+
+def means_of(fit: StoredFit) -> np.ndarray:
+    """Return the series' means, by draw."""
+    return fit["beta"] if fit.description["mean"] == "constant" else 0 * fit["mu"]
+
+
+def _last_errors(fit: StoredFit, h: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Draw the standardised shocks behind the last row, by conditioning a draw from their prior."""
+    y, loadings = fit.observed["y"].values[-1], fit["loadings"]
+    seen = ~np.isnan(y) & ((y != 0) | (fit.description["zeros"] == "keep"))
+    scales = _last(fit, "y_lambda", "factor_lambda") if "nu" in fit.description["shapes"] else 1.0
+    sd, errors = np.sqrt(np.exp(h) * scales), rng.standard_normal(h.shape)
+    deviation = np.where(seen, y - means_of(fit), 0.0) / sd[:, : y.size]
+    design = seen[:, None] * loadings * sd[:, None, y.size :] / sd[:, : y.size, None]
+    precision = design.swapaxes(1, 2) @ design + np.eye(design.shape[2])
+    pull = design.swapaxes(1, 2) @ (deviation - errors[:, : y.size])[..., None]
+    common = np.linalg.solve(precision, pull + errors[:, y.size :, None])
+    own = np.where(seen, deviation - (design @ common)[..., 0], errors[:, : y.size])
+    return np.concatenate([own, common[..., 0]], axis=1)
+
+
+def future_lanes(fit: StoredFit, horizon: int, rng: np.random.Generator) -> Future:
+    """Continue the series' and the factors' paths."""
+    mu, phi, sigma = (by_lane(fit, name) for name in ("mu", "phi", "sigma"))
+    shapes, steps = fit.description["shapes"], [_last(fit, "h", "factor_h")]
+    eta, rho = rng.standard_normal((horizon + 1, *mu.shape)), 0 * mu
+    if "rho" in shapes:
+        rho = by_lane(fit, "rho")
+        eta[0] = rho * _last_errors(fit, steps[0], rng) + np.sqrt(1 - rho**2) * eta[0]
+    for shock in eta[:-1]:
+        steps.append(mu + phi * (steps[-1] - mu) + sigma * shock)
+    log_variance = h = np.array(steps[1:])
+    if "nu" in shapes:
+        half = by_lane(fit, "nu") / 2
+        log_variance = h + np.log((half - 1) / rng.standard_gamma(half, h.shape))
+    parts = h, np.exp(log_variance / 2) * rho * eta[1:], log_variance + np.log1p(-(rho**2))
+    return Future(*(x.swapaxes(0, 1) for x in parts))
 
 
 def continue_factors(
     fit: StoredFit, index: pd.Index, regressors: Any, rng: np.random.Generator
 ) -> xr.Dataset:
     """Draw future returns and log variances."""
-    (h, g), loadings = future_log_variances(fit, len(index), rng), fit["loadings"].swapaxes(1, 2)
-    own, common = (np.exp(x / 2) * rng.standard_normal(x.shape) for x in (h, g))
-    mean = fit["beta"][:, None] if fit.description["mean"] == "constant" else 0.0
+    future, loadings = future_lanes(fit, len(index), rng), fit["loadings"].swapaxes(1, 2)
+    shocks = future.shift + np.exp(future.log_variance / 2) * rng.standard_normal(future.h.shape)
+    (h, g), (own, common) = (np.split(x, loadings.shape[2:], axis=2) for x in (future.h, shocks))
     dims = ("path", "time", "series")
     variables = {
-        "y": (dims, mean + own + common @ loadings),
+        "y": (dims, means_of(fit)[:, None] + own + common @ loadings),
         "y_log_variance": (dims, np.log(np.exp(h) + np.exp(g) @ loadings**2)),
         "h": (dims, h),
         "factor_h": (("path", "time", "factor"), g),

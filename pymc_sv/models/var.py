@@ -15,6 +15,7 @@ import xarray as xr
 
 from pymc_sv.distributions.log_volatilities import LogVolatilities
 from pymc_sv.distributions.returns import Returns
+from pymc_sv.graph.laws import FLAT_SD
 from pymc_sv.models.priors import check_prior_names, declare, declare_stored
 from pymc_sv.models.spec import described_model
 from pymc_sv.models.stored import StoredFit
@@ -35,7 +36,8 @@ def build_var_model(
     Parameters
     ----------
     frame : DataFrame
-        A column per series, without gaps. Each error is regressed on those of the columns before.
+        A column per series. Each error is regressed on those of the columns before. NaN is a
+        gap, which is sampled as ``missing``; ``observed_data`` has an interpolated stand-in there.
     lags : int, default 1
         The first so many rows are conditioned on.
     persistence : float or one per series, default 1
@@ -57,11 +59,9 @@ def build_var_model(
     keys = ["mu", "phi", "sigma", "sigma2", "coefficients", "tightness", "cross_tightness"]
     check_prior_names(priors, keys + ["nu"] * has_tails)
     names, values, count = list(map(str, frame)), frame.to_numpy(), frame.shape[1]
-    for name in frame.columns[frame.isna().any()]:
-        raise ValueError(f"{name!r} has gaps, and a VAR needs every lag. Fill or trim them.")
     if count < 2 or len(frame) < 2 * lags + 4:
         raise ValueError(f"A VAR({lags}) needs two or more columns and {2 * lags + 4} rows.")
-    y, design = values[lags:], _design(values, lags)[:-1]
+    gaps, values = np.nonzero(np.isnan(values)), _filled(frame).to_numpy()
     sizes = np.array([_residual_size(x, lags) for x in values.T])
     later, earlier = np.tril_indices(count, -1)
     coords = {
@@ -70,11 +70,19 @@ def build_var_model(
         "regressor": [*(f"{x} lag {i + 1}" for i in range(lags) for x in names), "const"],
         "pair": [f"{names[i]} on {names[j]}" for i, j in zip(later, earlier, strict=True)],
     }
+    if gaps[0].size:
+        coords["gap"] = [f"{names[j]} at {frame.index[t]}" for t, j in zip(*gaps, strict=True)]
     with described_model("var", coords, series=names, lags=lags, errors=errors) as model:
-        pm.Data("next_regressors", _design(values, lags)[-1], dims="regressor")
+        if gaps[0].size:
+            whole = _declare_gaps(values, gaps, lags)
+            y, design = whole[lags:], _design(whole, lags, pt)
+            pm.Deterministic("next_regressors", design[-1], dims="regressor")
+        else:
+            y, design = values[lags:], _design(values, lags)
+            pm.Data("next_regressors", design[-1], dims="regressor")
         prior = priors.get("coefficients")
         prior = _minnesota(priors, values, sizes, lags, persistence) if prior is None else prior
-        fitted = pt.dot(design, declare("coefficients", prior, ("regressor", "series")))
+        fitted = pt.dot(design[:-1], declare("coefficients", prior, ("regressor", "series")))
         q = pm.Normal("q", 0, 3 * sizes[later] / sizes[earlier], dims="pair")
         given = {"mu": pm.Normal.dist(2 * np.log(sizes), 10)} | priors
         dynamics = (declare_stored(x, given, dims="series") for x in ("mu", "phi", "sigma"))
@@ -89,19 +97,32 @@ def build_var_model(
         Returns(
             "y",
             h,
-            mean=mean,
+            # In a gap the data are a stand-in, which this cancels.
+            mean=mean + (values[lags:] - y),
             zeros="keep",
-            observed=pt.constant(y),
+            observed=pt.constant(values[lags:]),
             dims=("time", "series"),
             **tails,
         )
     return model
 
 
-def _design(values: np.ndarray, lags: int) -> np.ndarray:
+def _filled(frame: pd.DataFrame) -> pd.DataFrame:
+    return frame.reset_index(drop=True).interpolate(limit_direction="both")
+
+
+def _declare_gaps(values: np.ndarray, gaps: tuple[np.ndarray, ...], lags: int) -> Any:
+    """Return the table with a variable in its gaps, whose law the VAR's equations then give."""
+    # The first rows have no equations, so a gap there needs a prior.
+    sd = np.where(gaps[0] < lags, 10 * values.std(axis=0)[gaps[1]], FLAT_SD)
+    return pt.as_tensor(values)[gaps].set(pm.Normal("missing", values[gaps], sd, dims="gap"))
+
+
+def _design(values: Any, lags: int, maths: Any = np) -> Any:
     """Return the regressors of each row after the first ``lags``, and of the next new one."""
-    blocks = [values[lags - lag : len(values) + 1 - lag] for lag in range(1, lags + 1)]
-    return np.column_stack([*blocks, np.ones(len(blocks[0]))])
+    length = values.shape[0] if maths is np else values.type.shape[0]
+    blocks = [values[lags - lag : length + 1 - lag] for lag in range(1, lags + 1)]
+    return maths.concatenate([*blocks, np.ones((length + 1 - lags, 1))], axis=1)
 
 
 def _residual_size(x: np.ndarray, lags: int) -> float:

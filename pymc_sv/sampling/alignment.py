@@ -39,6 +39,8 @@ def align_factors(trace: Trace) -> None:
     loadings = posterior["loadings"].values
     if "free_loadings" in posterior:
         posterior["free_loadings"].values *= signs[..., np.nonzero(loadings[0, 0])[1]]
+    if "factor_rho" in posterior:
+        posterior["factor_rho"].values *= signs
     loadings *= signs[:, :, None]
 
 

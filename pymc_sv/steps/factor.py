@@ -35,6 +35,8 @@ class FactorSampler(JointSampler):
         self._model = pm.modelcontext(model)
         self._path_name = self._compile(vars[0] if isinstance(vars, list | tuple) else vars)
         statistics = ["path_accept", "parameter_accept", "loadings_accept", "n_leapfrog"]
+        target = self.binding.target
+        statistics += ["shared_accept"] * bool(target.panel.shared.size and not target.is_plain)
         sweeps = 1 if sweeps is None else sweeps
         SweepStep.__init__(self, self._model, self.binding.variables, statistics, sweeps, rng)
 

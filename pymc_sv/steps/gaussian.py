@@ -18,40 +18,21 @@ from pymc_sv.engine.target import State
 from pymc_sv.engine.updates.frames import Centred
 from pymc_sv.engine.updates.parameters import IndependenceUpdate, WalkUpdate
 from pymc_sv.engine.updates.proposals import Independence
-from pymc_sv.graph.binding import Binding, Plan
 from pymc_sv.graph.functions import DataWatch, ModelFunction, total_of
 from pymc_sv.graph.gaussian import Block, part_of
 from pymc_sv.graph.model import read
-from pymc_sv.graph.nodes import UnsupportedModelError, depends_on, sources
-from pymc_sv.graph.panel import is_array
+from pymc_sv.graph.nodes import depends_on, sources
 from pymc_sv.graph.regression import OwnParameters
 from pymc_sv.kernels.jit import Floats
 from pymc_sv.kernels.layout import LOG_PRIOR
 from pymc_sv.steps.base import SweepStep
-from pymc_sv.steps.joint import JointSampler
+from pymc_sv.steps.collapsed import CollapsedPaths
 
 # A draw costs a gradient for each unit of band, twice. Wider bands rule out, in turn: moving
 # paths with the block integrated out; moving parameters so; and drawing it whole.
 _WIDEST_FOR_PATHS, _WIDEST_FOR_PARAMETERS, _WIDEST = 12, 60, 1500
 _WIDEST_WITHOUT_COLUMNS, _MOST_PARAMETERS = 150, 12
 _NOTHING = np.empty(0)
-
-
-class _CollapsedPath(JointSampler):
-    """The joint sampler with a block integrated out, which must then be drawn afresh."""
-
-    def __init__(self, vars: Any, block: Block, band: Band, *, model: Any) -> None:
-        self._block, self._band = block, band
-        super().__init__(vars, model=model)
-
-    def _compile(self, variable: Any) -> str:
-        reading = self._block.reading
-        plan = Plan(reading, reading.find_path(variable), self._block)
-        self.binding = Binding(plan, owns_parameters=True, band=self._band)
-        return variable
-
-    def _must_wait(self, state: State) -> bool:
-        return False
 
 
 class GaussianBlock(SweepStep):
@@ -85,33 +66,17 @@ class GaussianBlock(SweepStep):
             raise block.refusal(
                 f"its {block.size} values are all tied, which is too many to factor"
             )
-        self._paths: list[Any] = []
+        self._paths: CollapsedPaths | None = None
         if not columns:
             self._band.load(block.size, width)
-            self._paths = self._collapse(model) if width <= _WIDEST_FOR_PATHS else []
+            self._paths = CollapsedPaths(block, self._band) if width <= _WIDEST_FOR_PATHS else None
+        steps = self._paths.steps if self._paths else []
         self._compile(columns)
         own = [reading.values[x] for x in (*block.variables[::-1], *block.drawn)]
-        own += [*self._own.coordinates.variables, *(x for step in self._paths for x in step.vars)]
-        statistics = ["parameter_accept"] * bool(self._own.coordinates.size or self._paths)
-        statistics += ["path_accept", "n_leapfrog"] * bool(self._paths)
+        own += [*self._own.coordinates.variables, *(x for step in steps for x in step.vars)]
+        statistics = ["parameter_accept"] * bool(self._own.coordinates.size or steps)
+        statistics += ["path_accept", "n_leapfrog"] * bool(steps)
         super().__init__(model, list({x.name: x for x in own}.values()), statistics, 1, rng)
-
-    def _collapse(self, model: pm.Model) -> list[_CollapsedPath]:
-        block, reading = self._block, self._block.reading
-        paths = [x for x in reading.paths if x.node not in (part.node for part in block.parts)]
-        latent = sources([x for owner, x in block.terms.items() if owner not in reading.data])
-        if not any(x.node in latent for x in paths):
-            return []
-        found = []
-        for path in paths:
-            if depends_on(block.natural_total, [path.node]) and not is_array(path):
-                try:
-                    name = path.variables[-1].name
-                    found.append(_CollapsedPath(name, block, self._band, model=model))
-                except UnsupportedModelError:
-                    # A term outside the block needs the kernels, so the path keeps its own step.
-                    continue
-        return found
 
     def _compile(self, columns: Any) -> None:
         block, reading = self._block, self._block.reading
@@ -176,14 +141,11 @@ class GaussianBlock(SweepStep):
         if self.chain is None:
             self.chain = Chain(self.rng)
             self.chain.tuning = self.tune
-            for step in self._paths:
-                step.set_rng(self.rng.spawn(1)[0])
+            if self._paths:
+                self._paths.begin_chain(self.rng)
         chain, names = self.chain, [x.name for x in self.vars]
-        for step in self._paths:
-            step.tune = self.tune
-            point, (stats,) = step.step(point)
-            for name in stats.keys() & self._blank.keys():
-                chain.report(name, stats[name])
+        if self._paths:
+            point = self._paths.advance(point, chain, self._blank.keys())
         for function in self._functions:
             function.bind(point)
         z = self._own.coordinates.pack(point)

@@ -141,13 +141,53 @@ def test_a_further_term_on_the_paths_is_refused_by_name(frame):
         (lambda x: x, {"factors": 6}, "too many"),
         (lambda x: x.assign(c=2.0), {}, "'c' are constant"),
         (lambda x: x.assign(g=-3 * x["a"]), {}, "'g' duplicates 'a'"),
-        (lambda x: x, {"leverage": True}, "does not take leverage="),
+        (lambda x: x, {"errors": "skew"}, "does not take errors="),
         (lambda x: x, {"restrict": np.ones((2, 2))}, r"shape \(6, 1\)"),
     ],
 )
 def test_bad_input(frame, change, options, message):
     with pytest.raises(ValueError, match=message):
         sv.build_factor_model(change(frame), **options)
+
+
+@pytest.fixture(scope="module")
+def shaped():
+    factor = sv.simulate(DATES, mu=0, phi=0.9, sigma=0.4, rho=-0.8, nu=6, random_seed=1)["y"]
+    own = np.array([x["y"] for x in TRUTH[:4]]).T
+    y = pd.DataFrame(0.3 * own + np.outer(factor, [1, 0.9, 1.1, 1]), DATES, list("abcd"))
+    y.iloc[-1], y.iloc[7, 1] = [-4, -3.6, np.nan, -4], np.nan
+    model = sv.build_factor_model(y, 1, leverage=True, errors="t")
+    return factor, sv.sample(model, **QUIET, chains=1, tune=300, draws=400)
+
+
+@pytest.mark.slow
+def test_leverage_and_heavy_tails_are_recovered(shaped):
+    factor, trace = shaped
+    assert "tree_depth" not in trace.sample_stats
+    # Four series nearly reveal the factor, so its own fit must say about the same.
+    alone = sv.fit(factor, leverage=True, errors="t", **QUIET, chains=1)
+    for name in ("rho", "sigma", "nu"):
+        own = draws(alone, name)
+        assert abs(draws(trace, f"factor_{name}").mean() - own.mean()) < own.std(), name
+    drawn = sv.factor_paths(trace, draws=20, random_seed=1).mean(("chain", "draw")).values
+    assert np.corrcoef(drawn[:-1, 0], factor[:-1])[0, 1] > 0.97
+    assert sv.volatility(trace).shape[-2:] == (400, 4)
+
+
+@pytest.mark.slow
+def test_a_fall_raises_the_forecast_under_leverage(shaped):
+    trace = shaped[1]
+    future = get_group(sv.forecast(trace, 2, random_seed=1), "predictions")
+    phi, sigma = (draws(trace, f"factor_{x}")[..., 0] for x in ("phi", "sigma"))
+    g = draws(trace, "factor_h")[..., -1, 0]
+    shock = (future["factor_h"].values[..., 0, 0] - phi * g) / sigma
+    f = sv.factor_paths(trace, draws=400, random_seed=1).values[..., -1, 0]
+    error = f / np.sqrt(np.exp(g) * draws(trace, "factor_lambda")[..., -1, 0])
+    assert shock.mean() > 0.5
+    assert_mean(shock - draws(trace, "factor_rho")[..., 0] * error, 0.0)
+    rows = pd.DataFrame([[0.1] * 4, [0.1, 0.1, 0.1, 3.0]], columns=list("abcd"))
+    calm, odd = sv.predictive_log_score(trace, rows, random_seed=1)
+    assert calm > odd > -np.inf
 
 
 @pytest.fixture(scope="module")
@@ -167,3 +207,16 @@ def test_it_matches_factorstochvol(data_folder, six):
             zip(*map(reference[name].get, ("mean", "sd", "ess")), strict=True)
         ):
             assert_mean(draws(found, name)[..., i], mean, sd / np.sqrt(size))
+
+
+@pytest.mark.slow
+def test_it_agrees_with_the_published_correlations(data_folder, table):
+    published = pd.read_csv(data_folder / "published_factor_correlations.csv")
+    y = 100 * np.log(table("ecb")).diff().iloc[-1000:, :6]
+    trace = sv.sample(sv.build_factor_model(y, 2, mean="constant"), **QUIET, chains=2)
+    future = sv.forecast(trace, 1, random_seed=1)
+    day = get_group(future, "predictions")["time"].values
+    matrices = sv.covariances(future, dates=day, draws=2000)["correlation"]
+    # The priors differ, so the means need agree only within the published posterior sds.
+    for a, b, mean, sd in published.itertuples(index=False):
+        assert abs(matrices.sel(series=a, other=b).mean() - mean) < sd + 0.005, (a, b)

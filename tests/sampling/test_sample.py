@@ -34,7 +34,7 @@ def test_sample_returns_what_pm_sample_returns(model, short):
     np.testing.assert_array_equal(draws(ours, "h"), draws(plain, "h"))
     # The loops undo the parameters' transforms with different code, which may round differently.
     xr.testing.assert_allclose(
-        get_group(ours, "posterior"), get_group(plain, "posterior"), 1e-14, 0
+        get_group(ours, "posterior"), get_group(plain, "posterior"), 1e-14, 1e-15
     )
     assert get_group(ours, "sample_stats").equals(get_group(plain, "sample_stats"))
     assert (

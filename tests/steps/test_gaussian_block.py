@@ -5,15 +5,23 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+import xarray as xr
 
 import pymc_sv as sv
-from pymc_sv._compat import get_group
-from pymc_sv.engine.gaussian import band
+from pymc_sv._compat import get_group, new_trace
+from pymc_sv.engine.gaussian import band, together
 from pymc_sv.steps import gaussian
 from tests import macro
 from tests.declared import Declared
 from tests.geweke import assert_invariant, failures, geweke_statistics
-from tests.helpers import QUIET, assert_mean, assert_same_means, draws, scattered_point
+from tests.helpers import (
+    QUIET,
+    assert_mean,
+    assert_same_means,
+    assert_standard,
+    draws,
+    scattered_point,
+)
 
 N = 12
 X = np.column_stack([np.ones(N), np.cos(np.arange(N))])
@@ -85,6 +93,13 @@ def block(model):
 )
 def test_invariance(declare, shape, gaps):
     assert_invariant(Declared(declare, shape, gaps), block, length=20)
+
+
+@pytest.mark.slow
+def test_power_a_wrong_test_of_the_paths_together_fails(monkeypatch):
+    place = together.Strand.place
+    monkeypatch.setattr(together.Strand, "place", lambda *given: 0.9 * place(*given))
+    assert failures(geweke_statistics(Declared(trend, (N,)), block, length=20))
 
 
 @pytest.mark.slow
@@ -162,8 +177,48 @@ def test_a_vars_forecasts_are_its_lags(cycle):
     errors = y[:, 1] - np.einsum("dk,dki->di", lags, draws(trace, "coefficients")[0])
     for x in (errors[:, 0], errors[:, 1], errors[:, 0] * (y[:, 0, 1] - y[:, 0, 1].mean())):
         assert_mean(x[None], 0.0)
-    with pytest.raises(ValueError, match="'b' has gaps"):
-        sv.build_var_model(cycle.assign(b=cycle["b"].shift()))
+
+
+@pytest.mark.slow
+def test_a_vars_gaps_are_drawn_and_forecast_from(cycle):
+    ragged = cycle.copy()
+    ragged.iloc[[0, 40, 41, -1], 1] = np.nan
+    trace = sv.sample(sv.build_var_model(ragged, 1, persistence=0.5), **ONE)
+    assert "tree_depth" not in trace.sample_stats
+    missing, b = draws(trace, "missing")[0], draws(trace, "coefficients")[0]
+    assert (abs(missing.mean(0) - cycle.iloc[[0, 40, 41, -1], 1]) < 4 * missing.std(0)).all()
+    # The last gap has only its own equation.
+    fitted = np.r_[cycle.iloc[-2], 1] @ b
+    mean = fitted[:, 1] + draws(trace, "q")[0, :, 0] * (cycle.iloc[-1, 0] - fitted[:, 0])
+    noise = (missing[:, -1] - mean) * np.exp(-draws(trace, "h")[0, :, -1, 1] / 2)
+    assert_mean(noise[None], 0.0), assert_mean(noise[None] ** 2, 1.0)
+    y = sv.forecast(trace, 1, random_seed=1).predictions["y"].values[0, :, 0]
+    expected = cycle.iloc[-1, 0] * b[:, 0] + missing[:, -1:] * b[:, 1] + b[:, 2]
+    assert_mean((y - expected)[None, :, 0], 0.0)
+
+
+def test_a_trend_through_a_potential_is_forecast_if_that_is_a_density():
+    def unnormalised(size, n):
+        trend = pm.Flat("trend", shape=n)
+        pm.Potential("moves", -0.5 * ((pt.diff(trend) / size) ** 2).sum())
+        return trend
+
+    rng, y = np.random.default_rng(0), np.sin(np.arange(N))
+    shapes = {"h": (N,), "g": (N - 1,), "trend": (N,), "h_sd": (), "g_sd": ()}
+    posterior = {
+        name: (["chain", "draw", f"{name}_dim_0"][: 2 + len(x)], rng.random((1, 4000, *x)))
+        for name, x in shapes.items()
+    }
+    posterior["g_sd"] = (("chain", "draw"), np.full((1, 4000), 1e-9))
+    posterior = xr.Dataset(posterior, {"chain": [0], "draw": range(4000)})
+    trace = new_trace({"posterior": posterior, "observed_data": xr.Dataset({"y": ("y_dim_0", y)})})
+    model = macro.trend_inflation(y, macro.potential)
+    future = get_group(sv.forecast(trace, 2, model=model, random_seed=1), "predictions")
+    level = np.concatenate([draws(trace, "trend")[..., -1:], future["trend"].values], axis=2)
+    assert_standard((np.diff(level) * np.exp(-draws(trace, "g")[..., -1:] / 2)).ravel())
+    assert_standard(((future["y"] - future["trend"]) * np.exp(-future["h"] / 2)).values.ravel())
+    with pytest.raises(ValueError, match="not the density of its next value"):
+        sv.forecast(trace, 2, model=macro.trend_inflation(y, unnormalised))
 
 
 def test_a_vars_density_is_multivariate_normal(cycle):

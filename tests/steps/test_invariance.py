@@ -218,7 +218,7 @@ def test_the_updates_behind_the_compiled_sweeps(step):
 
 @cases({"joint": JOINT, "block": BLOCK})
 def test_compiled_zeros_under_student_errors(step):
-    assert_invariant(World((*BASIC, "nu"), zero_threshold=0.5), on_path(step))
+    assert_invariant(World((*BASIC, "nu"), zero_threshold=0.25), on_path(step))
 
 
 @cases(FOUR)
@@ -233,7 +233,7 @@ def test_power_a_carried_lambda_without_its_jacobian_fails(monkeypatch):
 
     def without(h, v, data, theta, student, depth, room, work):
         total = density(h, v, data, theta, student, depth, room, work)
-        return total - 0.3 * np.log(room[places.SPREAD]).sum()
+        return total - 0.1 * np.log(room[places.SPREAD]).sum()
 
     monkeypatch.setattr(places, "log_density", without)
     assert failures(geweke_statistics(World((*LEVERAGE, "tau")), on_path(JOINT), length=25))

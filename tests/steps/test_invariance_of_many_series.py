@@ -53,6 +53,26 @@ def positive_triangle(data):
     FactorReturns("y", h, g, loadings, np.zeros(K), False, observed=data)
 
 
+def shaped_factors(data, leverage=True, heavy=True):
+    h = sv.LogVolatilities("h", pm.Normal("mu", -0.5, 0.5, shape=K), 0.7, 0.5, shape=(N, K))
+    g = sv.LogVolatilities("g", 0, 0.7, pm.Gamma("sigma", 6, 10), shape=(N, 2))
+    shapes = {}
+    if leverage:
+        shapes["rho"] = pm.Uniform("rho", -0.9, 0.3, shape=K), pm.Uniform("g_rho", -0.9, -0.4)
+    if heavy:
+        shapes["nu"] = pm.Uniform("nu", 3, 12, shape=K), pm.Uniform("g_nu", 3, 12, shape=2)
+    loadings, mean = pm.Normal("loadings", 0.3, 0.7, shape=(K, 2)), pm.Normal("mean", shape=K)
+    FactorReturns("y", h, g, loadings, mean, False, observed=data, **shapes)
+
+
+def factors_with_leverage(data):
+    shaped_factors(data, heavy=False)
+
+
+def heavy_factors(data):
+    shaped_factors(data, leverage=False)
+
+
 def joint(model):
     step = sv.JointSampler("h", sweeps=1)
     assert set(step.vars) == set(model.value_vars)
@@ -67,6 +87,9 @@ def joint(model):
         (heavy_leverage, (N, K), (4,)),
         (stock_walks, (K, N), ()),
         (positive_triangle, (N, K), ()),
+        (factors_with_leverage, (N, K), (3,)),
+        (heavy_factors, (N, K), (3,)),
+        (shaped_factors, (N, K), (3,)),
     ],
     ids=lambda x: getattr(x, "__name__", ""),
 )

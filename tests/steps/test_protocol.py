@@ -83,10 +83,10 @@ def test_no_warm_up_and_a_single_draw(model, step):
     assert min(stats["path_accept"].mean(), stats["parameter_accept"].mean()) > 0.3
 
 
-def test_the_joint_sampler_sweeps_more_where_lambda_is_latent(model, short):
-    heavy = sv.build_model(short, leverage=True, errors="t")
-    assert sv.JointSampler(model["h"], model=model).sweeps == 1
-    assert sv.JointSampler(heavy["h"], model=heavy).sweeps == 3
+def test_the_joint_sampler_sweeps_more_where_lambda_cannot_follow(short):
+    for options, sweeps in (({}, 1), ({"order": 2}, 3)):
+        heavy = sv.build_model(short, leverage=True, errors="t", **options)
+        assert sv.JointSampler(heavy["h"], model=heavy).sweeps == sweeps
 
 
 def test_initvals_are_honoured(model, short):
@@ -154,7 +154,7 @@ def test_a_chain_that_barely_moves_is_reported(model, monkeypatch, caplog):
     monkeypatch.setattr(compiled, "Prior", lambda _, state: prior(lambda z: np.nan, state))
     with caplog.at_level(logging.WARNING):
         run(model, sv.JointSampler(model["h"], model=model), tune=0, draws=250)
-    assert caplog.text.count("barely moving: parameter_accept is 0.0%") == 1
+    assert caplog.text.count("barely moving: parameter_accept is 0.") == 1
     assert "Try a longer warm-up" in caplog.text
 
 

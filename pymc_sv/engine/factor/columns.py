@@ -16,17 +16,18 @@ from pymc_sv.engine.factor.target import FactorState, FactorTarget
 from pymc_sv.kernels import factors
 from pymc_sv.kernels.jit import Floats
 from pymc_sv.kernels.lane_laws import MEAN
-from pymc_sv.kernels.layout import DRIFT, LOG_PRIOR, PHI, SIGMA, START_MEAN, START_SD
+from pymc_sv.kernels.layout import DRIFT, LOG_PRIOR, PHI, RHO, SIGMA, START_MEAN, START_SD
 from pymc_sv.kernels.variates import accepts, uniform
 
 _CHEAP_MOVES = 4
 
 
-def path_density(h: Floats, theta: Floats) -> float:
-    """Return the log density of lanes under their own laws."""
-    drift, phi, sigma, mean, sd = theta[:, [DRIFT, PHI, SIGMA, START_MEAN, START_SD]].T
-    shocks = h[:, 1:] - drift[:, None] - phi[:, None] * h[:, :-1]
-    squares = np.einsum("ij,ij->i", shocks, shocks) / sigma**2 + ((h[:, 0] - mean) / sd) ** 2
+def path_density(h: Floats, theta: Floats, errors: Any = 0.0) -> float:
+    """Return the log density of lanes given their returns' ``errors``, less a term in rho."""
+    drift, phi, sigma, mean, sd, rho = theta[:, [DRIFT, PHI, SIGMA, START_MEAN, START_SD, RHO]].T
+    shocks = h[:, 1:] - drift[:, None] - phi[:, None] * h[:, :-1] - (sigma * rho)[:, None] * errors
+    squares = np.einsum("ij,ij->i", shocks, shocks) / (sigma**2 * (1 - rho**2))
+    squares += ((h[:, 0] - mean) / sd) ** 2
     return float(-(0.5 * squares + shocks.shape[1] * np.log(sigma) + np.log(sd)).sum())
 
 
@@ -53,9 +54,18 @@ class ColumnUpdate(Update):
                 self._mix(target, state, chain, j, k, (ratio, -1 / ratio))
         for j in range(target.factors) if self._means.size else ():
             self._shift(target, state, chain, j)
-        for j in np.flatnonzero(~target.fixed.any(axis=0)).tolist():
-            self._scale(target, state, chain, j)
+        if target.is_plain:
+            self.scale(target, state, chain, np.zeros((target.factors, 1)))
         self._move_shared(target, state, chain)
+
+    def scale(self, target: FactorTarget, state: FactorState, chain: Chain, errors: Floats) -> Any:
+        """Resize the columns with the factors' ``errors`` held; return the log of each change."""
+        return np.array(
+            [
+                0.0 if is_fixed else self._scale(target, state, chain, j, errors[j])
+                for j, is_fixed in enumerate(target.fixed.any(axis=0))
+            ]
+        )
 
     def _walk(self, key: Any, chain: Chain, log_ratio: Callable[[float], float]) -> float:
         """Return an accepted step, or zero."""
@@ -118,11 +128,13 @@ class ColumnUpdate(Update):
         else:
             law.linear = linear
 
-    def _scale(self, target: FactorTarget, state: FactorState, chain: Chain, j: int) -> None:
+    def _scale(
+        self, target: FactorTarget, state: FactorState, chain: Chain, j: int, errors: Floats
+    ) -> float:
         """Trade a column's size against its factor's level (Kastner et al., 2017)."""
         lane, count = target.series + j, target.free[:, j].sum()
         g, theta = state.h[lane : lane + 1], state.theta[lane : lane + 1]
-        down, centre, up = (path_density(g + x, theta) for x in (-2.0, 0.0, 2.0))
+        down, centre, up = (path_density(g + x, theta, errors) for x in (-2.0, 0.0, 2.0))
 
         def density(size: float) -> float:
             # The path's density is quadratic in its level.
@@ -133,6 +145,7 @@ class ColumnUpdate(Update):
         size = self._wander(("scale", j), chain, density)
         state.w, state.loadings = _scaled(state, j, size, self._companions[j])
         g -= 2 * size
+        return size
 
     def _wander(self, key: Any, chain: Chain, density: Callable[[float], float]) -> float:
         """Make a few steps from zero on a cheap density; return where they end."""
@@ -161,7 +174,7 @@ class ColumnUpdate(Update):
         for position in range(state.w.size):
             unit = np.arange(state.w.size) == position
             state.w = state.w + self._wander(("w", position), chain, of_w) * unit
-        for position in panel.shared.tolist():
+        for position in panel.shared.tolist() if target.is_plain else ():
             unit = np.arange(state.z.size) == position
             state.z = state.z + self._wander(("z", position), chain, of_z) * unit
             state.theta = panel.parameters(state.z)[0]

@@ -1,5 +1,9 @@
 """The factor model's sweep over its series and its factors, one at a time."""
 
+from collections.abc import Callable
+from functools import partial
+from typing import Any, cast
+
 import numpy as np
 
 from pymc_sv.engine.chain import Chain, Update
@@ -17,41 +21,59 @@ _SILENT = 1e-12
 
 
 class RowUpdate(Update):
-    """Moves each series' loadings, path and parameters given the others; then each factor's."""
+    """Moves each series' loadings given the other series.
 
-    def __init__(self, lane_update: LaneUpdate, series: int) -> None:
+    With a ``lane_update`` its path and parameters move so too, and then each factor's.
+    """
+
+    def __init__(self, lane_update: LaneUpdate | None, series: int) -> None:
         self._lanes, self._strides = lane_update, np.ones(series)
 
     def __call__(self, target: FactorTarget, state: FactorState, chain: Chain) -> None:
         """Run the sweep."""
-        panel, sites, tally = target.panel, self._lanes.sites, self._lanes.tally
-        assert panel.noise is not None
-        noise, law, loadings = panel.noise, target.law, state.loadings
+        panel, law, loadings = target.panel, target.law, state.loadings
+        h, noise = target.rebuild(state), cast(Floats, panel.noise)
 
-        def run(thetas: Floats, weight: float) -> None:
-            def sweep(i: int) -> float:
-                own = state.h[i], panel.data[i], sites[i], thetas[i], 0, weight, tally[i]
-                lanes.sweep_lane(chain.stream, *own, panel.room, None, noise[i])
-                return thetas[i, int(tally[i, lanes.CHOSEN]), MEAN]
-
+        def run(move_lane: Callable[[int], float] | None) -> None:
             self._prior, self._accepted = target.log_prior(state.w, loadings), 0
             for i, normal_prior in enumerate(target.normal_prior(state.w)):
-                law.add(i, loadings[i], thetas[i, 0, MEAN], state.h[i], -1.0)
+                law.add(i, loadings[i], mean := state.theta[i, MEAN], h[i], -1.0)
                 law.decompose()
-                view = self._move_row(target, state, chain, i, normal_prior)
-                panel.data[i, RETURN], noise[i] = view[factors.ERROR], view[factors.VARIANCE]
-                law.add(i, loadings[i], sweep(i), state.h[i], 1.0)
-            for j in range(target.factors):
+                view = self._move_row(target, state, chain, i, normal_prior, h[i])
+                if move_lane:
+                    panel.data[i, RETURN], noise[i] = view[factors.ERROR], view[factors.VARIANCE]
+                    mean = move_lane(i)
+                law.add(i, loadings[i], mean, h[i], 1.0)
+            for j in range(target.factors) if move_lane else ():
                 self._view_factor(target, j)
-                sweep(target.series + j)
-                np.exp(-state.h[target.series + j], out=law.precisions[j])
+                cast(Callable[[int], float], move_lane)(target.series + j)
+                np.exp(-h[target.series + j], out=law.precisions[j])
 
-        target.rebuild(state)
-        self._lanes.sweep(panel, state, chain, run)
+        if self._lanes is None:
+            run(None)
+        else:
+            move = partial(self._move_lane, target, state, chain)
+            self._lanes.sweep(panel, state, chain, lambda *offer: run(partial(move, *offer)))
         chain.report("loadings_accept", self._accepted / target.series)
 
+    def _move_lane(
+        self, target: Any, state: FactorState, chain: Chain, thetas: Floats, weight: float, i: int
+    ) -> float:
+        """Sweep a lane, and return the mean that it ends with."""
+        assert self._lanes is not None
+        panel, tally = target.panel, self._lanes.tally[i]
+        own = state.h[i], panel.data[i], self._lanes.sites[i], thetas[i], 0, weight, tally
+        lanes.sweep_lane(chain.stream, *own, panel.room, None, panel.noise[i])
+        return thetas[i, int(tally[lanes.CHOSEN]), MEAN]
+
     def _move_row(
-        self, target: FactorTarget, state: FactorState, chain: Chain, i: int, prior: Floats
+        self,
+        target: FactorTarget,
+        state: FactorState,
+        chain: Chain,
+        i: int,
+        prior: Floats,
+        h: Floats,
     ) -> Floats:
         """Test new loadings for a series, and return its view under those that it ends with."""
         law, row = target.law, state.loadings[i]
@@ -59,7 +81,7 @@ class RowUpdate(Update):
         # A rare short step frees a row that is far from where the scoring step expects it.
         if uniform(chain.stream) < 0.05:
             stride *= uniform(chain.stream) ** 4
-        series = old, law.y[i], law.observed[i], state.theta[i, MEAN], state.h[i]
+        series = old, law.y[i], law.observed[i], state.theta[i, MEAN], h
         ratio = factors.propose_row(
             chain.stream, law.root, law.centre, *series, prior, stride, law.gains, law.views, new
         )

@@ -4,6 +4,7 @@ import numpy as np
 
 from pymc_sv.engine.chain import Chain, Update
 from pymc_sv.engine.factor.columns import ColumnUpdate
+from pymc_sv.engine.factor.given_factors import GivenFactors
 from pymc_sv.engine.factor.rows import RowUpdate
 from pymc_sv.engine.factor.target import FactorState, FactorTarget
 from pymc_sv.engine.panel.start import start_lanes
@@ -30,8 +31,12 @@ def start_factors(
     noise = chain.generator.standard_normal(h.shape) * 0.1 * np.exp(h / 2)
     residuals = np.concatenate([law.y - state.loadings @ law.centre, law.centre])
     panel.data[:, RETURN] = residuals + noise
-    lanes, _ = start_lanes(panel, state, chain, free)
-    return [RowUpdate(lanes, target.series), ColumnUpdate(target, state)]
+    lanes, shared = start_lanes(panel, state, chain, free)
+    columns = ColumnUpdate(target, state)
+    if target.is_plain:
+        return [RowUpdate(lanes, target.series), columns]
+    given = GivenFactors(columns, [lanes, shared] if shared else [lanes])
+    return [RowUpdate(None, target.series), columns, given]
 
 
 def _components(target: FactorTarget) -> Floats:

@@ -16,6 +16,7 @@ from pymc_sv.engine.target import State
 from pymc_sv.kernels import factors
 from pymc_sv.kernels.jit import Floats, Integers
 from pymc_sv.kernels.lane_laws import MEAN
+from pymc_sv.kernels.layout import DRIFT, PHI, RHO, SIGMA
 
 
 @dataclass
@@ -31,15 +32,18 @@ class FactorLaw:
 
     def __init__(self, y: Floats, count: int) -> None:
         self.observed, self.y = (~np.isnan(y)).astype(float), np.nan_to_num(y)
-        n = y.shape[1]
+        n, self.returns = y.shape[1], self.y
         self.information, self.root = np.zeros((2, count, count, n))
-        self.linear, self.precisions, self.centre, self.gains = np.zeros((4, count, n))
+        self.linear, self.precisions, self.pulls, self.centre, self.gains = np.zeros((5, count, n))
         self.views = np.zeros((2, factors.VIEW_ROWS, n))
 
-    def rebuild(self, loadings: Floats, means: Floats, h: Floats) -> None:
-        """Put in every series. The factors' log variances are the last rows of ``h``."""
+    def rebuild(self, loadings: Floats, means: Floats, h: Floats, shifts: Any = None) -> None:
+        """Put in every series. The factors are the last rows of ``h``, and of any mean shocks."""
         self.information[:], self.linear[:] = 0.0, 0.0
         np.exp(-h[len(loadings) :], out=self.precisions)
+        if shifts is not None:
+            self.y = self.returns - shifts[: len(loadings)]
+            self.pulls = self.precisions * shifts[len(loadings) :]
         for i, row in enumerate(loadings):
             self.add(i, row, means[i], h[i], 1.0)
 
@@ -50,8 +54,28 @@ class FactorLaw:
 
     def decompose(self) -> float:
         """Bring the root and the centre up to date; return the factors' share of the likelihood."""
-        given = self.information, self.linear, self.precisions
+        given = self.information, self.linear, self.precisions, self.pulls
         return factors.decompose(*given, self.root, self.centre)
+
+    def draw(self, rng: np.random.Generator) -> Floats:
+        """Draw the factors."""
+        self.decompose()
+        factors.solve_backward(self.root, noise := rng.standard_normal(self.centre.shape))
+        return self.centre + noise
+
+
+def given_paths(h: Floats, log_scales: Any, dynamics: Any) -> tuple[Floats, Floats | None]:
+    """Return the lanes' log variances and mean shocks, given their paths and lambda.
+
+    ``dynamics`` are the drift, phi, sigma and rho of each lane; None without leverage.
+    """
+    log_variance = h if log_scales is None else h + log_scales
+    if dynamics is None:
+        return log_variance, None
+    (drift, phi, sigma, rho), shifts = np.asarray(dynamics)[..., None], np.zeros(h.shape)
+    eta = (h[:, 1:] - drift - phi * h[:, :-1]) / sigma
+    shifts[:, :-1] = np.exp(log_variance[:, :-1] / 2) * rho * eta
+    return log_variance + np.log1p(-(rho**2)) * (np.arange(h.shape[1]) < eta.shape[1]), shifts
 
 
 class FactorTarget:
@@ -65,11 +89,18 @@ class FactorTarget:
         The flat position in the loadings of each free one.
     free, fixed
         Which loadings are free, and the values of the others.
+    is_plain
+        Whether the shocks are normal and have no leverage. If not, paths move given the factors.
     """
 
     def __init__(
-        self, panel: Panel, prior: Callable[..., Any], prior_slope: Callable[..., Any]
+        self,
+        panel: Panel,
+        prior: Callable[..., Any],
+        prior_slope: Callable[..., Any],
+        has_leverage: bool,
     ) -> None:
+        self.has_leverage, self.is_plain = has_leverage, not (has_leverage or panel.errors)
         self.panel, self.prior, self.prior_slope = panel, prior, prior_slope
 
     def load(self, y: Floats, fixed: Floats, places: Integers) -> None:
@@ -80,11 +111,14 @@ class FactorTarget:
         self.sizes = np.sqrt((self.law.y**2).sum(axis=1) / self.law.observed.sum(axis=1))
         lanes = np.concatenate([y, np.ones((self.factors, self.n))])
         self.panel.load(lanes, np.zeros(len(lanes)))
-        self.panel.noise = np.zeros(lanes.shape)
+        self.panel.noise = np.zeros(lanes.shape) if self.is_plain else None
 
-    def rebuild(self, state: FactorState) -> None:
-        """Make the factors' law that of a state."""
-        self.law.rebuild(state.loadings, state.theta[:, MEAN], state.h)
+    def rebuild(self, state: FactorState) -> Floats:
+        """Make the factors' law that of a state; return the log variances that it has."""
+        dynamics = state.theta[:, [DRIFT, PHI, SIGMA, RHO]].T if self.has_leverage else None
+        log_variance, shifts = given_paths(state.h, state.log_scales, dynamics)
+        self.law.rebuild(state.loadings, state.theta[:, MEAN], log_variance, shifts)
+        return log_variance
 
     def log_prior(self, w: Floats, loadings: Floats) -> float:
         """Return the terms that involve the loadings or w, other than the likelihood."""

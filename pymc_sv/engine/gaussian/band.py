@@ -13,18 +13,22 @@ import numpy as np
 from scipy.linalg import helmert
 from scipy.linalg.lapack import dpbtrf, dtbtrs
 
+from pymc_sv.kernels.band import narrow_normal
 from pymc_sv.kernels.jit import Floats
-from pymc_sv.kernels.spread import spread_of
 
 _EPSILON, _FAR, _MOST_EXPANSIONS, _NARROW = float(np.finfo(float).eps), 1e6, 4, 12
 
 
 class Normal(NamedTuple):
-    """The log of the density's integral, its mode, and its precision's Cholesky band."""
+    """The log of the density's integral, its mode, and its precision's Cholesky band.
+
+    A narrow band also has the vectors of :mod:`pymc_sv.kernels.spread`.
+    """
 
     log_integral: float
     mean: Floats
     root: Floats
+    vectors: Floats | None
 
     def draw(self, rng: np.random.Generator) -> Floats:
         """Draw from the law."""
@@ -43,8 +47,8 @@ class Band:
     def load(self, size: int, width: int) -> None:
         """Take the number of elements, and the greatest distance between two in one term."""
         self.width, period, places = width, min(2 * width + 1, size), np.arange(size)
-        self.reference = np.zeros(size)
-        self._combs = (places % period == np.arange(period)[:, None]).astype(float)
+        self.reference, self.is_narrow = np.zeros(size), width <= _NARROW
+        self._combs = (places % period == np.arange(-1, period)[:, None]).astype(float)
         below = np.minimum(places + np.arange(width + 1)[:, None], size - 1)
         self._entries = places % period * size + below
         self._corners = helmert(width + 2).T * math.sqrt(width + 2)
@@ -55,32 +59,37 @@ class Band:
         None means that it is improper, or so stiff that rounding could put more than
         ``most_error`` into the log integral, where a chain would take that noise for density.
         """
-        reference = self.reference
+        reference, gradients = self.reference, np.empty(self._combs.shape)
         for _ in range(_MOST_EXPANSIONS):
-            value, gradient = map(np.array, density(reference))
-            changes = np.array([gradient - density(x)[1] for x in reference + self._combs])
-            precision = changes.take(self._entries)
-            root, fault = dpbtrf(precision, lower=1)
-            if fault:
-                return None
-            half = dtbtrs(root, gradient, "L")[0]
-            rise, reference = 0.5 * half @ half, reference + dtbtrs(root, half, "L", "T")[0]
+            for i, x in enumerate((reference + self._combs)[::-1], 1):
+                value, gradients[-i] = density(x)
+            found = (
+                narrow_normal(gradients, self.width) if self.is_narrow else self._wide(gradients)
+            )
+            root, step, vectors, rise, log_determinant, stiffness = found
+            reference = reference + step
             # Far from the mode the integral is a small difference of large numbers.
-            if rise < _FAR:
+            if not rise > _FAR:
                 break
+        total = float(value) + rise - log_determinant
         # Each diagonal entry's rounding enters the determinant times that element's variance.
-        stiffness = (
-            precision[0] @ (spread_of(np.ascontiguousarray(root.T)) ** 2).sum(axis=1)
-            if self.width <= _NARROW
-            else (precision[0] / root[0] ** 2).sum()
-        )
-        total = value + rise - np.log(root[0]).sum()
-        is_sound = _EPSILON * (stiffness + rise + abs(value)) < most_error and math.isfinite(total)
-        return Normal(total, reference, root) if is_sound else None
+        is_sound = _EPSILON * (stiffness + rise + abs(total)) < most_error and math.isfinite(total)
+        return Normal(total, reference, root.T, vectors) if is_sound else None
+
+    def _wide(self, gradients: Floats) -> tuple[Any, ...]:
+        """Do by LAPACK what :func:`narrow_normal` does, with conditional variances."""
+        precision = (gradients[0] - gradients[1:]).take(self._entries)
+        root, fault = dpbtrf(precision, lower=1)
+        if fault:
+            return root.T, 0.0, None, math.nan, math.nan, math.nan
+        half = dtbtrs(root, gradients[0], "L")[0]
+        sums = 0.5 * half @ half, np.log(root[0]).sum(), (precision[0] / root[0] ** 2).sum()
+        return root.T, dtbtrs(root, half, "L", "T")[0], None, *sums
 
     def points(self, normal: Normal) -> Floats:
-        """Return a few points, over which any quadratic within the band has its true mean."""
-        return normal.mean + self._corners @ spread_of(np.ascontiguousarray(normal.root.T)).T
+        """Return a few points, over which any quadratic in a narrow band has its true mean."""
+        assert normal.vectors is not None
+        return normal.mean + self._corners @ normal.vectors.T
 
 
 class Integrated:
