@@ -31,7 +31,7 @@ bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.speed $(FLAGS)
 
 bench-all: bench
-	for name in kernels scaling mixing spellings many macro garch replication; do $(BIN)/python -m benchmarks.$$name $(FLAGS) || exit; done
+	for name in kernels scaling mixing spellings many macro garch replication tsay_checks reader; do $(BIN)/python -m benchmarks.$$name $(FLAGS) || exit; done
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -224,17 +224,11 @@ def tsay_volatility(name: str, n: int, slope: float) -> Any:
     return sv.LogVolatility(f"h{name}", intercept / (1 - phi), phi, sigma, shape=n)
 
 
-def monthly() -> Rows:
-    """Repeat Tsay's examples 12.3 and 12.4."""
+def monthly_models() -> tuple[pm.Model, pm.Model]:
+    """Declare Tsay's examples 12.3 and 12.4."""
     y = table("tsay_sp500")["ret"]
-    with pm.Model() as model:
+    with pm.Model() as one:
         sv.Returns("y", tsay_volatility("", len(y), 0.6), mean=pm.Normal("mean", 0, 2), observed=y)
-    yield (
-        "Tsay, example 12.3",
-        "mean, intercept, phi, sigma²",
-        "0.409 (0.16), 0.454 (0.068), 0.837 (0.025), 0.086 (0.007)",
-        moments(fit(model), "mean", "intercept", "phi", "sigma2"),
-    )
     ibm, index = table("tsay_ibm").to_numpy().T
     with pm.Model() as model:
         means, n = pm.Normal("mean", 0, 2, shape=2), len(ibm)
@@ -253,7 +247,19 @@ def monthly() -> Rows:
             zeros="keep",
             observed=index,
         )
-    trace, source = fit(model), "Tsay, Table 12.2(b)"
+    return one, model
+
+
+def monthly() -> Rows:
+    """Repeat them."""
+    one, two = monthly_models()
+    yield (
+        "Tsay, example 12.3",
+        "mean, intercept, phi, sigma²",
+        "0.409 (0.16), 0.454 (0.068), 0.837 (0.025), 0.086 (0.007)",
+        moments(fit(one), "mean", "intercept", "phi", "sigma2"),
+    )
+    trace, source = fit(two), "Tsay, Table 12.2(b)"
     yield source, "means", "0.53 (0.26), 0.51 (0.17)", moments(trace, "mean[0]", "mean[1]")
     yield (
         source,

@@ -13,8 +13,10 @@ from pandas.tseries.api import guess_datetime_format
 
 from pymc_sv.data.cells import Grid
 from pymc_sv.data.dates import looks_like_date, parse_serial_dates
-from pymc_sv.data.numbers import MISSING
+from pymc_sv.data.numbers import MISSING, is_number
 from pymc_sv.data.tables import Table
+
+_ISO = ("%Y-%m-%d", "%Y-%m-%d %H:%M", "%Y-%m-%d %H:%M:%S", "%Y-%m-%dT%H:%M:%S")
 
 
 def read_body(grid: Grid, table: Table, decimal: str, dayfirst: bool | None) -> pd.DataFrame | None:
@@ -22,31 +24,48 @@ def read_body(grid: Grid, table: Table, decimal: str, dayfirst: bool | None) -> 
     text, first, width = grid.text, table.rows[0].line, len(table.rows[0].cells)
     if table.date_column is None or table.skipped or grid.delimiter in (" ", None):
         return None
-    *_, body = text.split("\n", first - 1)
-    body = body.rstrip("\n")
-    count = body.count("\n") + 1
-    if body.count(grid.delimiter) != count * (width - 1) or "\n#" in body:
+    # A view of the bytes spares copies of a long text.
+    content, start = text.encode(), 0
+    for _ in range(first - 1):
+        start = content.index(b"\n", start) + 1
+    end = len(content) - next(i for i, x in enumerate(reversed(content)) if x != ord("\n"))
+    body = np.frombuffer(content, np.uint8)[start:end]
+    count, cuts = (np.count_nonzero(body == ord(x)) for x in ("\n", grid.delimiter))
+    if cuts != (count := count + 1) * (width - 1) or ("#" in text and b"\n#" in content[start:]):
         return None
     is_serial = not (table.date_format or looks_like_date(table.rows[0].cell(table.date_column)))
+    is_digits = is_number(table.rows[0].cell(table.date_column))
     marks = [form for x in MISSING for form in (x, x.upper(), x.title())] + ["NaN", "#N/A N/A"]
     try:
         with warnings.catch_warnings(action="ignore"):
             frame = pd.read_csv(
-                io.BytesIO(body.encode()),
+                io.BytesIO(body.data),
                 sep=grid.delimiter,
                 header=None,
                 decimal=decimal,
                 skipinitialspace=True,
                 na_values={i: marks for i in table.value_columns()},
                 keep_default_na=False,
-                dtype={} if is_serial else {table.date_column: object},
+                dtype={table.date_column: object} if is_digits and not is_serial else None,
             )
             dates = _dates(frame, table, is_serial, dayfirst)
-    except (ValueError, TypeError, OverflowError):
+    except (ValueError, TypeError, OverflowError, AttributeError):
         return None
     if dates is None or len(frame) != count:
         return None
     return frame.assign(line=np.arange(first, first + count)).set_axis(dates)
+
+
+def _parsed(cells: pd.Series, spelling: str) -> pd.DatetimeIndex:
+    """Parse dates. Where Arrow holds ISO ones of one length, it does so ten times as fast."""
+    if spelling in _ISO and getattr(cells.dtype, "storage", None) == "pyarrow":
+        lengths, unit = cells.str.len(), pd.to_datetime(cells[:1], format=spelling).dt.unit
+        if lengths.min() == lengths.max():
+            import pyarrow
+
+            dates = pyarrow.array(cells).cast(pyarrow.timestamp(unit))
+            return pd.DatetimeIndex(dates.to_numpy(zero_copy_only=False))
+    return pd.DatetimeIndex(pd.to_datetime(cells, format=spelling))
 
 
 def _dates(
@@ -72,7 +91,7 @@ def _dates(
             size = 1 if cells.iloc[0].endswith("Z") else 6
             local, zone = cells.str[:-size], cells.str[-size:]
         try:
-            dates = pd.DatetimeIndex(pd.to_datetime(local, format=spelling.removesuffix("%z")))
+            dates = _parsed(local, spelling.removesuffix("%z"))
         except ValueError:
             continue
         if zone is not None and zone.nunique() > 1 and dates.has_duplicates:

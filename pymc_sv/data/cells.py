@@ -125,17 +125,17 @@ def _text_grid(text: str) -> Grid:
         text = text.translate(_INVISIBLE)
     if "\r" in text:
         text = text.replace("\r\n", "\n").replace("\r", "\n")
-    check_size("rows", text.count("\n"), containers.MOST_ROWS)
+    if len(text) > containers.MOST_ROWS:
+        check_size("rows", text.count("\n"), containers.MOST_ROWS)
     *top, rest = text.split("\n", _TOP_LINES)
     is_long = len(top) == _TOP_LINES and len(rest) > _LONG_TEXT
     widest = max(max(map(line.count, _DELIMITERS[:4])) for line in top or [rest])
     check_size("columns", widest, containers.MOST_COLUMNS)
     lines = _lines("\n".join(top) if is_long else text)
+    sample = lines[: 200 if widest < 50 else 20]
     declared = _DECLARATION.fullmatch((top or [rest])[0])
     delimiter = (
-        declared[1]
-        if declared
-        else max(_DELIMITERS, key=lambda d: _plausibility(lines[: 200 if widest < 50 else 20], d))
+        declared[1] if declared else max(_DELIMITERS, key=lambda d: _plausibility(sample, d))
     )
     return Grid(_split(lines, delimiter), delimiter, text * is_long)
 

@@ -3,6 +3,7 @@
 import datetime
 import re
 import unicodedata
+from functools import lru_cache
 from collections.abc import Sequence
 from typing import Any
 
@@ -47,6 +48,8 @@ _SHAPE = re.compile(
 Parts = tuple[list[str], int | None, datetime.timedelta]
 
 
+# The search for a table's layout asks about each cell of its top many times.
+@lru_cache(maxsize=4096, typed=True)
 def _split(cell: Any) -> Parts | None:
     text = f"{cell:.0f}" if isinstance(cell, float) and cell.is_integer() else cell
     if not isinstance(text, str) or len(text) > 50:

@@ -217,6 +217,8 @@ def _one_series(source: Source, wanted: str | None) -> Candidate:
 def _without_codes(rows: pd.DataFrame, labels: list[str], notices: list[str]) -> pd.DataFrame:
     """Drop the numbers that stand for a missing value, where they are unlike the rest."""
     values = rows["value"]
+    if values.min() > 0:
+        return rows
     is_code = values.isin(_CODES).to_numpy()
     if is_code.any():
         rest = values[~is_code]
@@ -235,7 +237,8 @@ def _without_codes(rows: pd.DataFrame, labels: list[str], notices: list[str]) ->
 
 def _note_absurd(returns: pd.Series, lines: pd.Series, name: str, notices: list[str]) -> None:
     sizes = returns.abs().to_numpy()
-    absurd = (sizes > _ABSURD) & (sizes > 15 * np.median(sizes[sizes > 0] if sizes.any() else 0))
+    if (absurd := sizes > _ABSURD).any():
+        absurd &= sizes > 15 * np.median(sizes[sizes > 0])
     if absurd.any():
         when, size = returns.index[absurd.argmax()], returns.iloc[absurd.argmax()]
         notices.append(

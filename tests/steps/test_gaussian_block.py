@@ -97,8 +97,10 @@ def test_invariance(declare, shape, gaps):
 
 @pytest.mark.slow
 def test_power_a_wrong_test_of_the_paths_together_fails(monkeypatch):
-    place = together.Strand.place
-    monkeypatch.setattr(together.Strand, "place", lambda *given: 0.9 * place(*given))
+    density = together.Strand._density
+    monkeypatch.setattr(
+        together.Strand, "_density", lambda self, z, *rest: density(self, z, *rest) + z.sum()
+    )
     assert failures(geweke_statistics(Declared(trend, (N,)), block, length=20))
 
 
