@@ -257,6 +257,7 @@ class Reading(Graph):
                 strict=True,
             )
         )
+        self._terms: dict[bool, dict[Any, Tensor]] = {True: {}, False: {}}
         self.variables = {stand_in: x for x, stand_in in self.stand_ins.items()}
 
     def plain(self, expressions: Sequence[Any]) -> list[Tensor]:
@@ -291,10 +292,12 @@ class Reading(Graph):
         """Return the model's own log-density terms, each after its stand-in or its Potential."""
         model, skipped = self.model, set(skip)
         owners = [x for x in model.basic_RVs if self.stand_ins[x] not in skipped]
-        terms, potentials = [], [x for x in model.potentials if x not in skipped]
-        if owners + potentials:
-            terms = self.plain(model.logp(owners + potentials, jacobian=jacobian, sum=False))
-        return list(zip([*map(self.stand_ins.get, owners), *potentials], terms, strict=True))
+        potentials, known = [x for x in model.potentials if x not in skipped], self._terms[jacobian]
+        # Building a term is slow, and each step of a model asks for most of them.
+        if new := [x for x in dict.fromkeys(owners + potentials) if x not in known]:
+            terms = self.plain(model.logp(new, jacobian=jacobian, sum=False))
+            known.update(zip(new, terms, strict=True))
+        return [(self.stand_ins[x], known[x]) for x in owners] + [(x, known[x]) for x in potentials]
 
     @property
     def value_shapes(self) -> dict[Tensor, tuple[int, ...]]:

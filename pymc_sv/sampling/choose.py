@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -138,13 +139,22 @@ def _joint_if_useful(name: str, model: pm.Model) -> JointSampler:
     return step
 
 
+def _coefficient_step(name: str, model: pm.Model) -> Any:
+    """Return the Kalman filter's step if one regression sees the coefficients, else the block."""
+    try:
+        return CoefficientFFBS(name, model=model)
+    except UnsupportedModelError:
+        return GaussianBlock(name, model=model)
+
+
 def _special_step(reading: Reading, variable: Any) -> Any:
     """Return the step for coefficients, regimes or indicators; None for other variables."""
     op = op_of(reading.laws[variable])
     if isinstance(op, DynamicCoefficientsRV):
-        return CoefficientFFBS
+        return _coefficient_step
     if isinstance(op, RegimesRV):
-        return RegimeSampler
+        # Weakly identified states need this many for R-hat to pass at the default draws.
+        return partial(RegimeSampler, sweeps=16)
     return IndicatorGibbs if size_behind(reading, variable) is not None else None
 
 

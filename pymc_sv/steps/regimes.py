@@ -115,7 +115,7 @@ class RegimeSampler(SweepStep):
             if z.size:
                 self.chain.updates.append(
                     WalkUpdate(
-                        Centred(_log_joint), np.arange(z.size), "parameter_accept", 4 * z.size
+                        Centred(_log_joint), np.arange(z.size), "parameter_accept", 2 * z.size
                     )
                 )
         for _ in range(self.sweeps):

@@ -10,6 +10,7 @@ import xarray as xr
 import pymc_sv as sv
 from pymc_sv._compat import get_group, new_trace
 from pymc_sv.engine.gaussian import band, together
+from pymc_sv.sampling.choose import choose_steps
 from pymc_sv.steps import gaussian
 from tests import macro
 from tests.declared import Declared
@@ -148,6 +149,20 @@ def test_drifting_coefficients_agree_with_nuts():
         sv.sample(model, "nuts", target_accept=0.95, **options),
     )
     assert_same_means(ours, nuts, ["drift", "start", "mu", "sigma"])
+
+
+@pytest.mark.slow
+def test_dynamic_coefficients_behind_two_series_get_the_block():
+    def declare(data):
+        q = sv.DynamicCoefficients("trend", [0.5, 0], 0.8, pm.Gamma("sd", 5, 10), shape=(N, 2))
+        pm.Normal("y", pt.stack([(q * X).sum(axis=1), q[:, 0]], axis=1), 0.7, observed=data)
+
+    def chosen(model):
+        (step,) = choose_steps(model, "auto")[1]
+        assert isinstance(step, sv.GaussianBlock)
+        return step
+
+    assert_invariant(Declared(declare, (N, 2)), chosen, length=20)
 
 
 def test_what_is_not_normal_is_refused_by_name():
