@@ -98,6 +98,9 @@ def particle_marginal(y: np.ndarray, spread: np.ndarray, steps: int) -> dict[str
     x, value, kept = PRINTED, log_posterior(PRINTED), []
     for _ in range(steps):
         new = x + (root @ rng.standard_normal(x.size)).reshape(x.shape)
+        if rng.random() < 0.2:
+            # The second mode has the states the other way round, under the same premiums.
+            new = np.vstack([x[:1], x[1:, ::-1]])
         if np.log(rng.random()) < (new_value := log_posterior(new)) - value:
             x, value = new, new_value
         kept.append(x)
@@ -127,7 +130,7 @@ def main() -> None:
         compared("12.3", "NumPyro's NUTS", fit(one), nuts(one_series, index)),
         compared("12.4", "NumPyro's NUTS", fit(two), nuts(two_series, *pair)),
     ]
-    trace = fit(sv.build_switching_model(y), draws=1000)
+    trace = fit(sv.build_switching_model(y), draws=2000)
     ours = np.hstack([trace.posterior[name].values.reshape(-1, 2) for name in SWITCHING])
     check = particle_marginal(y, np.cov(ours.T), 100_000)
     rows.append(compared("12.6", "particle marginal Metropolis-Hastings", trace, check))

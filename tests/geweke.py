@@ -165,7 +165,9 @@ class Translator:
         for rv in model.free_RVs:
             transform, bounds = model.rvs_to_transforms[rv], None
             if transform is not None and transform.name == "interval":
-                ends = transform.backward(pt.constant([-800.0, 800.0]), *rv.owner.inputs)
+                ends = transform.backward(
+                    pt.shape_padright([-800.0, 800.0], rv.ndim), *rv.owner.inputs
+                )
                 bounds = ends.eval(mode="FAST_COMPILE")
             elif transform is not None and transform.name == "logodds":
                 bounds = (0.0, 1.0)

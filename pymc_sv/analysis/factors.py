@@ -166,7 +166,7 @@ def predictive_log_score(idata: Trace, rows: Any, *, random_seed: Any = None) ->
         (own, common), (h, g) = (np.split(x, [len(names)], axis=2) for x in future[1:])
         deviations = y - means_of(fit)[:, None] - own - common @ loadings.swapaxes(1, 2)
         steps = zip(*(x.swapaxes(0, 1) for x in (deviations, h, g)), strict=True)
-        values.append([_log_density(*step, loadings) for step in steps])
+        values.append([_log_density(row, a, b, loadings) for row, a, b in steps])
     scores = logsumexp(np.concatenate(values, axis=1), axis=1) - np.log(count)
     return pd.Series(
         np.where(np.isnan(y).all(axis=1), np.nan, scores), frame.index, name="log_score"

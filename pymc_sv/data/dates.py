@@ -3,8 +3,8 @@
 import datetime
 import re
 import unicodedata
-from functools import lru_cache
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import pandas as pd

@@ -43,9 +43,9 @@ class Prior:
     """The model's function of z, at an address that kernels can call."""
 
     def __init__(self, parameters: Callable[[Floats], Floats], state: State) -> None:
-        self.parameters, self.failures = parameters, []
+        self.parameters, self.failures = parameters, list[BaseException]()
         self.z, self.theta = z, theta = state.z.copy(), state.theta.copy()
-        failures: list[BaseException] = self.failures
+        failures = self.failures
 
         def fill() -> None:
             # An exception cannot pass through a kernel, which rejects NaN.

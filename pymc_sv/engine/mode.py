@@ -3,6 +3,7 @@
 import numpy as np
 
 from pymc_sv.engine.target import NO_KNOTS, Target
+from pymc_sv.kernels.classic_sweeps import MOST_MODE_STEPS
 from pymc_sv.kernels.density import WITH_SITES
 from pymc_sv.kernels.jit import Floats, Integers
 from pymc_sv.kernels.surrogate import largest_difference
@@ -23,7 +24,7 @@ class ModeFinder:
         Whether the last search met its tolerance.
     """
 
-    max_steps = 100
+    max_steps = MOST_MODE_STEPS
 
     def __init__(self, target: Target) -> None:
         self.factor, self.work = np.zeros((target.path.factor_rows, target.size)), target.new_work()

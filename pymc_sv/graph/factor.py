@@ -70,7 +70,7 @@ class FactorBinding:
         paths = [x.path.node for x in members]
         self._own = [reading.values[x] for x in paths]
         self._loadings = self._free_loadings()
-        latent = [x.scales for x in self._seen.sides if x.scales is not None]
+        latent = [x.observation.scales for x in members if x.observation and x.errors]
         if any(x not in reading.values or x in reading.untransformed for x in latent):
             raise self._refusal("its variance multipliers are no longer as declared")
         self._scales = [reading.values[x] for x in latent]

@@ -233,7 +233,7 @@ class PanelBinding:
             panel.condition(*self._profiles(state.z)[:2])
         return state
 
-    def values(self, state: State, rng: np.random.Generator, point: PointType) -> PointType:
+    def values(self, state: State) -> PointType:
         """Return the step's part of a point, in fresh arrays."""
         if self._conversions:
             own = list(map(np.array, self._conversions[1](state.z, state.h)[:-1]))

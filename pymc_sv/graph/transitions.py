@@ -29,7 +29,7 @@ class Transition(NamedTuple):
 
 def transitions(reading: Reading) -> dict[Tensor, Transition]:
     """Read the Potentials that involve a time-long variable; refuse one that is no transition."""
-    latent, found = latent_series(reading), {}
+    latent, found = latent_series(reading), dict[Tensor, Transition]()
     flat = [x for x in reading.untransformed if isinstance(op_of(reading.laws[x]), FlatRV)]
     flat = [x for x in flat if x.ndim == 1 and x not in latent]
     spoilt = set()
@@ -40,7 +40,8 @@ def transitions(reading: Reading) -> dict[Tensor, Transition]:
             parts = [x for x in summands(term, variable) if not _is_start(reading, x, series)]
             steps = [_transition(reading, x, variable) for x in parts]
             is_read = all(steps) and len(steps) + (variable in found) <= 1
-            found |= {variable: step for step in steps if step}
+            if steps and steps[0]:
+                found[variable] = steps[0]
         if not is_read:
             spoilt |= behind
             for x in behind & latent:

@@ -62,7 +62,7 @@ class Tuned(NamedTuple):
     numbers: Floats
     axes: Floats
     walk_roots: Floats
-    index: Integers
+    positions: Integers
     tables: Tables
     stationary: bool
     scratch: Floats
@@ -211,7 +211,7 @@ def _parameters(sweep: Sweep, tuned: Tuned, m: int, log_weight: float) -> float:
     relaxed = walked = 0.0
     for turn in range(-relaxes, walks):
         copy_into(new_z, z)
-        index, correction = tuned.index, 0.0
+        index, correction = tuned.positions, 0.0
         if turn < 0:
             held = (h, theta, data, sites, tuned.moments, room, trial)
             kind, axes = frame + student * (frame == NONCENTRED), tuned.axes[m]

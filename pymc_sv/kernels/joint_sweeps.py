@@ -36,7 +36,7 @@ class Tuned(NamedTuple):
     slopes: Floats
     bends: Floats
     roughness: float
-    index: Integers
+    positions: Integers
     moves: int
     mixture: Floats
     level: Floats
@@ -61,7 +61,7 @@ def _factorise(sweep: Sweep, tuned: Tuned, z: Floats, theta: Floats, factor: Flo
             new, old, slope = sites[row], before[row], tuned.slopes[j, (row - SCORE) * n :]
             for t in range(n):
                 new[t] = old[t] + change * slope[t]
-    no_knots, system = tuned.index[:0], room[SYSTEM:FACTOR]
+    no_knots, system = tuned.positions[:0], room[SYSTEM:FACTOR]
     return factorise_surrogate(sites, sweep.data, theta, no_knots, sweep.h, system, factor)
 
 
@@ -80,10 +80,10 @@ def _propose(sweep: Sweep, tuned: Tuned) -> float:
     if is_beyond:
         _flip(z, mirror)
     if uniform(stream) < tuned.walk_share:
-        proposals.walk(stream, tuned.walk_root, tuned.walk_scale, tuned.index, tuned.noise, z)
+        proposals.walk(stream, tuned.walk_root, tuned.walk_scale, tuned.positions, tuned.noise, z)
     else:
         correction = proposals.draw_independent(
-            stream, tuned.mixture, tuned.level, tuned.index, tuned.noise, z
+            stream, tuned.mixture, tuned.level, tuned.positions, tuned.noise, z
         )
     if mirror.size > 0 and z[mirror[0]] * tuned.side < 0:
         return -math.inf

@@ -154,7 +154,7 @@ def _special_step(reading: Reading, variable: Any) -> Any:
         return _coefficient_step
     if isinstance(op, RegimesRV):
         # Weakly identified states need this many for R-hat to pass at the default draws.
-        return partial(RegimeSampler, sweeps=16)
+        return partial(RegimeSampler, sweeps=12)
     return IndicatorGibbs if size_behind(reading, variable) is not None else None
 
 

@@ -12,13 +12,14 @@ from pymc_sv.distributions.switching import RegimesRV, SwitchingGarchRV
 from pymc_sv.engine.chain import Chain, Update
 from pymc_sv.engine.target import State
 from pymc_sv.engine.updates.frames import Centred
-from pymc_sv.engine.updates.parameters import WalkUpdate
+from pymc_sv.engine.updates.parameters import DifferenceUpdate
 from pymc_sv.graph.model import Reading, read
 from pymc_sv.graph.nodes import UnsupportedModelError, depends_on, op_of
 from pymc_sv.graph.regression import OwnParameters, only_observer
 from pymc_sv.kernels import switching
 from pymc_sv.kernels.jit import Floats
 from pymc_sv.kernels.layout import EXTRAS, LOG_PRIOR
+from pymc_sv.kernels.variates import accepts
 from pymc_sv.steps.base import SweepStep
 
 
@@ -62,6 +63,31 @@ class RedrawWindows(Update):
             chain.stream, target.y, state.h, state.h.copy(), model, *scratch
         )
         chain.report("path_accept", rate)
+
+
+class SwapStates(Update):
+    """Exchanges the two states and all their parameters but the premiums.
+
+    Where only an order of the premiums tells the states apart, that leads to a second mode.
+    """
+
+    def __init__(self, target: Switching, z: Floats) -> None:
+        def premiums(z: Floats) -> Floats:
+            return target.parameters(z)[EXTRAS : EXTRAS + 2].copy()
+
+        self._order = np.arange(z.size)
+        for variable in target.coordinates.variables:
+            index = target.coordinates.index([variable])
+            nudged = z + 0.01 * np.isin(self._order, index)
+            if index.size == 2 and np.array_equal(premiums(nudged), premiums(z)):
+                self._order[index] = index[::-1]
+
+    def __call__(self, target: Any, state: Any, chain: Chain) -> None:
+        """Test the exchange."""
+        z, states = state.z[self._order], 1 - state.h
+        new = _log_joint(target, states, z, theta := target.parameters(z))
+        if accepts(chain.stream, new - _log_joint(target, state.h, state.z, state.theta)):
+            state.z, state.theta, state.h = z, theta, states
 
 
 class RegimeSampler(SweepStep):
@@ -113,11 +139,8 @@ class RegimeSampler(SweepStep):
             self.chain = Chain(self.rng)
             self.chain.tuning, self.chain.updates = self.tune, [RedrawWindows()]
             if z.size:
-                self.chain.updates.append(
-                    WalkUpdate(
-                        Centred(_log_joint), np.arange(z.size), "parameter_accept", 2 * z.size
-                    )
-                )
+                walk = DifferenceUpdate(Centred(_log_joint), np.arange(z.size), "parameter_accept")
+                self.chain.updates += [walk, SwapStates(target, z)]
         for _ in range(self.sweeps):
             self.chain.sweep(target, state)
         return {name: state.h, **target.coordinates.unpack(state.z)}, self.sweeps

@@ -10,6 +10,7 @@ from scipy import linalg, signal, special, stats
 
 import pymc_sv as sv
 from pymc_sv.steps import coefficients, indicators
+from tests.declared import Declared
 from tests.geweke import World, assert_invariant, failures, geweke_statistics, normal_score
 
 LEVERAGE = ("mu", "phi", "sigma", "rho")
@@ -318,6 +319,21 @@ class Switching(World):
     def fit_measures(self, p, y):
         z, sign = np.tanh(y), 2 * p["state"] - 1
         return {"mean": z * sign, "size": z**2 * sign, "later size": z[1:] ** 2 * sign[:-1]}
+
+
+@pytest.mark.slow
+def test_regimes_that_swap():
+    def declare(data):
+        states = sv.Regimes("state", pm.Uniform("switch", [0.1, 0.2], 0.5), shape=12)
+        omega = pm.Uniform("omega", [0.1, 0.3], [0.6, 1.0])
+        sv.SwitchingGarch(
+            "y", states, [0.0, 0.5], omega, [0.3, 0.3], [0.1, 0.1], 1.0, observed=data
+        )
+
+    world = Declared(declare, (12,))
+    # The states' level and roughness are discrete, so they have no normal scores.
+    scores, world.scores = world.scores, lambda x: scores({k: x[k] for k in ("switch", "omega")})
+    assert_invariant(world, lambda model: sv.RegimeSampler("state", sweeps=1), length=25)
 
 
 def test_regimes():

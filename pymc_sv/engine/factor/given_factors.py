@@ -5,6 +5,7 @@ import numpy as np
 from pymc_sv.engine.chain import Chain, Update
 from pymc_sv.engine.factor.columns import ColumnUpdate
 from pymc_sv.engine.factor.target import FactorState, FactorTarget
+from pymc_sv.engine.panel.updates import PanelSweep
 from pymc_sv.kernels.jit import Floats
 from pymc_sv.kernels.lane_laws import MEAN, RETURN
 from pymc_sv.kernels.layout import OBSERVED, TAIL
@@ -16,8 +17,8 @@ class GivenFactors(Update):
     The factors' law must be that of the state. Their draw is forgotten afterwards.
     """
 
-    def __init__(self, columns: ColumnUpdate, updates: list[Update]) -> None:
-        self._columns, self._updates = columns, updates
+    def __init__(self, columns: ColumnUpdate, sweep: PanelSweep) -> None:
+        self._columns, self._sweep = columns, sweep
 
     def __call__(self, target: FactorTarget, state: FactorState, chain: Chain) -> None:
         """Draw them, and run the panel's updates."""
@@ -27,18 +28,14 @@ class GivenFactors(Update):
         g = state.h[series:] + (0.0 if state.log_scales is None else state.log_scales[series:])
         growth = self._columns.scale(target, state, chain, (f * np.exp(-g / 2))[:, :-1])
         panel.data[series:, RETURN] = f * np.exp(-growth)[:, None]
-        panel.enter(state, chain)
-        for update in self._updates:
-            update(panel, state, chain)
-        panel.leave(state)
+        self._sweep(panel, state, chain)
         # Without leverage the lanes have lambda integrated out.
         if state.log_scales is not None and panel.latent is None:
             state.log_scales = _draw_scales(panel.data, state, chain.generator)
 
     def freeze(self) -> None:
         """End the updates' tuning."""
-        for update in self._updates:
-            update.freeze()
+        self._sweep.freeze()
 
 
 def _draw_scales(data: Floats, state: FactorState, rng: np.random.Generator) -> Floats:

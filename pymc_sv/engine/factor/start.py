@@ -8,6 +8,7 @@ from pymc_sv.engine.factor.given_factors import GivenFactors
 from pymc_sv.engine.factor.rows import RowUpdate
 from pymc_sv.engine.factor.target import FactorState, FactorTarget
 from pymc_sv.engine.panel.start import start_lanes
+from pymc_sv.engine.panel.updates import PanelSweep
 from pymc_sv.kernels.jit import Floats
 from pymc_sv.kernels.lane_laws import RETURN
 
@@ -32,10 +33,12 @@ def start_factors(
     residuals = np.concatenate([law.y - state.loadings @ law.centre, law.centre])
     panel.data[:, RETURN] = residuals + noise
     lanes, shared = start_lanes(panel, state, chain, free)
+    # Beside the loadings' moves, a further one of a lane's parameters costs little.
+    lanes.stay_chance /= 4
     columns = ColumnUpdate(target, state)
     if target.is_plain:
         return [RowUpdate(lanes, target.series), columns]
-    given = GivenFactors(columns, [lanes, shared] if shared else [lanes])
+    given = GivenFactors(columns, PanelSweep(lanes, shared))
     return [RowUpdate(None, target.series), columns, given]
 
 

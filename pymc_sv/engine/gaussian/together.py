@@ -55,7 +55,7 @@ class Strand:
         self._value = self._density(z, u, h, self._factor, WITH_GRADIENT)
         return self._value
 
-    def forces(self, z: Floats, u: Floats, h: Floats, pull: Floats) -> tuple[Floats, list[float]]:
+    def forces(self, z: Floats, u: Floats, h: Floats, pull: Floats) -> tuple[Floats, list[Any]]:
         """Return the slopes in u and in z at the last place, given the block's ``pull`` on h."""
         pull_back(self._factor, self._work[GRADIENT] + pull, self._force)
         in_z, base = [], self._value + pull @ h
@@ -115,7 +115,7 @@ class Together:
             return total + value[0]
 
         momentum = chain.generator.standard_normal(x.size)
-        before = evaluate() - 0.5 * momentum @ momentum
+        before = evaluate() - 0.5 * float(momentum @ momentum)
         angle = self._angle * (0.6 + 0.6 * uniform(chain.stream))
         leaps = min(math.ceil(_TURN * (0.5 + uniform(chain.stream)) / self._angle), _MOST_LEAPS)
         cosine, sine, after = math.cos(angle), math.sin(angle), before
@@ -125,7 +125,7 @@ class Together:
             if not math.isfinite(after := evaluate()):
                 break
         momentum += angle / 2 * force
-        rate = acceptance_probability(after - 0.5 * momentum @ momentum - before)
+        rate = acceptance_probability(after - 0.5 * float(momentum @ momentum) - before)
         if uniform(chain.stream) < rate:
             for strand, z, path, _ in parts:
                 strand.adopt(z, h[path].copy())

@@ -43,6 +43,8 @@ class LaneUpdate(Update):
         self._walk, self._rates = np.ones((panel.count, 1, 1)), np.full(panel.count, 0.6)
         self._moves = np.full(panel.count, 2)
         self._frames: dict[Any, LocalFrame] = {}
+        # How seldom a lane's parameters may stay put in a sweep.
+        self.stay_chance = _STAY_CHANCE
 
     def frame_at(self, panel: Panel, z: Floats) -> LocalFrame:
         """Return the frame of local coordinates, which is kept for the latest shared ones."""
@@ -110,7 +112,7 @@ class LaneUpdate(Update):
         sweeps, bowls = chain.tuned_sweeps, self.bowls
         self._walk[:, 0, 0] *= np.exp(0.3 * chain.gain() * (self.tally[:, lanes.WALK_RATE] - 0.25))
         self._rates += 0.1 * chain.gain() * (rates - self._rates)
-        moves = math.log(_STAY_CHANCE) / np.log1p(-np.clip(self._rates, 0.01, 0.99))
+        moves = math.log(self.stay_chance) / np.log1p(-np.clip(self._rates, 0.01, 0.99))
         self._moves = np.clip(np.round(moves), 2, _MOST_MOVES).astype(int)
         if sweeps % _PICTURE_EVERY == 0 or sweeps < 2 * _PICTURE_EVERY:
             weight = 2.5 / (sweeps / _PICTURE_EVERY + 5)
@@ -185,3 +187,22 @@ class SharedUpdate(Update):
         """Fit the proposals to the whole warm-up."""
         for block in self._blocks:
             block.freeze()
+
+
+class PanelSweep(Update):
+    """Redraws the zeros and lambda, and then moves the lanes and what they share."""
+
+    def __init__(self, lanes: LaneUpdate, shared: SharedUpdate | None) -> None:
+        self.updates: list[Update] = [lanes, shared] if shared else [lanes]
+
+    def __call__(self, target: Panel, state: State, chain: Chain) -> None:
+        """Run the sweep."""
+        target.enter(state, chain)
+        for update in self.updates:
+            update(target, state, chain)
+        target.leave(state)
+
+    def freeze(self) -> None:
+        """End the updates' tuning."""
+        for update in self.updates:
+            update.freeze()

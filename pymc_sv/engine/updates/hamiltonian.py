@@ -11,14 +11,13 @@ from pymc_sv.engine.updates.learnt import Learnt
 from pymc_sv.kernels.blocks import accept_blocks, block_totals, fill_noise
 from pymc_sv.kernels.density import WITH_GRADIENT
 from pymc_sv.kernels.hamiltonian import MOMENTUM, PHASE_ROWS, POSITION, kick_and_rotate
+from pymc_sv.kernels.lanes import MOST_LEAPS, WANTED_REJECTION
 from pymc_sv.kernels.layout import FACTOR_ROWS, TERMS
 from pymc_sv.kernels.tridiagonal import whiten
 from pymc_sv.kernels.variates import uniform
 
 # A quarter turn takes a standard normal to an independent one.
 _QUARTER_TURN = math.pi / 2
-_WANTED_REJECTION = 0.27
-_MOST_LEAPS = 32
 # Longer paths are accepted in blocks, so that the leapfrog count does not grow with n.
 _BLOCK_LENGTH = 6000
 
@@ -57,8 +56,8 @@ class HamiltonianPath(Update):
         whiten(factor, state.h, phase[POSITION])
         fill_noise(stream, knots, momentum)
         block_totals(terms, momentum, -0.5, knots, before)
-        steps_per_turn = max(math.ceil(math.sqrt(self.roughness / _WANTED_REJECTION)), 2)
-        leaps = min(steps_per_turn, _MOST_LEAPS)
+        steps_per_turn = max(math.ceil(math.sqrt(self.roughness / WANTED_REJECTION)), 2)
+        leaps = min(steps_per_turn, MOST_LEAPS)
         angle = _QUARTER_TURN / steps_per_turn * (0.85 + 0.3 * uniform(stream))
         # A rare short trajectory frees the chain where the tuned step is too long.
         shortened = uniform(stream) < 0.02

@@ -6,6 +6,8 @@ that no prior and no poor warm-up can freeze the chain.
 
 import math
 
+import numpy as np
+
 from pymc_sv.engine.chain import Chain, Update
 from pymc_sv.engine.target import State, Target
 from pymc_sv.engine.updates.frames import Centred
@@ -20,6 +22,7 @@ from pymc_sv.kernels.variates import accepts, uniform
 _WALKS_PER_COORDINATE = 2
 # The share of sweeps with such moves, beside a relaxed proposal that does well.
 _SELDOM = 0.02
+_FIRST_DRAWS = 100
 # The joint sampler makes enough moves to leave the parameters in place this seldom.
 _STAY_CHANCE, _MOST_MOVES = 0.11, 12
 
@@ -89,6 +92,32 @@ class WalkUpdate(Update):
         """Follow the main proposal's acceptance rate while tuning."""
         if chain.tuning:
             self._main_rate += 0.1 * chain.gain() * (accepted - self._main_rate)
+
+
+class DifferenceUpdate(WalkUpdate):
+    """Adds to the walk steps along differences of warm-up draws (ter Braak and Vrugt, 2008).
+
+    Those follow a ridge along a constraint, where the curvature at a point misleads.
+    """
+
+    def __init__(self, frame: Centred, index: Integers, statistic: str) -> None:
+        super().__init__(frame, index, statistic, moves=index.size // 2 + 1)
+        self._history: list[Floats] = []
+
+    def _move(self, target: Target, state: State, chain: Chain) -> float:
+        history, index, rng = self._history, self.walk.index, chain.generator
+        if chain.tuning:
+            history.append(state.z[index])
+        count = 3 * self.moves * (len(history) > _FIRST_DRAWS)
+        pairs = rng.integers(len(history) // 10, max(len(history), 1), (count, 2)).tolist()
+        # Each step takes a random part of the coordinates, and a length that suits their number.
+        chosen = rng.random((count, index.size)) < rng.random((count, 1))
+        lengths = rng.uniform(0.3, 2.0, (count, 1)) / np.sqrt(1 + chosen.sum(axis=1, keepdims=True))
+        for (first, second), scale in zip(pairs, chosen * lengths, strict=True):
+            z = state.z.copy()
+            z[index] += scale * (history[first] - history[second])
+            self._test(target, state, chain, z, 0.0)
+        return super()._move(target, state, chain)
 
 
 class RelaxedUpdate(WalkUpdate):
