@@ -7,10 +7,8 @@ import timeit
 
 # Numba shows the machine code only of what it has just compiled.
 os.environ["NUMBA_CACHE_DIR"] = tempfile.mkdtemp()
-os.environ["NUMBA_NRT_STATS"] = "1"
 
 import numpy as np
-from numba.core.runtime import rtsys
 
 import pymc_sv as sv
 from benchmarks.common import publish, reference_model, series
@@ -70,15 +68,9 @@ def main() -> None:
             "ns per return": f"{1e9 * seconds / n:.1f}",
         }
         if hasattr(function, "inspect_asm"):
-            code, before = "".join(function.inspect_asm().values()), rtsys.get_allocation_stats()
-            function(*arguments)
-            after = rtsys.get_allocation_stats()
+            code = "".join(function.inspect_asm().values())
             row["Vector instructions"] = len(
                 re.findall(r"v(?:fn?m\w+|mul|add|div|sqrt)pd\s.*[yz]mm|\.2d", code)
-            )
-            # Each array argument gets a handle, which is no allocation of data.
-            row["Allocations"] = (
-                after.alloc - before.alloc - sum(isinstance(x, np.ndarray) for x in arguments)
             )
         rows.append(row)
     rows[-1]["ns per return"] = ""

@@ -15,6 +15,8 @@ LogDensity = Callable[[Floats], float]
 
 # Differences are taken about half a standard deviation apart.
 _WANTED_BEND = 0.25
+# Beside a wall a difference can be so large that rounding would make the precision indefinite.
+_MOST_BEND = 1e6
 _MAX_FULL_SIZE = 12
 
 
@@ -56,7 +58,7 @@ def fit_quadratic(
             cross = (probe(i, j)[1] - bend[i, i] - bend[j, j]) / 2
             bend[i, j] = bend[j, i] = cross if np.isfinite(cross) else 0.0
     values, vectors = np.linalg.eigh(bend)
-    bend = (vectors * np.maximum(np.abs(values), 0.02 * _WANTED_BEND)) @ vectors.T
+    bend = (vectors * np.clip(np.abs(values), 0.02 * _WANTED_BEND, _MOST_BEND)) @ vectors.T
     return Quadratic(slope / steps, bend / np.outer(steps, steps), steps)
 
 
@@ -65,7 +67,9 @@ def maximise(f: LogDensity, z: Floats, index: Integers) -> tuple[Floats, Floats]
     value, steps = f(z), None
     for _ in range(30):
         gradient, precision, steps = fit_quadratic(f, z, index, steps)
-        move = np.linalg.solve(precision, gradient)
+        scales = np.outer(steps, steps)
+        covariance = np.linalg.inv(precision * scales) * scales
+        move = covariance @ gradient
         if gradient @ move < 0.1:
             break
         move /= max(1.0, np.max(np.abs(move) / np.maximum(1.5, 10 * steps)))
@@ -78,4 +82,4 @@ def maximise(f: LogDensity, z: Floats, index: Integers) -> tuple[Floats, Floats]
             move /= 3
         else:
             break
-    return z, np.linalg.inv(precision)
+    return z, covariance

@@ -95,7 +95,7 @@ class WalkUpdate(Update):
 
 
 class DifferenceUpdate(WalkUpdate):
-    """Adds to the walk steps along differences of warm-up draws (ter Braak and Vrugt, 2008).
+    """Adds to the walk steps along differences of warm-up draws, as in differential evolution.
 
     Those follow a ridge along a constraint, where the curvature at a point misleads.
     """
