@@ -155,6 +155,8 @@ def test_ctrl_c_keeps_the_finished_fit_and_the_draws(prices, monkeypatch, capsys
         return note(board, chain, made)
 
     monkeypatch.setattr(Board, "note", interrupt)
+    # Ctrl-C is heard between compiled calls: here after 1, 14, 27 and 40 draws.
+    monkeypatch.setattr("pymc_sv.sampling.loop._MOST_AHEAD", 13)
     # A test run in the background starts with Ctrl-C ignored.
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     assert main(command) == 130

@@ -218,7 +218,9 @@ def test_the_updates_behind_the_compiled_sweeps(step):
 
 @cases({"joint": JOINT, "block": BLOCK})
 def test_compiled_zeros_under_student_errors(step):
-    assert_invariant(World((*BASIC, "nu"), zero_threshold=0.25), on_path(step))
+    # With phi near 1 a whole path can lie so low that every return is zero.
+    world = World(("mu", "sigma", "nu"), {"phi": 0.5}, zero_threshold=0.3)
+    assert_invariant(world, on_path(step))
 
 
 @cases(FOUR)
