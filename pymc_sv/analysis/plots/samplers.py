@@ -65,6 +65,7 @@ def plot_efficiency(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     least = table["ess_per_second"].groupby(level=0).min().sort_values()
     ax = axes(ax)
     bars = ax.barh([plain(label) for label in least.index], least, color=MAIN, log=True)
+    ax.tick_params(axis="x", which="minor", labelbottom=False)
     ax.bar_label(
         bars, [f"{value:,.0f}" if value >= 10 else f"{value:.2g}" for value in least], padding=3
     )

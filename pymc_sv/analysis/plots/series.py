@@ -154,7 +154,7 @@ def plot_correlations(
         time = positions(ax, correlation.get_index("time"))
         low, median, high = np.quantile(correlation, [tail, 0.5, 1 - tail], (0, 1))
         (line,) = ax.plot(time, median, lw=1, label=f"{first} and {second}")
-        ax.fill_between(time, low, high, color=line.get_color(), alpha=0.15, lw=0)
+        ax.fill_between(time, low, high, color=line.get_color(), alpha=0.3 / (1 + len(pairs)), lw=0)
     ax.set(title="Correlations over time", ylabel="correlation", xmargin=0.01)
     ax.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
     return ax
