@@ -186,6 +186,16 @@ def assert_local(step, point):
         assert np.allclose(np.delete((after - before)[TERMS], [max(t - 1, 0), t]), 0, atol=1e-9)
 
 
+def assert_booked(step, point):
+    """A path is accepted on the sum of its terms, in an array that is used again and again."""
+    state, work = step._bind(point), step.target.new_work()
+    gaps = [
+        step.target.log_density(state.h + shift, state.z, state.theta, work) - work[TERMS].sum()
+        for shift in (0.0, 0.01, 0.02)
+    ]
+    assert np.allclose(gaps, gaps[0], atol=1e-7, equal_nan=True)
+
+
 def check_density(recipe):
     with pytensor.config.change_flags(mode="FAST_COMPILE"), np.errstate(all="ignore"):
         try:
@@ -193,6 +203,7 @@ def check_density(recipe):
             step = getattr(sv, recipe.step)("h", model=model)
         except ValueError as error:
             return is_clear(error)
+        assert_booked(step, scattered_point(model, 0, 0.1))
         if step.binding.view.kind == "student":
             return "accepted"  # Its auxiliary variables are left to the invariance tests.
         drawn = [model[x.name] for x in step.binding.view.drawn]

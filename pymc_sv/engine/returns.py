@@ -112,6 +112,9 @@ class Returns:
 
     def _on_path(self, profile: Profile, z: Floats, h: Floats) -> tuple[Any, Any]:
         values, slope = profile.function(z, h) if profile.has_path else (profile.function(z), 0.0)
+        if profile.has_path and h.size > self.n:
+            # The slope in the components' sum. It only shapes proposals.
+            slope = slope.reshape(self.n, -1).mean(axis=1)
         if self._times is None:
             return values, slope
         spread = np.zeros(self.n)
@@ -134,7 +137,8 @@ class Returns:
         if self._offset:
             offset, self._offset_slope = self._on_path(self._offset, z, h)
             if self._offset.has_path:
-                offset, self._offset_slope = offset - h, self._offset_slope - 1.0
+                summed = h.reshape(self.n, -1).sum(axis=1) if h.size > self.n else h
+                offset, self._offset_slope = offset - summed, self._offset_slope - 1.0
             self.offset = offset * self.observed
             self._shrinkage, self._offset_total = np.exp(-0.5 * self.offset), self.offset.sum()
         self._key = None if self._has_path else z.tobytes()
@@ -176,9 +180,11 @@ class Returns:
         if not self._offset:
             return 0.0
         if self._offset.has_path:
-            work[TERMS] -= 0.5 * self.offset
+            work[TERMS, : self.n] -= 0.5 * self.offset
             if depth >= WITH_GRADIENT:
-                work[[SCORE, GRADIENT]] -= 0.5 * self.observed * self._offset_slope
+                slope = 0.5 * self.observed * self._offset_slope
+                work[SCORE, : self.n] -= slope
+                work[GRADIENT] -= slope.repeat(work.shape[1] // self.n)
         return -0.5 * self._offset_total
 
     def log_scale_density(self, tail: float) -> float:

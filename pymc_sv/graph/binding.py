@@ -121,7 +121,7 @@ class Plan:
         if depends_on(self.mean, [view.state]):
             (support,) = self.supports([pt.broadcast_to(self.mean, (size,))], point)
             own = support.first == (np.arange(n) if times is None else times)
-            if view.width > 1 or support.reach or not np.all(own | np.isinf(support.first)):
+            if support.reach or not np.all(own | np.isinf(support.first)):
                 raise StaleReadingError
         return times
 

@@ -97,7 +97,8 @@ def log_density(
                     gradient[(t - 1 - j) * r + i] += coefficients[k, i, j] * pull
                 if leans:
                     gradient[(t - 1) * r + i] += along / free * returns[SHOCK_SLOPE, t - 1]
-    residuals[:] = 0.0
+    # Other parts of a target add their terms here, so none may be left from the last call.
+    work[TERMS][:] = 0.0
     work[TERMS, 0] = total
     if depth >= WITH_SITES:
         for row in range(SITE_ROWS):

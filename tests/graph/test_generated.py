@@ -18,6 +18,11 @@ def test_a_forecast_is_the_longer_model_s_or_is_refused():
     assert accepted_share(survey(check_forecast, 20), "forecast") > 0.4
 
 
+@pytest.mark.parametrize("path", ["second_order", "our_second_order"])
+def test_terms_on_a_banded_path_are_booked_once(path):
+    assert check_density(Recipe(path=path, law="skewed")) == "accepted"
+
+
 def test_power_terms_keyed_by_name_fail(monkeypatch):
     terms = model.Reading.log_terms
     monkeypatch.setattr(

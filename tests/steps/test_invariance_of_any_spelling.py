@@ -75,11 +75,29 @@ def joint(model):
         (spellings.ours, smoothed),
         (spellings.second_order, heavy_leverage),
         (signed, leverage),
+        (spellings.second_order, skewed),
+        (spellings.second_order, floor),
     ],
     ids=lambda x: x.__name__,
 )
 def test_the_joint_sampler(path, likelihood):
     assert_invariant(world(path, likelihood), joint, length=25)
+
+
+def test_components_under_skew_leverage_and_a_premium():
+    def declare(data):
+        sigma = pm.Gamma("sigma", 5, 10, shape=2)
+        x = sv.Superposition("x", pm.Normal("mu", 0, 0.5), [0.8, 0.2], sigma, shape=(12, 2))
+        mean = pm.Normal("premium", 0.3, 0.3) * pt.exp(x.sum(axis=1) / 2)
+        shape = {"skew": pm.Normal("skew", -0.5, 0.3), "tails": 0.3}
+        sv.Returns("y", x, rho=[-0.5, -0.4], mean=mean, observed=data, **shape)
+
+    def step(model):
+        made = sv.JointSampler("x")
+        assert made.binding.view.link and set(made.vars) == set(model.value_vars)
+        return made
+
+    assert_invariant(Declared(declare, (12,)), step, length=25)
 
 
 def test_power_a_tempered_term_fails(monkeypatch):
