@@ -213,10 +213,20 @@ def test_it_matches_factorstochvol(data_folder, six):
 def test_it_agrees_with_the_published_correlations(data_folder, table):
     published = pd.read_csv(data_folder / "published_factor_correlations.csv")
     y = 100 * np.log(table("ecb")).diff().iloc[-1000:, :6]
-    trace = sv.sample(sv.build_factor_model(y, 2, mean="constant"), **QUIET, chains=2)
+
+    def normal_gamma(name):
+        rates = 0.05 * pm.Gamma("row_shrinkage", 1, 1, shape=(6, 1))
+        variances = pm.Gamma("variances", 0.1, rates, shape=(6, 2))
+        return pm.Normal(name, 0, variances**0.5, dims=("series", "factor"))
+
+    # factorstochvol's priors, which shrink the small loadings that the small correlations rest on.
+    priors = {"loadings": normal_gamma, "mu": pm.Normal.dist(0, 10), "beta": pm.Normal.dist(0, 100)}
+    priors |= {name: sv.SignedBeta.dist(10, 3) for name in ("phi", "factor_phi")}
+    model = sv.build_factor_model(y, 2, mean="constant", priors=priors)
+    trace = sv.sample(model, **QUIET, chains=2)
     future = sv.forecast(trace, 1, random_seed=1)
     day = get_group(future, "predictions")["time"].values
     matrices = sv.covariances(future, dates=day, draws=2000)["correlation"]
-    # The priors differ, so the means need agree only within the published posterior sds.
+    # The published figures have their own Monte Carlo error, and are rounded to two digits.
     for a, b, mean, sd in published.itertuples(index=False):
-        assert abs(matrices.sel(series=a, other=b).mean() - mean) < sd + 0.005, (a, b)
+        assert abs(matrices.sel(series=a, other=b).mean() - mean) < sd / 2 + 0.005, (a, b)
