@@ -1,4 +1,4 @@
-"""Wall time and memory: a default fit, long series, batches and the multivariate model."""
+"""Wall time and memory: a default fit, and long series."""
 
 import json
 import os
@@ -6,11 +6,10 @@ import subprocess
 import sys
 import tempfile
 import time
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import pymc_sv as sv
-from benchmarks.common import ROOT, publish, returns, run_chosen, short, table
+from benchmarks.common import ROOT, publish, run_chosen, short
 
 # Run in a new process. It times the package's own stages by wrapping them.
 DEFAULT_FIT = """
@@ -55,13 +54,6 @@ LONG_FIT = """
 import pymc_sv as sv
 y = sv.simulate(10**6, rho=-0.5, random_seed=1)["y"]
 sv.fit(y, leverage=True, tune=30, draws=30, cores=2, keep_path="summary", random_seed=1, quiet=True)
-"""
-FIVE_CURRENCIES = """
-import time, pymc_sv as sv
-from benchmarks.common import returns
-frame, began = returns("ecb", ["USD", "GBP", "JPY", "CHF", "SEK"]), time.perf_counter()
-sv.sample(sv.build_cholesky_model(frame), random_seed=1, quiet=True)
-print(time.perf_counter() - began)
 """
 
 
@@ -148,36 +140,11 @@ def peak_memory(script: str) -> float:
     return peak * 1024 / 1e9
 
 
-def batch_overhead() -> tuple[float, float]:
-    """Return the seconds for 23 currencies, and their ratio to the sampling time per core."""
-    frame = returns("ecb", list(table("ecb")))
-    with ProcessPoolExecutor(2) as executor:
-        sv.fit_many(frame.iloc[:, :2], executor, random_seed=1, progressbar=False)
-        began = time.perf_counter()
-        fits = sv.fit_many(frame, executor, random_seed=1, progressbar=False)
-        seconds = time.perf_counter() - began
-    return seconds, seconds / (
-        sum(trace.posterior.attrs["sampling_time"] for trace in fits.values()) / 2
-    )
-
-
-def larger_jobs() -> None:
-    """Measure a very long series, a batch, and the multivariate model."""
-    seconds, ratio = batch_overhead()
-    first, later = (float(in_new_process(FIVE_CURRENCIES)) for _ in range(2))
-    peak = peak_memory(LONG_FIT)
-    results = {
-        'Peak memory of all processes, n = 1,000,000, `keep_path="summary"`': f"{peak:.2f} GB",
-        "`fit_many` on 23 currencies of 3,139 returns, workers started": f"{seconds:.0f} s",
-        "The same, over the summed sampling time per core": f"{ratio:.2f}",
-        "Five currencies, Cholesky model, two new processes": f"{first:.0f} s, {later:.0f} s",
-    }
-    publish(
-        "performance.md",
-        "jobs",
-        [{"Job": job, "Result": result} for job, result in results.items()],
-    )
+def memory() -> None:
+    """Measure a very long series."""
+    job = 'Peak memory of all processes, n = 1,000,000, `keep_path="summary"`'
+    publish("performance.md", "jobs", [{"Job": job, "Result": f"{peak_memory(LONG_FIT):.2f} GB"}])
 
 
 if __name__ == "__main__":
-    run_chosen(default_fit, sweep_times, larger_jobs)
+    run_chosen(default_fit, sweep_times, memory)
