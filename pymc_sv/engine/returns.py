@@ -114,7 +114,7 @@ class Returns:
         values, slope = profile.function(z, h) if profile.has_path else (profile.function(z), 0.0)
         if profile.has_path and h.size > self.n:
             # The slope in the components' sum. It only shapes proposals.
-            slope = slope.reshape(self.n, -1).mean(axis=1)
+            slope = np.reshape(slope, (self.n, -1)).mean(axis=1)
         if self._times is None:
             return values, slope
         spread = np.zeros(self.n)
