@@ -73,7 +73,7 @@ class Band:
                 break
         total = float(value) + rise - log_determinant
         # Each diagonal entry's rounding enters the determinant times that element's variance.
-        is_sound = _EPSILON * (stiffness + rise + abs(total)) < most_error and math.isfinite(total)
+        is_sound = _EPSILON * (stiffness + rise + abs(value)) < most_error and math.isfinite(total)
         return Normal(total, reference, root.T, vectors) if is_sound else None
 
     def _wide(self, gradients: Floats) -> tuple[Any, ...]:
