@@ -19,6 +19,17 @@ class Update:
         """Settle on what tuning found."""
 
 
+class Nested(Update):
+    """An update that runs other ``updates``, whose tuning ends with its own."""
+
+    updates: list[Update]
+
+    def freeze(self) -> None:
+        """End their tuning."""
+        for update in self.updates:
+            update.freeze()
+
+
 class Chain:
     """The updates of a sweep, and what they share.
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_sv.engine.chain import Chain, Update
+from pymc_sv.engine.chain import Chain, Nested, Update
 from pymc_sv.engine.target import NO_KNOTS, State, Target
 from pymc_sv.engine.updates.block import BlockPath
 from pymc_sv.engine.updates.hamiltonian import HamiltonianPath
@@ -59,7 +59,7 @@ class Prior:
         self.address = ctypes.cast(self._function, ctypes.c_void_p).value or 0
 
 
-class Compiled(Update):
+class Compiled(Nested):
     """Stands for ``updates``, and for the redrawing of zeros before them if it ``takes_zeros``."""
 
     kernels: Any
@@ -127,8 +127,7 @@ class Compiled(Update):
     def freeze(self) -> None:
         """End the updates' tuning."""
         self._tuned = None
-        for update in self.updates:
-            update.freeze()
+        super().freeze()
 
 
 class CompiledJoint(Compiled):

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_sv.engine.chain import Chain, Update
+from pymc_sv.engine.chain import Chain, Nested, Update
 from pymc_sv.engine.paths import FirstOrder
 from pymc_sv.engine.target import NO_KNOTS, State, Target
 from pymc_sv.kernels import places
@@ -66,7 +66,7 @@ def can_carry(target: Target) -> bool:
     )
 
 
-class CarryingScales(Update):
+class CarryingScales(Nested):
     """Runs ``updates`` on :meth:`inner`, in which the tail is a parameter like any other."""
 
     def __init__(self, target: Target) -> None:
@@ -90,8 +90,3 @@ class CarryingScales(Update):
             update(inner, state, chain)
         colour_scales(*self.path.frame(state, returns.data), self.path.v, log_scales)
         returns.set_scales(log_scales)
-
-    def freeze(self) -> None:
-        """End the updates' tuning."""
-        for update in self.updates:
-            update.freeze()

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_sv.engine.chain import Chain, Update
+from pymc_sv.engine.chain import Chain, Nested, Update
 from pymc_sv.engine.panel.bowls import Bowls, LocalFrame
 from pymc_sv.engine.panel.target import Panel
 from pymc_sv.engine.start import Laplace
@@ -189,7 +189,7 @@ class SharedUpdate(Update):
             block.freeze()
 
 
-class PanelSweep(Update):
+class PanelSweep(Nested):
     """Redraws the zeros and lambda, and then moves the lanes and what they share."""
 
     def __init__(self, lanes: LaneUpdate, shared: SharedUpdate | None) -> None:
@@ -201,8 +201,3 @@ class PanelSweep(Update):
         for update in self.updates:
             update(target, state, chain)
         target.leave(state)
-
-    def freeze(self) -> None:
-        """End the updates' tuning."""
-        for update in self.updates:
-            update.freeze()

@@ -27,10 +27,7 @@ class HamiltonianPath(Update):
 
     def __init__(self, frame: Learnt, has_knots: bool) -> None:
         n = frame.sites.shape[1]
-        self.frame, self.knots = (
-            frame,
-            Knots(n, math.ceil(n / _BLOCK_LENGTH) if has_knots else 1),
-        )
+        self.frame, self.knots = frame, Knots(n, math.ceil(n / _BLOCK_LENGTH) if has_knots else 1)
         # The rejection rate is about this number over the square of the steps per turn.
         self.roughness = 5.0
         self._phase, self._trial = np.zeros((PHASE_ROWS, n)), np.zeros(n)

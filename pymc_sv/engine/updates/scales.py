@@ -5,7 +5,7 @@ from contextlib import contextmanager, nullcontext
 
 import numpy as np
 
-from pymc_sv.engine.chain import Chain, Update
+from pymc_sv.engine.chain import Chain, Nested, Update
 from pymc_sv.engine.target import State, Target
 from pymc_sv.engine.updates.frames import Centred
 from pymc_sv.kernels.density import student_spread
@@ -45,7 +45,7 @@ def normal_errors(target: Target, state: State, chain: Chain) -> Iterator[None]:
         target.returns.set_scales(None)
 
 
-class GivenNormalErrors(Update):
+class GivenNormalErrors(Nested):
     """Runs updates that need normal errors."""
 
     def __init__(self, updates: list[Update]) -> None:
@@ -56,11 +56,6 @@ class GivenNormalErrors(Update):
         with normal_errors(target, state, chain) if target.returns.student else nullcontext():
             for update in self.updates:
                 update(target, state, chain)
-
-    def freeze(self) -> None:
-        """End their tuning."""
-        for update in self.updates:
-            update.freeze()
 
 
 class WhitenedScales(Centred):
