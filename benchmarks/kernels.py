@@ -42,7 +42,7 @@ def main() -> None:
         "Log density and gradient": (density.log_density, (h, data, theta, False, 1, work)),
         "Assemble and factor": (
             surrogate.factorise_surrogate,
-            (sites, data, theta, NO_KNOTS, h, np.zeros((4, n)), factor),
+            (sites, data, theta, NO_KNOTS, h, factor),
         ),
         "Colour (a recurrence)": (tridiagonal.colour, (factor, u, out)),
         "Whiten": (tridiagonal.whiten, (factor, h, u)),

@@ -51,7 +51,10 @@ def test_kernels_know_only_arrays():
     }
     assert used <= {
         "collections",
+        "contextlib",
+        "contextvars",
         "hashlib",
+        "inspect",
         "pathlib",
         "llvmlite",
         "math",

@@ -92,7 +92,7 @@ class FirstOrder:
 
     def resize(self, n: int) -> None:
         """Make the scratch array."""
-        self._system = np.zeros((SYSTEM_ROWS, n))
+        self._system = np.zeros((SYSTEM_ROWS, 0 if self.is_first_order else n))
 
     def log_density(
         self,
@@ -119,8 +119,11 @@ class FirstOrder:
         factor: Floats,
     ) -> float:
         """Factor the surrogate."""
-        kernels = surrogate if self.is_first_order else state_dependent
-        return kernels.factorise_surrogate(sites, data, theta, knots, h, self._system, factor)
+        if self.is_first_order:
+            return surrogate.factorise_surrogate(sites, data, theta, knots, h, factor)
+        return state_dependent.factorise_surrogate(
+            sites, data, theta, knots, h, self._system, factor
+        )
 
     def shocks(self, h: Floats, z: Floats, theta: Floats) -> tuple[Floats, Floats]:
         """Return the shocks and rho."""

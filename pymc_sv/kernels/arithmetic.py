@@ -1,92 +1,68 @@
 """Fused multiply-adds and vector sums whose order of rounding is written down, not optimised."""
 
-import math
-from typing import Any
-
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
-
+from pymc_sv.kernels.elementary import log
 from pymc_sv.kernels.jit import Floats, kernel
-
-_LANES = 16
-
-
-@intrinsic
-def _fused(_context: Any, a: Any, b: Any, c: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        kind = ir.FunctionType(ir.DoubleType(), [ir.DoubleType()] * 3)
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.fmuladd.f64")
-        return builder.call(function, arguments)
-
-    return types.float64(types.float64, types.float64, types.float64), generate
+from pymc_sv.kernels.tracing import Cell, Real, Rows, intrinsic, tiles, traced, when, where
 
 
-@intrinsic
-def _in_lanes(_context: Any, factors: Any, rounds: Any) -> Any:
-    """Sum the products of a tuple of contiguous arrays, over their first ``rounds`` vectors."""
-    if factors.dtype.layout != "C" or factors.dtype.dtype != types.float64:
-        return None
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vector = ir.VectorType(ir.DoubleType(), _LANES)
-        starts = [
-            context.make_array(factors.dtype)(context, builder, array).data
-            for array in cgutils.unpack_tuple(builder, arguments[0])
-        ]
-        running = cgutils.alloca_once_value(builder, ir.Constant(vector, None))
-        with cgutils.for_range(builder, arguments[1]) as loop:
-            term, *others = (
-                builder.load(
-                    builder.gep(builder.bitcast(start, vector.as_pointer()), [loop.index]), align=8
-                )
-                for start in starts
-            )
-            for other in others:
-                term = builder.fmul(term, other)
-            builder.store(builder.fadd(builder.load(running), term), running)
-        lanes = builder.load(running)
-        sums = [builder.extract_element(lanes, ir.IntType(32)(i)) for i in range(_LANES)]
-        while half := len(sums) // 2:
-            sums = [builder.fadd(a, b) for a, b in zip(sums[:half], sums[half:], strict=True)]
-        return sums[0]
-
-    return types.float64(factors, types.intp), generate
+@traced
+def fma(a: Real, b: Real, c: Real) -> Real:
+    """Return a b + c, in one instruction where the processor has it."""
+    return intrinsic("fmuladd", a, b, c)
 
 
-# fma(a, b, c) is a b + c, in one instruction where the processor has it.
-fma: Any = _fused
-_sum_in_lanes: Any = _in_lanes
+def larger(x: Real, y: Real) -> Real:
+    """Return the larger of two traced values; NaN if one is."""
+    return where((x > y) | (x != x), x, y)
+
+
+class LogSum:
+    """A traced sum of the logs of values between 1e-200 and 1e200, through a running product."""
+
+    def __init__(self) -> None:
+        self._logs, self._product = Cell(0.0), Cell(1.0)
+
+    def add(self, x: Real) -> None:
+        """Take in a tile."""
+        self._product.value = product = self._product.value * x
+        with when(((product < 1e-100) | (product > 1e100)).any()):
+            self._logs.value += log(product)
+            self._product.value = 1.0
+
+    def total(self) -> Real:
+        """Return the sum."""
+        return (self._logs.value + log(self._product.value)).reduce()
+
+
+@traced
+def _sum_of_products(factors: list[Rows]) -> Real:
+    total = Cell(0.0)
+    for at in tiles(factors[0].size):
+        total.value += factors[0][at] * factors[1][at] if factors[1:] else factors[0][at]
+    return total.value.reduce()
+
+
+@traced
+def _sum_of_logs(x: Rows) -> Real:
+    logs = LogSum()
+    for at in tiles(x.size):
+        logs.add(at.inside(x[at], 1.0))
+    return logs.total()
 
 
 @kernel
 def sum_of(x: Floats) -> float:
-    """Add up a contiguous array."""
-    rest = 0.0
-    for value in x[x.size // _LANES * _LANES :]:
-        rest += value
-    return _sum_in_lanes((x,), x.size // _LANES) + rest
+    """Add up a vector."""
+    return _sum_of_products((x,))
 
 
 @kernel
 def dot(a: Floats, b: Floats) -> float:
-    """Return the inner product of two contiguous arrays of one length."""
-    rest = 0.0
-    for i in range(a.size // _LANES * _LANES, a.size):
-        rest += a[i] * b[i]
-    return _sum_in_lanes((a, b), a.size // _LANES) + rest
+    """Return the inner product of two vectors of one length."""
+    return _sum_of_products((a, b))
 
 
 @kernel
 def sum_of_logs(x: Floats) -> float:
-    """Add up the logs of values between 1e-25 and 1e25, through a running product."""
-    total, product = 0.0, 1.0
-    for start in range(0, x.size - 7, 8):
-        v = x[start:]
-        product *= ((v[0] * v[1]) * (v[2] * v[3])) * ((v[4] * v[5]) * (v[6] * v[7]))
-        if not 1e-100 < product < 1e100:
-            total, product = total + math.log(product), 1.0
-    for value in x[x.size // 8 * 8 :]:
-        product *= value
-    return total + math.log(product)
+    """Add up the logs of values between 1e-200 and 1e200."""
+    return _sum_of_logs(x)

@@ -19,7 +19,7 @@ from pymc_sv.kernels.conditionals import CENTRED, INTEGRATED, NONCENTRED
 from pymc_sv.kernels.density import VALUE, WITH_SITES, log_density, rescale_path
 from pymc_sv.kernels.jit import Floats, Integers, at_run_time, inner, kernel
 from pymc_sv.kernels.lanes import copy_into
-from pymc_sv.kernels.layout import FACTOR_ROWS, LOG_PRIOR, SITE_ROWS, SYSTEM_ROWS, TERMS, WORK_ROWS
+from pymc_sv.kernels.layout import FACTOR_ROWS, LOG_PRIOR, SITE_ROWS, TERMS, WORK_ROWS
 from pymc_sv.kernels.mixture import fill_log_squares, mixture_terms
 from pymc_sv.kernels.relaxation import Tables, relax
 from pymc_sv.kernels.surrogate import factorise_surrogate, largest_difference, surrogate_log_density
@@ -47,8 +47,7 @@ MODE_TOLERANCE, MOST_MODE_STEPS = 0.03, 100
 # its present value, so the move stays exact.
 MOST_ROUNDS = 3
 
-_SYSTEM = WORK_ROWS
-_FACTOR = _SYSTEM + SYSTEM_ROWS
+_FACTOR = WORK_ROWS
 _SITES = _FACTOR + FACTOR_ROWS
 _SQUARES, _WEIGHTS, _NEW_WEIGHTS, _NOISE, _TRIAL, _MODE, _PROPOSAL, _ZEROS, ROOM_ROWS = range(
     _SITES + SITE_ROWS, _SITES + SITE_ROWS + 9
@@ -82,8 +81,7 @@ def _value(sweep: Sweep, h: Floats, theta: Floats) -> float:
 
 @inner
 def _factorise(sweep: Sweep, sites: Floats, theta: Floats, knots: Integers) -> float:
-    system, factor = sweep.room[_SYSTEM:_FACTOR], sweep.room[_FACTOR:_SITES]
-    return factorise_surrogate(sites, sweep.data, theta, knots, sweep.h, system, factor)
+    return factorise_surrogate(sites, sweep.data, theta, knots, sweep.h, sweep.room[_FACTOR:_SITES])
 
 
 @inner

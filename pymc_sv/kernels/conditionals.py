@@ -10,26 +10,25 @@ from typing import Any
 
 import numpy as np
 
-from pymc_sv.kernels.arithmetic import dot, fma, sum_of
+from pymc_sv.kernels import scans
+from pymc_sv.kernels.arithmetic import LogSum, fma, larger, sum_of
 from pymc_sv.kernels.density import VALUE, log_density, rescale_path, start_term
+from pymc_sv.kernels.elementary import sqrt
 from pymc_sv.kernels.jit import Floats, inner, kernel
 from pymc_sv.kernels.layout import (
     CURVATURE,
     DRIFT,
-    GRADIENT,
     OBSERVED,
     PHI,
     POINT,
-    PULL,
     RHO,
     SHOCK,
     SHOCK_SLOPE,
     SIGMA,
     START_MEAN,
     START_SD,
-    TERMS,
 )
-from pymc_sv.kernels.tridiagonal import RESCALE_EVERY
+from pymc_sv.kernels.tracing import Cell, Real, Rows, tiles, traced, where
 
 # For Student-t errors the density's ``student`` is added to NONCENTRED.
 CENTRED, INTEGRATED, NONCENTRED = range(3)
@@ -41,26 +40,30 @@ MOMENTS_SHAPE = (4, _TERMS)
 Held = tuple[Floats, Floats, Floats, Floats, Floats, Floats, Floats]
 
 
+@traced
+def _sum_moments(h: Rows, data: Rows, work: Rows, row: Real, out: Rows) -> None:
+    first, sums = h[0], [Cell(0.0) for _ in range(10)]
+    for at in tiles(h.size):
+        on = (at + 1).inside(where(data[OBSERVED, at] == row, 1.0, 0.0))
+        x, d, e = on * (h[at] - first), on * (h[at + 1] - h[at]), on * work[SHOCK, at]
+        products = on, x, d, e, x * x, x * d, x * e, d * d, d * e, e * e
+        for total, product in zip(sums, products, strict=True):
+            total.value += product
+    for i, total in enumerate(sums):
+        out[i] = total.value.reduce()
+
+
 @kernel
 def fill_moments(h: Floats, data: Floats, work: Floats, moments: Floats) -> None:
     """Sum the products of 1, x = h[t] - h[0], d = h[t+1] - h[t] and the shock in ``work``.
 
-    Row 0 sums over the gaps, and row 1 over the observed times. The last rows of
-    ``work`` are overwritten.
+    Row 0 sums over the gaps, and row 1 over the observed times.
     """
-    observed, shock = data[OBSERVED, :-1], work[SHOCK]
-    x, d, e = work[TERMS, :-1], work[GRADIENT, :-1], work[PULL, :-1]
-    first, returns = h[0], sum_of(observed)
-    for row in range(2):
-        out, count = moments[row], returns if row else x.size - returns
-        out[:] = 0.0
-        if count:
-            for t in range(x.size):
-                on = 1.0 if observed[t] == row else 0.0
-                x[t], d[t], e[t] = on * (h[t] - first), on * (h[t + 1] - h[t]), on * shock[t]
-            out[0], out[1], out[2], out[3] = count, sum_of(x), sum_of(d), sum_of(e)
-            out[4], out[5], out[6] = dot(x, x), dot(x, d), dot(x, e)
-            out[7], out[8], out[9] = dot(d, d), dot(d, e), dot(e, e)
+    for row in (1, 0):
+        if row or moments[1, 0] < h.size - 1:
+            _sum_moments(h, data, work, row, moments[row])
+        else:
+            moments[row] = 0.0
 
 
 @kernel
@@ -79,26 +82,27 @@ def given_path(first: float, moments: Floats, theta: Any) -> float:
     return total
 
 
-@inner
-def _fill_powers(h: Floats, observed: Floats, work: Floats, moments: Floats) -> None:
+@traced
+def _fill_powers(h: Rows, data: Rows, work: Rows, centre: Real, moments: Rows) -> None:
     """Sum eps^2 x^k / k!, where x is the path less its mean."""
-    shock, x, square, term = work[SHOCK], work[TERMS], work[GRADIENT], work[PULL]
-    centre, factorial = sum_of(h) / h.size, 1.0
-    for t in range(h.size):
-        x[t], term[t] = h[t] - centre, shock[t] * shock[t]
-        square[t] = x[t] * x[t]
-    for k in range(0, _TERMS, 2):
-        moments[POWERS, k] = sum_of(term) / factorial
-        moments[POWERS, k + 1] = dot(term, x) / (factorial * (k + 1))
-        factorial *= (k + 1) * (k + 2)
-        for t in range(h.size):
-            term[t] *= square[t]
-    # A norm of high order bounds the largest |x|, and unlike a maximum it vectorises.
-    for t in range(h.size):
-        term[t] = ((square[t] * square[t]) ** 2) ** 2
-    out = moments[LEVELS]
-    out[0], out[1] = centre, dot(term, term) ** (1 / 32)
-    out[2], out[3] = sum_of(observed), dot(observed, x)
+    powers, (widest, count, total) = (
+        [Cell(0.0) for _ in range(_TERMS)],
+        (Cell(0.0) for _ in range(3)),
+    )
+    for at in tiles(h.size):
+        x, term = at.inside(h[at] - centre), work[SHOCK, at] * work[SHOCK, at]
+        for even, odd in zip(powers[::2], powers[1::2], strict=True):
+            even.value += term
+            odd.value += term * x
+            term *= x * x
+        widest.value = larger(x * x, widest.value)
+        count.value += data[OBSERVED, at]
+        total.value += data[OBSERVED, at] * x
+    for k, power in enumerate(powers):
+        moments[POWERS, k] = power.value.reduce() / float(math.factorial(k))
+    levels = centre, sqrt(widest.value.reduce(larger)), count.value.reduce(), total.value.reduce()
+    for i, level in enumerate(levels):
+        moments[LEVELS, i] = level
 
 
 @inner
@@ -127,39 +131,34 @@ def fill_sums(frame: int, held: Held) -> None:
     has_series = frame == NONCENTRED and theta[RHO] == 0.0
     moments[LEVELS] = math.nan
     if has_series:
-        _fill_powers(h, data[OBSERVED], work, moments)
+        _fill_powers(h, data, work, sum_of(h) / h.size, moments)
     if has_series or frame == CENTRED:
         fill_moments(h, data, work, moments)
+
+
+@traced
+def _filter(sites: Rows, observed: Rows, theta: Rows) -> Real:
+    drift, phi, leverage = theta[DRIFT], theta[PHI], theta[SIGMA] * theta[RHO]
+    in_gap, narrowing = theta[SIGMA] * theta[SIGMA], leverage * leverage
+    precision, mean = Cell(1.0 / (theta[START_SD] * theta[START_SD])), Cell(theta[START_MEAN])
+    squares, logs = Cell(0.0), LogSum()
+    for at in tiles(observed.size):
+        point, curvature, first = sites[POINT, at], sites[CURVATURE, at], precision.value
+        slope, variance = phi + leverage * sites[SHOCK_SLOPE, at], in_gap - narrowing * observed[at]
+        numerator, _ = scans.ratios(scans.precision_map(curvature, slope, variance), precision)
+        # The predicted precision over the filtered one.
+        kept, before = numerator.delayed(1, first) / numerator, mean.value
+        following = drift + leverage * sites[SHOCK, at] + (phi - slope * kept) * point
+        error = point - scans.linear(slope * kept, following, mean).delayed(1, before)
+        squares.value += curvature * kept * error * error
+        logs.add(kept)
+    return 0.5 * (logs.total() - squares.value.reduce())
 
 
 @kernel
 def given_indicators(sites: Floats, observed: Floats, theta: Floats) -> float:
     """Return the Kalman filter's log likelihood for sites whose scores are zero."""
-    point, curvature = sites[POINT], sites[CURVATURE]
-    shock, shock_slope = sites[SHOCK], sites[SHOCK_SLOPE]
-    drift, phi, leverage = theta[DRIFT], theta[PHI], theta[SIGMA] * theta[RHO]
-    in_gap, narrowing = theta[SIGMA] ** 2, leverage**2
-    # The predicted variance is spread / weight; the weight's growth is the determinant.
-    mean, spread, weight = theta[START_MEAN], theta[START_SD] ** 2, 1.0
-    squares, log_determinant, product = 0.0, 0.0, 1.0
-    for start in range(0, point.size, RESCALE_EVERY):
-        for i in range(min(RESCALE_EVERY, point.size - start)):
-            t = np.uint64(start + i)
-            slope = fma(leverage, shock_slope[t], phi)
-            filtered = fma(curvature[t], spread, weight)
-            kept, error = weight / filtered, point[t] - mean
-            squares += curvature[t] * kept * error * error
-            mean = fma(-slope * kept, error, fma(leverage, shock[t], fma(phi, point[t], drift)))
-            variance = in_gap - narrowing * observed[t]
-            spread, weight = (
-                fma(fma(variance, curvature[t], slope * slope), spread, variance * weight),
-                filtered,
-            )
-        product *= weight
-        spread, weight = spread / weight, 1.0
-        if product > 1e100:
-            log_determinant, product = log_determinant + math.log(product), 1.0
-    return -0.5 * (squares + log_determinant + math.log(product))
+    return _filter(sites, observed, theta)
 
 
 @kernel

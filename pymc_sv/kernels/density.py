@@ -10,8 +10,9 @@ density of h[0]. Constants are left out. Parameters outside their range give NaN
 """
 
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
-from pymc_sv.kernels.arithmetic import sum_of
 from pymc_sv.kernels.elementary import exp, log
 from pymc_sv.kernels.jit import Floats, inlined, inner, kernel
 from pymc_sv.kernels.layout import (
@@ -21,7 +22,6 @@ from pymc_sv.kernels.layout import (
     OBSERVED,
     PHI,
     POINT,
-    PULL,
     RESIDUAL,
     RESIDUAL_SLOPE,
     RHO,
@@ -34,6 +34,7 @@ from pymc_sv.kernels.layout import (
     TAIL,
     TERMS,
 )
+from pymc_sv.kernels.tracing import Cell, Real, Rows, Tile, tiles, traced, when, where
 
 # How much of the work array an evaluation fills.
 VALUE, WITH_GRADIENT, WITH_SITES = range(3)
@@ -47,89 +48,104 @@ def student_spread(nu: float, student: int) -> float:
     return nu - 2.0 if student == UNIT_VARIANCE else nu
 
 
-@inlined
-def start_term(first: float, theta: Floats) -> float:
+@traced
+def start_term(first: Real, theta: Rows) -> Real:
     """Return the log density of h[0]."""
-    return -0.5 * ((first - theta[START_MEAN]) / theta[START_SD]) ** 2 - log(theta[START_SD])
+    distance = (first - theta[START_MEAN]) / theta[START_SD]
+    return -0.5 * distance * distance - log(theta[START_SD])
 
 
-@kernel
-def add_transitions(h: Floats, observed: Floats, theta: Floats, work: Floats) -> float:
-    """Add the transitions, given the shocks in ``work``, to its terms; return their total."""
-    terms, shock, pull = work[TERMS], work[SHOCK], work[PULL]
-    drift, phi, sigma, rho = theta[DRIFT], theta[PHI], theta[SIGMA], theta[RHO]
-    in_gap, with_return = 1.0 / sigma**2, 1.0 / (sigma**2 * (1.0 - rho**2))
-    log_sigma, log_narrowing = log(sigma), 0.5 * log(1.0 - rho**2)
-    last = h.size - 1
-    terms[0] += start_term(h[0], theta)
-    for t in range(last):
-        residual = h[t + 1] - drift - phi * h[t] - sigma * rho * shock[t]
-        pull[t] = residual * (with_return if observed[t] != 0.0 else in_gap)
-        terms[t] -= 0.5 * residual * pull[t] + log_sigma + observed[t] * log_narrowing
-    pull[last] = 0.0
-    return sum_of(terms)
+class Expansion(NamedTuple):
+    """A tile of log p(y[t] | h[t]), and of the sites' rows."""
+
+    term: Real
+    shock: Real = 0.0
+    shock_slope: Real = 0.0
+    score: Real = 0.0
+    curvature: Real = 0.0
+
+    def store(self, at: Tile, h: Rows, depth: Real, work: Rows) -> None:
+        """Write the rows that a depth asks for; the terms and the shocks if it is None."""
+        work[TERMS, at], work[SHOCK, at] = self.term, self.shock
+        if depth is not None:
+            with when(depth >= WITH_GRADIENT):
+                work[SHOCK_SLOPE, at], work[SCORE, at] = self.shock_slope, self.score
+            with when(depth >= WITH_SITES):
+                work[POINT, at], work[CURVATURE, at] = h[at], self.curvature
 
 
-@inner
-def _normal_returns(h: Floats, data: Floats, derivatives: bool, work: Floats) -> None:
-    residual, observed, slope = data[RESIDUAL], data[OBSERVED], data[RESIDUAL_SLOPE]
-    terms, shock, shock_slope, score = work[TERMS], work[SHOCK], work[SHOCK_SLOPE], work[SCORE]
-    if not derivatives:
-        for t in range(h.size):
-            shock[t] = residual[t] * exp(-0.5 * h[t])
-            terms[t] = -0.5 * (observed[t] * h[t] + shock[t] * shock[t])
-        return
-    for t in range(h.size):
-        inverse_sd = exp(-0.5 * h[t])
-        shock[t] = residual[t] * inverse_sd
-        shock_slope[t] = (slope[t] - 0.5 * residual[t]) * inverse_sd
-    for t in range(h.size):
-        terms[t] = -0.5 * (observed[t] * h[t] + shock[t] * shock[t])
-        score[t] = -0.5 * observed[t] - shock[t] * shock_slope[t]
+def _returns(h: Rows, data: Rows, tails: list[Real]) -> Callable[[Tile], Expansion]:
+    """Return the law of normal errors, or given nu, c and a constant that of Student's t."""
 
-
-@inner
-def _make_student(
-    h: Floats, observed: Floats, nu: float, c: float, derivatives: bool, work: Floats
-) -> None:
-    """Replace the normal terms and scores by those of Student's t."""
-    terms, shock, shock_slope, score = work[TERMS], work[SHOCK], work[SHOCK_SLOPE], work[SCORE]
-    constant = math.lgamma(0.5 * (nu + 1.0)) - math.lgamma(0.5 * nu) - 0.5 * log(0.5 * c)
-    inverse_scale = 1.0 / c
-    for t in range(h.size):
-        spread = 1.0 + shock[t] * shock[t] * inverse_scale
-        terms[t] = observed[t] * (constant - 0.5 * h[t]) - 0.5 * (nu + 1.0) * log(spread)
-    if derivatives:
-        for t in range(h.size):
-            weight = (nu + 1.0) / (c + shock[t] * shock[t])
-            score[t] = -0.5 * observed[t] - weight * shock[t] * shock_slope[t]
-
-
-@kernel
-def fill_gradient(h: Floats, theta: Floats, work: Floats) -> None:
-    """Fill the gradient, given the scores and the pulls."""
-    gradient, score, pull, shock_slope = work[GRADIENT], work[SCORE], work[PULL], work[SHOCK_SLOPE]
-    phi, leverage = theta[PHI], theta[SIGMA] * theta[RHO]
-    from_start = (h[0] - theta[START_MEAN]) / theta[START_SD] ** 2
-    gradient[0] = score[0] + pull[0] * (phi + leverage * shock_slope[0]) - from_start
-    for t in range(h.size - 1):
-        gradient[t + 1] = (
-            score[t + 1] + pull[t + 1] * (phi + leverage * shock_slope[t + 1]) - pull[t]
+    def expand(at: Tile) -> Expansion:
+        half, residual, observed = -0.5 * h[at], data[RESIDUAL, at], data[OBSERVED, at]
+        inverse_sd = exp(half)
+        shock, slope = (
+            residual * inverse_sd,
+            (data[RESIDUAL_SLOPE, at] - 0.5 * residual) * inverse_sd,
         )
+        square, pull = shock * shock, shock * slope
+        # Exactly eps^2 / 2 unless the mean depends on h; never negative.
+        curvature = slope * slope - 0.5 * where(pull < 0.0, pull, 0.0)
+        if not tails:
+            return Expansion(
+                observed * half - 0.5 * square, shock, slope, -0.5 * observed - pull, curvature
+            )
+        nu, c, constant = tails
+        term = observed * (constant + half) - 0.5 * (nu + 1.0) * log(1.0 + square * (1.0 / c))
+        weight = (nu + 1.0) / (c + square)
+        curvature *= weight * weight * (c / (nu + 1.0))
+        return Expansion(term, shock, slope, -0.5 * observed - weight * pull, curvature)
+
+    return expand
+
+
+def with_transitions(
+    returns: Callable[[Tile], Expansion], h: Rows, data: Rows, theta: Rows, depth: Real, work: Rows
+) -> Real:
+    """Trace the log density of a path and of any law of its returns, in one pass."""
+    drift, phi, sigma, rho = theta[DRIFT], theta[PHI], theta[SIGMA], theta[RHO]
+    leverage, narrowing, in_gap = sigma * rho, 1.0 - rho * rho, 1.0 / (sigma * sigma)
+    with_return, log_sigma, log_narrowing = in_gap / narrowing, log(sigma), 0.5 * log(narrowing)
+    total, pulled = (
+        Cell(0.0),
+        Cell((h[0] - theta[START_MEAN]) / (theta[START_SD] * theta[START_SD])),
+    )
+    for at in tiles(h.size):
+        own, observed = returns(at), data[OBSERVED, at]
+        residual = h[at + 1] - drift - phi * h[at] - leverage * own.shock
+        pull = (at + 1).inside(residual * where(observed != 0.0, with_return, in_gap))
+        fall = (at + 1).inside(log_sigma + observed * log_narrowing + 0.5 * residual * pull)
+        own = own._replace(term=own.term - fall)
+        total.value += at.inside(own.term)
+        own.store(at, h, depth, work)
+        if depth is not None:
+            with when(depth >= WITH_GRADIENT):
+                gradient = own.score - pull.delayed(1, pulled.value)
+                work[GRADIENT, at] = gradient + pull * (phi + leverage * own.shock_slope)
+        pulled.value = pull
+    work[TERMS, 0] += (start := start_term(h[0], theta))
+    return total.value.reduce() + start
+
+
+@traced
+def _fill_returns(h: Rows, data: Rows, tails: list[Real], depth: Real, work: Rows) -> None:
+    returns = _returns(h, data, tails)
+    for at in tiles(h.size):
+        returns(at).store(at, h, depth, work)
+
+
+@traced
+def _log_density(
+    h: Rows, data: Rows, theta: Rows, tails: list[Real], depth: Real, work: Rows
+) -> Real:
+    return with_transitions(_returns(h, data, tails), h, data, theta, depth, work)
 
 
 @inner
-def _fill_sites(h: Floats, nu: float, student: int, work: Floats) -> None:
-    point, curvature = work[POINT], work[CURVATURE]
-    shock, shock_slope = work[SHOCK], work[SHOCK_SLOPE]
-    for t in range(h.size):
-        point[t] = h[t]
-        # Exactly eps^2 / 2 unless the mean depends on h; never negative.
-        curvature[t] = shock_slope[t] ** 2 + max(0.0, -0.5 * shock[t] * shock_slope[t])
-    if student:
-        c = student_spread(nu, student)
-        for t in range(h.size):
-            curvature[t] *= (nu + 1.0) * c / (c + shock[t] ** 2) ** 2
+def _tails(nu: float, student: int) -> tuple[float, float, float]:
+    c = student_spread(nu, student)
+    return nu, c, math.lgamma(0.5 * (nu + 1.0)) - math.lgamma(0.5 * nu) - 0.5 * math.log(0.5 * c)
 
 
 @kernel
@@ -140,12 +156,9 @@ def fill_returns(
 
     Errors are Student-t if ``student``, which needs rho = 0, and otherwise normal.
     """
-    _normal_returns(h, data, depth >= WITH_GRADIENT, work)
     if student:
-        c = student_spread(theta[TAIL], student)
-        _make_student(h, data[OBSERVED], theta[TAIL], c, depth >= WITH_GRADIENT, work)
-    if depth >= WITH_SITES:
-        _fill_sites(h, theta[TAIL], student, work)
+        return _fill_returns(h, data, _tails(theta[TAIL], student), depth, work)
+    return _fill_returns(h, data, (), depth, work)
 
 
 @kernel
@@ -153,11 +166,9 @@ def log_density(
     h: Floats, data: Floats, theta: Floats, student: int, depth: int, work: Floats
 ) -> float:
     """Return log p(h, y | theta), and fill ``work`` to the given ``depth``."""
-    fill_returns(h, data, theta, student, depth, work)
-    total = add_transitions(h, data[OBSERVED], theta, work)
-    if depth >= WITH_GRADIENT:
-        fill_gradient(h, theta, work)
-    return total
+    if student:
+        return _log_density(h, data, theta, _tails(theta[TAIL], student), depth, work)
+    return _log_density(h, data, theta, (), depth, work)
 
 
 @kernel

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from pymc_sv.kernels import lanes, proposals
 from pymc_sv.kernels.density import VALUE, WITH_GRADIENT, log_density
 from pymc_sv.kernels.jit import Floats, Integers, at_run_time, inner, kernel
-from pymc_sv.kernels.lanes import FACTOR, PHASE, SYSTEM, TRIAL, WHITE, copy_into, draw_path
+from pymc_sv.kernels.lanes import FACTOR, PHASE, TRIAL, WHITE, copy_into, draw_path
 from pymc_sv.kernels.layout import FACTOR_ROWS, LOG_PRIOR, SCORE, SITE_ROWS
 from pymc_sv.kernels.surrogate import factorise_surrogate
 from pymc_sv.kernels.sweeps import (
@@ -61,8 +61,7 @@ def _factorise(sweep: Sweep, tuned: Tuned, z: Floats, theta: Floats, factor: Flo
             new, old, slope = sites[row], before[row], tuned.slopes[j, (row - SCORE) * n :]
             for t in range(n):
                 new[t] = old[t] + change * slope[t]
-    no_knots, system = tuned.positions[:0], room[SYSTEM:FACTOR]
-    return factorise_surrogate(sites, sweep.data, theta, no_knots, sweep.h, system, factor)
+    return factorise_surrogate(sites, sweep.data, theta, tuned.positions[:0], sweep.h, factor)
 
 
 @inner

@@ -9,27 +9,17 @@ Numba compiles only the law whose argument is not None.
 from typing import Any
 
 from pymc_sv.kernels import places
-from pymc_sv.kernels.density import (
-    WITH_GRADIENT,
-    add_transitions,
-    fill_gradient,
-    log_density,
-)
+from pymc_sv.kernels.density import Expansion, log_density, with_transitions
 from pymc_sv.kernels.elementary import exp, log
 from pymc_sv.kernels.jit import Floats, inner, kernel
 from pymc_sv.kernels.layout import (
-    CURVATURE,
     DATA_ROWS,
     EXTRAS,
     OBSERVED,
-    POINT,
     RESIDUAL,
-    SCORE,
-    SHOCK,
-    SHOCK_SLOPE,
-    TERMS,
     WORK_ROWS,
 )
+from pymc_sv.kernels.tracing import Real, Rows, Tile, traced
 
 # A lane's theta also has the returns' constant mean, and its data the returns themselves.
 MEAN, LANE_COLUMNS = EXTRAS, EXTRAS + 1
@@ -47,32 +37,18 @@ def centre_returns(data: Floats, theta: Floats) -> None:
         residual[t] = (y[t] - mean) * observed[t]
 
 
-@inner
-def _noisy(
-    h: Floats, data: Floats, theta: Floats, depth: int, work: Floats, noise: Floats
-) -> float:
-    residual, observed, terms = data[RESIDUAL], data[OBSERVED], work[TERMS]
-    share, square, shock, slope = work[SCORE], work[CURVATURE], work[SHOCK], work[SHOCK_SLOPE]
-    for t in range(h.size):
-        share[t] = exp(h[t])
-    for t in range(h.size):
-        terms[t] = noise[t] + share[t]
-    for t in range(h.size):
-        precision = observed[t] / terms[t]
-        share[t] *= precision
-        square[t] = residual[t] * residual[t] * precision
-    for t in range(h.size):
-        terms[t] = -0.5 * (observed[t] * log(terms[t]) + square[t])
-    shock[:], slope[:] = 0.0, 0.0
-    total = add_transitions(h, observed, theta, work)
-    if depth >= WITH_GRADIENT:
-        point = work[POINT]
-        for t in range(h.size):
-            own, size = share[t], square[t]
-            share[t] = 0.5 * own * (size - 1.0)
-            square[t], point[t] = 0.5 * own * own * size - (1.0 - own) * share[t], h[t]
-        fill_gradient(h, theta, work)
-    return total
+@traced
+def _noisy(h: Rows, data: Rows, theta: Rows, depth: Real, work: Rows, noise: Rows) -> Real:
+    def returns(at: Tile) -> Expansion:
+        own, residual, observed = exp(h[at]), data[RESIDUAL, at], data[OBSERVED, at]
+        variance = noise[at] + own
+        precision = observed / variance
+        share, square = own * precision, residual * residual * precision
+        score = 0.5 * share * (square - 1.0)
+        curvature = 0.5 * share * share * square - (1.0 - share) * score
+        return Expansion(-0.5 * (observed * log(variance) + square), 0.0, 0.0, score, curvature)
+
+    return with_transitions(returns, h, data, theta, depth, work)
 
 
 @inner

@@ -22,7 +22,6 @@ from pymc_sv.kernels.layout import (
     LOG_PRIOR_ALONE,
     OBSERVED,
     RHO,
-    SYSTEM_ROWS,
     TAIL,
 )
 from pymc_sv.kernels.scales import FRAME_ROWS, accept_scales, colour_scales, whiten_scales
@@ -32,8 +31,7 @@ from pymc_sv.kernels.variates import acceptance_probability, accepts, fill_norma
 
 # A candidate's theta has here the log density of the independence proposal.
 LOG_PROPOSAL = LOG_PRIOR_ALONE
-SYSTEM = LAW_ROWS
-FACTOR = SYSTEM + SYSTEM_ROWS
+FACTOR = LAW_ROWS
 PHASE = FACTOR + FACTOR_ROWS
 TRIAL, WHITE = PHASE + PHASE_ROWS, PHASE + PHASE_ROWS + 1
 ROOM_ROWS = WHITE + 1
@@ -67,7 +65,7 @@ def _factorise(
         return places.factorise_surrogate(
             sites, data, theta, student, knots, unused, room[PLACES:], factor
         )
-    return factorise_surrogate(sites, data, theta, knots, unused, room[SYSTEM:FACTOR], factor)
+    return factorise_surrogate(sites, data, theta, knots, unused, factor)
 
 
 @inner

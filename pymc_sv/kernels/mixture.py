@@ -11,10 +11,9 @@ import math
 
 import numpy as np
 
-from pymc_sv.kernels.arithmetic import sum_of
 from pymc_sv.kernels.density import start_term
-from pymc_sv.kernels.elementary import exp, log
-from pymc_sv.kernels.jit import Floats, Stream, inner, kernel
+from pymc_sv.kernels.elementary import exp, log, small_power_of_two, sqrt
+from pymc_sv.kernels.jit import Floats, Stream, kernel
 from pymc_sv.kernels.layout import (
     CURVATURE,
     DRIFT,
@@ -29,6 +28,19 @@ from pymc_sv.kernels.layout import (
     SIGMA,
     START_MEAN,
     START_SD,
+)
+from pymc_sv.kernels.tracing import (
+    WIDTH,
+    Cell,
+    Real,
+    Rows,
+    Tile,
+    count,
+    intrinsic,
+    tiles,
+    traced,
+    when,
+    where,
 )
 from pymc_sv.kernels.variates import reserve, uniform_at
 
@@ -57,9 +69,7 @@ _COMPONENTS = {
     ],
 }
 LOG_HEIGHT, MEAN, INVERSE_VARIANCE, SIZE = range(4)
-
-# Time points handled together, so that the components' densities stay in the first cache.
-CHUNK = 256
+_BITS = 1 / math.log(2)
 
 
 def component_table(count: int) -> Floats:
@@ -71,7 +81,7 @@ def component_table(count: int) -> Floats:
 
 def new_scratch(table: Floats) -> Floats:
     """Return the scratch array that :func:`mixture_terms` needs."""
-    return np.empty((table.shape[1] + 4, CHUNK))
+    return np.empty((table.shape[1], WIDTH))
 
 
 @kernel
@@ -82,48 +92,65 @@ def fill_log_squares(data: Floats, floor: Floats, out: Floats) -> None:
         out[t] = max(log(residual[t] * residual[t]), floor[t])
 
 
-@inner
-def _accumulate(table: Floats, precision: float, count: int, scratch: Floats) -> None:
-    """Fill row j of ``scratch`` with the summed densities of the components before j."""
-    noise, innovation, loading = scratch[-1], scratch[-2], scratch[-3]
-    scratch[0, :] = 0.0
-    for j in range(table.shape[1]):
-        height, mean, size = table[LOG_HEIGHT, j], table[MEAN, j], table[SIZE, j]
-        inverse_variance = table[INVERSE_VARIANCE, j]
-        below, above = scratch[j], scratch[j + 1]
-        for t in range(count):
-            x = noise[t] - mean
-            residual = innovation[t] - loading[t] * size * (1.0 + 0.5 * x)
-            exponent = height - 0.5 * (inverse_variance * x * x + precision * residual * residual)
-            above[t] = below[t] + exp(exponent)
+def _add_up(noise: Real, table: Rows, scratch: Rows, leverage: tuple[Real, Real] | None) -> Real:
+    """Return the components' total density, and write each partial sum to ``scratch``.
+
+    ``leverage`` has the innovation and its loading on eps, in units whose squares are bits.
+    """
+    total = Cell(0.0)
+    for j in count(table.shape[1]):
+        x = noise - table[MEAN, j]
+        power = _BITS * table[LOG_HEIGHT, j] - 0.5 * _BITS * table[INVERSE_VARIANCE, j] * x * x
+        if leverage:
+            residual = leverage[0] - leverage[1] * (table[SIZE, j] + 0.5 * table[SIZE, j] * x)
+            power -= residual * residual
+        scratch[j, Tile(0)] = total.value = total.value + small_power_of_two(power)
+    return total.value
 
 
-@inner
-def _choose(
-    stream: Stream,
-    table: Floats,
-    log_squares: Floats,
-    data: Floats,
-    start: int,
-    scratch: Floats,
-    sites: Floats,
-) -> None:
-    """Draw the indicators of one chunk from the sums in ``scratch``, and write their sites."""
-    count = min(CHUNK, log_squares.size - start)
-    level, chosen, total = scratch[-1], scratch[-2], scratch[table.shape[1]]
-    counter = reserve(stream, count)
-    for t in range(count):
-        level[t], chosen[t] = uniform_at(counter, t) * total[t], 0.0
-    for j in range(1, table.shape[1]):
-        below = scratch[j]
-        for t in range(count):
-            chosen[t] += 1.0 if below[t] < level[t] else 0.0
-    for i in range(count):
-        at, k = np.uint64(start + i), np.uint64(chosen[i])
-        shock = math.copysign(table[SIZE, k], data[RESIDUAL, at]) * data[OBSERVED, at]
-        sites[POINT, at], sites[SCORE, at] = log_squares[at] - table[MEAN, k], 0.0
-        sites[CURVATURE, at] = table[INVERSE_VARIANCE, k] * data[OBSERVED, at]
-        sites[SHOCK, at], sites[SHOCK_SLOPE, at] = shock, -0.5 * shock
+def _choose(level: Real, table: Rows, scratch: Rows) -> list[Real]:
+    """Return the mean, inverse variance and size of the component whose sum passes a level."""
+    chosen = {row: Cell(table[row, 0]) for row in (MEAN, INVERSE_VARIANCE, SIZE)}
+    for j in count(table.shape[1] - 1):
+        is_later = scratch[j, Tile(0)] < level
+        for row, cell in chosen.items():
+            cell.value = where(is_later, table[row, j + 1], cell.value)
+    return [cell.value for cell in chosen.values()]
+
+
+@traced
+def _terms(
+    counter: Real, given: list[Rows], draw: Real, scratch: Rows, terms: Rows, sites: Rows
+) -> Real:
+    h, log_squares, data, theta, table = given
+    drift, phi, sigma, rho = theta[DRIFT], theta[PHI], theta[SIGMA], theta[RHO]
+    narrowing, in_gap, total = 1.0 - rho * rho, -0.5 / (sigma * sigma), Cell(0.0)
+    log_sigma, log_narrowing, with_return = log(sigma), 0.5 * log(narrowing), in_gap / narrowing
+    for at in tiles(h.size):
+        observed, sign = data[OBSERVED, at], intrinsic("copysign", 1.0, data[RESIDUAL, at])
+        noise, loading, summed = (
+            log_squares[at] - h[at],
+            (at + 1).inside(sigma * rho * sign),
+            Cell(0.0),
+        )
+        innovation = (at + 1).inside(h[at + 1] - drift - phi * h[at])
+        with when(rho == 0.0):
+            summed.value = _add_up(noise, table, scratch, None)
+        with when(rho != 0.0):
+            known, unit = (sqrt(-_BITS * with_return) * x for x in (innovation, loading))
+            summed.value = _add_up(noise, table, scratch, (known, unit))
+        own = where((observed != 0.0) & (rho != 0.0), 0.0, in_gap * innovation * innovation)
+        term = own + where(observed != 0.0, log(summed.value), 0.0)
+        terms[at] = term = term - (at + 1).inside(log_sigma + observed * log_narrowing)
+        total.value += at.inside(term)
+        with when(draw != 0):
+            level = uniform_at(counter, at.times) * summed.value
+            mean, precision, size = _choose(level, table, scratch)
+            sites[POINT, at], sites[SCORE, at] = log_squares[at] - mean, 0.0
+            sites[CURVATURE, at], shock = precision * observed, size * sign * observed
+            sites[SHOCK, at], sites[SHOCK_SLOPE, at] = shock, -0.5 * shock
+    terms[0] += (start := start_term(h[0], theta))
+    return total.value.reduce() + start
 
 
 @kernel
@@ -143,31 +170,8 @@ def mixture_terms(
 
     With ``draw``, also draw the indicators given ``h`` and write their ``sites``.
     """
-    drift, phi, sigma, rho = theta[DRIFT], theta[PHI], theta[SIGMA], theta[RHO]
-    precision = 1.0 / (sigma**2 * (1.0 - rho**2))
-    log_sigma, log_narrowing = log(sigma), 0.5 * log(1.0 - rho**2)
-    noise, innovation, loading = scratch[-1], scratch[-2], scratch[-3]
-    summed, n, gap_precision = scratch[table.shape[1]], h.size, 1.0 / sigma**2
-    for start in range(0, n, CHUNK):
-        end = min(start + CHUNK, n)
-        path, following, out = h[start:end], h[start + 1 : end + 1], terms[start:end]
-        squares, residual = log_squares[start:end], data[RESIDUAL, start:end]
-        observed = data[OBSERVED, start:end]
-        for t in range(path.size):
-            noise[t], innovation[t], loading[t] = squares[t] - path[t], 0.0, 0.0
-        for t in range(following.size):
-            innovation[t] = following[t] - drift - phi * path[t]
-            loading[t] = sigma * rho * math.copysign(1.0, residual[t])
-        _accumulate(table, precision, path.size, scratch)
-        for t in range(path.size):
-            in_gap = -0.5 * gap_precision * innovation[t] ** 2
-            out[t] = (log(summed[t]) - log_narrowing if observed[t] != 0.0 else in_gap) - log_sigma
-        if draw:
-            _choose(stream, table, log_squares, data, start, scratch, sites)
-    terms[0] += start_term(h[0], theta)
-    # No transition follows the last point.
-    terms[-1] += log_sigma + data[OBSERVED, -1] * log_narrowing
-    return sum_of(terms)
+    counter = reserve(stream, h.size * draw)
+    return _terms(counter, (h, log_squares, data, theta, table), draw, scratch, terms, sites)
 
 
 @kernel

@@ -5,53 +5,63 @@ mixture indicators. They do not involve the parameters, so the surrogate follows
 a parameter move at the cost of one factorisation.
 """
 
-from pymc_sv.kernels.density import add_transitions
-from pymc_sv.kernels.jit import Floats, Integers, inner, kernel
+from pymc_sv.kernels.arithmetic import larger
+from pymc_sv.kernels.density import Expansion, with_transitions
+from pymc_sv.kernels.jit import Floats, Integers, kernel
 from pymc_sv.kernels.layout import (
     CURVATURE,
     DRIFT,
-    LINEAR,
     OBSERVED,
     PHI,
     POINT,
-    PRECISION,
     RHO,
     SCORE,
     SHOCK,
     SHOCK_SLOPE,
     SIGMA,
-    SLOPE,
     START_MEAN,
     START_SD,
-    TERMS,
-    VARIANCE,
 )
-from pymc_sv.kernels.tridiagonal import factorise
+from pymc_sv.kernels.tracing import Cell, Real, Rows, Tile, intrinsic, tiles, traced, where
+from pymc_sv.kernels.tridiagonal import factor_system
 
 
-@inner
-def _assemble(sites: Floats, observed: Floats, theta: Floats, system: Floats, pull: Floats) -> None:
-    point, score, curvature = sites[POINT], sites[SCORE], sites[CURVATURE]
-    shock, shock_slope = sites[SHOCK], sites[SHOCK_SLOPE]
-    b, w, a, v = system[LINEAR], system[PRECISION], system[SLOPE], system[VARIANCE]
+@traced
+def _factorise(sites: Rows, data: Rows, theta: Rows, knots: Rows, h: Rows, factor: Rows) -> Real:
     drift, phi, sigma, rho = theta[DRIFT], theta[PHI], theta[SIGMA], theta[RHO]
-    in_gap, with_return = sigma**2, sigma**2 * (1.0 - rho**2)
-    gap_precision, return_precision = 1.0 / in_gap, 1.0 / with_return
-    n = point.size
-    for t in range(n):
-        a[t] = phi + sigma * rho * shock_slope[t]
-        v[t] = with_return if observed[t] != 0.0 else in_gap
-    for t in range(n):
-        intercept = drift + sigma * rho * (shock[t] - shock_slope[t] * point[t])
-        pull[t] = intercept * (return_precision if observed[t] != 0.0 else gap_precision)
-    a[n - 1], v[n - 1] = 0.0, 1.0
-    for t in range(n):
-        w[t] = max(curvature[t], 0.0)
-        b[t] = score[t] + w[t] * point[t] - a[t] * pull[t]
-    for t in range(n - 1):
-        b[t + 1] += pull[t]
-    w[0] += 1.0 / theta[START_SD] ** 2
-    b[0] += theta[START_MEAN] / theta[START_SD] ** 2
+    in_gap, leverage = sigma * sigma, sigma * rho
+    with_return, start = in_gap * (1.0 - rho * rho), 1.0 / (theta[START_SD] * theta[START_SD])
+    precisions, pulled = (1.0 / with_return, 1.0 / in_gap), Cell(start * theta[START_MEAN])
+
+    def system(at: Tile) -> list[Real]:
+        point, slope, is_seen = sites[POINT, at], sites[SHOCK_SLOPE, at], data[OBSERVED, at] != 0.0
+        pull = (drift + leverage * (sites[SHOCK, at] - slope * point)) * where(is_seen, *precisions)
+        a = (at + 1).inside(phi + leverage * slope)
+        v = (at + 1).inside(where(is_seen, with_return, in_gap), 1.0)
+        w = where(sites[CURVATURE, at] < 0.0, 0.0, sites[CURVATURE, at])
+        b = sites[SCORE, at] + pull.delayed(1, pulled.value) + w * point - a * pull
+        pulled.value = pull
+        return [b, w, a, v]
+
+    return factor_system(system, knots, h, factor, start)
+
+
+@traced
+def _log_density(h: Rows, sites: Rows, data: Rows, theta: Rows, work: Rows) -> Real:
+    def returns(at: Tile) -> Expansion:
+        distance, slope = h[at] - sites[POINT, at], sites[SHOCK_SLOPE, at]
+        term = distance * (sites[SCORE, at] - 0.5 * sites[CURVATURE, at] * distance)
+        return Expansion(term, sites[SHOCK, at] + slope * distance)
+
+    return with_transitions(returns, h, data, theta, None, work)
+
+
+@traced
+def _largest_difference(a: Rows, b: Rows) -> Real:
+    largest = Cell(0.0)
+    for at in tiles(a.size):
+        largest.value = larger(intrinsic("fabs", a[at] - b[at]), largest.value)
+    return largest.value.reduce(larger)
 
 
 @kernel
@@ -61,12 +71,10 @@ def factorise_surrogate(
     theta: Floats,
     knots: Integers,
     h: Floats,
-    system: Floats,
     factor: Floats,
 ) -> float:
     """Factor the surrogate given ``h`` at the knots; return the log Jacobian of colouring."""
-    _assemble(sites, data[OBSERVED], theta, system, factor[0])
-    return factorise(system, knots, h, factor)
+    return _factorise(sites, data, theta, knots, h, factor)
 
 
 @kernel
@@ -74,14 +82,7 @@ def surrogate_log_density(
     h: Floats, sites: Floats, data: Floats, theta: Floats, work: Floats
 ) -> float:
     """Return the surrogate's log density, up to a constant that depends on the sites only."""
-    point, score, curvature = sites[POINT], sites[SCORE], sites[CURVATURE]
-    site_shock, shock_slope = sites[SHOCK], sites[SHOCK_SLOPE]
-    terms, shock = work[TERMS], work[SHOCK]
-    for t in range(h.size):
-        distance = h[t] - point[t]
-        terms[t] = distance * (score[t] - 0.5 * curvature[t] * distance)
-        shock[t] = site_shock[t] + shock_slope[t] * distance
-    return add_transitions(h, data[OBSERVED], theta, work)
+    return _log_density(h, sites, data, theta, work)
 
 
 @kernel
@@ -96,8 +97,4 @@ def blend_sites(average: Floats, sites: Floats, weight: float) -> None:
 @kernel
 def largest_difference(a: Floats, b: Floats) -> float:
     """Return the largest absolute difference; NaN if there is one."""
-    largest, total = 0.0, 0.0
-    for t in range(a.size):
-        largest = max(largest, abs(a[t] - b[t]))
-        total += a[t] - b[t]
-    return largest if total == total else total
+    return _largest_difference(a, b)

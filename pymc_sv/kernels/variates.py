@@ -10,10 +10,11 @@ import math
 
 import numpy as np
 
-from pymc_sv.kernels.elementary import circle_point, exp, log, unit_interval
+from pymc_sv.kernels.elementary import circle_point, exp, log, sqrt
 from pymc_sv.kernels.jit import Floats, Stream, at_run_time, inlined, kernel
+from pymc_sv.kernels.tracing import REAL, Real, Rows, tiles, traced
 
-_INCREMENT = np.uint64(0x9E3779B97F4A7C15)
+_INCREMENT = 0x9E3779B97F4A7C15
 
 
 def new_stream(generator: np.random.Generator) -> Stream:
@@ -21,27 +22,32 @@ def new_stream(generator: np.random.Generator) -> Stream:
     return generator.integers(2**64, size=1, dtype=np.uint64)
 
 
-@inlined
-def uniform_at(counter: np.uint64, offset: int) -> float:
-    """Return the uniform variate ``offset`` places ahead of ``counter``."""
-    x = counter + np.uint64(offset) * _INCREMENT
-    x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return unit_interval(x ^ (x >> np.uint64(31)))
+def _top_bits(x: Real, dropped: int) -> Real:
+    return (x >> dropped) & (2 ** (64 - dropped) - 1)
+
+
+@traced
+def uniform_at(counter: Real, offset: Real) -> Real:
+    """Return the variate in (0, 1) that lies ``offset`` places ahead of ``counter``."""
+    x = counter + offset * _INCREMENT
+    x = (x ^ _top_bits(x, 30)) * 0xBF58476D1CE4E5B9
+    x = (x ^ _top_bits(x, 27)) * 0x94D049BB133111EB
+    one_to_two = (_top_bits(x ^ _top_bits(x, 31), 12) | 0x3FF0000000000000).as_bits(REAL)
+    return one_to_two - (1.0 - 2.0**-53)
 
 
 @inlined
 def reserve(stream: Stream, count: int) -> np.uint64:
     """Advance the stream past ``count`` variates and return the counter they start at."""
     counter = stream[0]
-    stream[0] = counter + np.uint64(count) * _INCREMENT
+    stream[0] = counter + np.uint64(count) * np.uint64(_INCREMENT)
     return counter
 
 
 @kernel
 def uniform(stream: Stream) -> float:
     """Draw one variate uniform on (0, 1)."""
-    return uniform_at(reserve(stream, at_run_time(1)), at_run_time(0))
+    return uniform_at(reserve(stream, at_run_time(1)), 0)
 
 
 @inlined
@@ -62,17 +68,19 @@ def normal(stream: Stream) -> float:
     return math.sqrt(-2.0 * math.log(uniform(stream))) * circle_point(uniform(stream))[0]
 
 
+@traced
+def _fill_pairs(counter: Real, first: Rows, second: Rows) -> None:
+    for at in tiles(first.size):
+        first[at] = sqrt(-2.0 * log(uniform_at(counter, at.times)))
+    for at in tiles(first.size):
+        cosine, sine = circle_point(uniform_at(counter, at.times + first.size))
+        first[at], second[at] = first[at] * cosine, first[at] * sine
+
+
 @kernel
 def fill_normal(stream: Stream, out: Floats) -> None:
     """Fill ``out`` with independent standard normal variates."""
     pairs = out.size // 2
-    first, second = out[:pairs], out[pairs : 2 * pairs]
-    counter = reserve(stream, 2 * pairs)
-    for i in range(pairs):
-        first[i] = math.sqrt(-2.0 * log(uniform_at(counter, i)))
-    for i in range(pairs):
-        cosine, sine = circle_point(uniform_at(counter, pairs + i))
-        second[i] = first[i] * sine
-        first[i] *= cosine
+    _fill_pairs(reserve(stream, 2 * pairs), out[:pairs], out[pairs:])
     if out.size % 2:
         out[-1] = normal(stream)

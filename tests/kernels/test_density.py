@@ -86,8 +86,8 @@ def test_mixture_is_close_to_the_log_chi_squared_density(components, error):
     assert np.abs(density - stats.chi2.pdf(np.exp(x), 1) * np.exp(x)).max() < error
 
 
-def test_mixture_terms_follow_the_exact_ones_across_chunks_and_gaps():
-    h, data, theta, work = problem(2, -0.3, n=2 * mixture.CHUNK + 1)
+def test_mixture_terms_follow_the_exact_ones_across_gaps():
+    h, data, theta, work = problem(2, -0.3, n=513)
     h *= 0.3
     # Stay within the range that the mixture was fitted to.
     data[layout.RESIDUAL] += 0.01 * np.sign(data[layout.RESIDUAL])

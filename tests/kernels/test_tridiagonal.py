@@ -70,7 +70,7 @@ def test_information_form_equals_the_kalman_recursion():
     theta = np.array([mu * (1 - phi), phi, sigma, mu, sigma / np.sqrt(1 - phi**2), 0, 0, 0, 0])
     factor, h = np.zeros((layout.FACTOR_ROWS, n)), np.empty(n)
 
-    factorise_surrogate(sites, data, theta, NO_KNOTS, h, np.zeros((layout.SYSTEM_ROWS, n)), factor)
+    factorise_surrogate(sites, data, theta, NO_KNOTS, h, factor)
     colour(factor, u, h)
 
     np.testing.assert_allclose(h, expected, atol=1e-12)
