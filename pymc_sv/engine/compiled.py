@@ -19,12 +19,11 @@ from pymc_sv.engine.updates.mixture import Mixture, MixturePath
 from pymc_sv.engine.updates.parameters import IndependenceUpdate, RelaxedUpdate, WalkUpdate
 from pymc_sv.engine.updates.rescue import Rescue
 from pymc_sv.engine.updates.scales import GivenNormalErrors
-from pymc_sv.engine.updates.zeros import CensoredZeros
 from pymc_sv.kernels import classic_sweeps as classic
 from pymc_sv.kernels import conditionals, joint_sweeps
 from pymc_sv.kernels.jit import Floats
 from pymc_sv.kernels.layout import RESIDUAL
-from pymc_sv.kernels.sweeps import STATISTICS, Sweep
+from pymc_sv.kernels.sweeps import STATISTICS, Sweep, redraw_zeros
 
 # The updates run the first sweeps of the warm-up, and then one in so many.
 _FIRST_SWEEPS, _ADAPT_EVERY = 100, 5
@@ -45,12 +44,12 @@ class Prior:
     def __init__(self, parameters: Callable[[Floats], Floats], state: State) -> None:
         self.parameters, self.failures = parameters, list[BaseException]()
         self.z, self.theta = z, theta = state.z.copy(), state.theta.copy()
-        failures = self.failures
+        failures, direct = self.failures, getattr(parameters, "direct", parameters)
 
         def fill() -> None:
             # An exception cannot pass through a kernel, which rejects NaN.
             try:
-                theta[:] = parameters(z)
+                theta[...] = direct(z)
             except BaseException as failure:
                 theta[:] = np.nan
                 failures.append(failure)
@@ -87,7 +86,10 @@ class Compiled(Nested):
         # Even without a warm-up, the first sweep gives the proposals their shapes.
         if adapts or not self._has_run:
             self._tuned, self._has_run = None, True
-            for update in [CensoredZeros()] * self._takes_zeros + self.updates:
+            if self._takes_zeros and target.returns.censored.size:
+                redraw_zeros(self._sweep(target, state, chain))
+                self._note_zeros(target)
+            for update in self.updates:
                 update(target, state, chain)
             return
         if chain.tuning:
@@ -103,25 +105,31 @@ class Compiled(Nested):
         means = tallies[:-1, 0] / np.maximum(tallies[:-1, 1], 1)
         return Draws(paths, zs, dict(zip(STATISTICS, means.T, strict=True)))
 
+    def _sweep(self, target: Target, state: State, chain: Chain) -> Sweep:
+        if self._prior is None or self._prior.parameters is not target.parameters:
+            self._prior = Prior(target.parameters, state)
+        prior, returns = self._prior, target.returns
+        zeros = returns.censored if self._takes_zeros else NO_KNOTS
+        own = state.h, state.z, state.theta, returns.data, returns.student, zeros, returns.threshold
+        return Sweep(chain.stream, *own, prior.address, prior.z, prior.theta, self._room)
+
+    def _note_zeros(self, target: Target) -> None:
+        """Tell the returns what a kernel has drawn for their zeros."""
+        if self._takes_zeros and (returns := target.returns).censored.size:
+            returns.fill_censored(returns.data[RESIDUAL, returns.censored])
+
     def _run(
         self, target: Target, state: State, chain: Chain, draws: int, sweeps: int
     ) -> tuple[Floats, Floats, Floats]:
-        if self._prior is None or self._prior.parameters is not target.parameters:
-            self._prior = Prior(target.parameters, state)
         self._tuned = self._tuned or self._settings()
-        prior, returns = self._prior, target.returns
         state.z, state.theta = state.z.copy(), state.theta.copy()
-        zeros = returns.censored if self._takes_zeros else NO_KNOTS
-        own = state.h, state.z, state.theta, returns.data, returns.student, zeros, returns.threshold
-        sweep = Sweep(chain.stream, *own, prior.address, prior.z, prior.theta, self._room)
         paths, zs = np.empty((draws, target.n)), np.empty((draws, state.z.size))
         tallies = np.zeros((draws + 1, 2, len(STATISTICS)))
-        self.kernels.run(sweep, self._tuned, sweeps, paths, zs, tallies)
-        if prior.failures:
+        self.kernels.run(self._sweep(target, state, chain), self._tuned, sweeps, paths, zs, tallies)
+        if self._prior and (failures := self._prior.failures):
             self._prior = None
-            raise prior.failures[0]
-        if zeros.size:
-            returns.fill_censored(returns.data[RESIDUAL, zeros])
+            raise failures[0]
+        self._note_zeros(target)
         return paths, zs, tallies
 
     def freeze(self) -> None:

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pymc.blocking import PointType
-from pymc.initial_point import make_initial_point_fn
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 
@@ -53,8 +52,7 @@ class Plan:
     def __init__(self, reading: Reading, path: Path, block: Any = None) -> None:
         self.left: Collection[str] = ()
         self.block, skip = block, block.owners if block else []
-        self.default_point = make_initial_point_fn(model=reading.model, return_transformed=True)
-        self.point = point = self.default_point(0)
+        self.point = point = reading.initial_point()
         if block and any(
             seen and seen.rho is not None for seen in map(observation_of, reading.laws.values())
         ):
@@ -266,7 +264,9 @@ class Binding:
 
     def left_at_default(self, z: Floats) -> np.ndarray:
         """Tell which coordinates the user has not set."""
-        return left_at_default(self.view.reading, self.coordinates, self.plan.default_point(0), z)
+        return left_at_default(
+            self.view.reading, self.coordinates, self.view.reading.initial_point(), z
+        )
 
     def bind(self, point: PointType) -> State:
         """Condition on a point and on the present data, and return the step's part of it."""

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 from pymc.blocking import PointType
-from pymc.initial_point import make_initial_point_fn
 
 from pymc_sv.engine.factor.target import FactorState, FactorTarget
 from pymc_sv.engine.panel.target import Panel
@@ -65,8 +64,7 @@ class FactorBinding:
         self.reading, self._observed = reading, observed
         node = reading.laws[observed].owner
         self._seen: Any = factor_rule(node.op, *node.op.dist_params(node))
-        self._default_point = make_initial_point_fn(model=reading.model, return_transformed=True)
-        point, members = self._default_point(0), self._members()
+        point, members = reading.initial_point(), self._members()
         paths = [x.path.node for x in members]
         self._own = [reading.values[x] for x in paths]
         self._loadings = self._free_loadings()
@@ -213,7 +211,11 @@ class FactorBinding:
 
     def left_at_default(self, z: Floats, point: PointType) -> tuple[np.ndarray, bool]:
         """Tell which coordinates the user has not set, and whether they have set the loadings."""
-        size, default, name = self.coordinates.size, self._default_point(0), self.variables[2].name
+        size, default, name = (
+            self.coordinates.size,
+            self.reading.initial_point(),
+            self.variables[2].name,
+        )
         free = left_at_default(self.reading, self.coordinates, default, z[:size])
         is_set = not np.array_equal(point[name], default[name])
         return np.append(free, np.ones(z.size - size, bool)), is_set

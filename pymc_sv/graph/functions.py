@@ -1,7 +1,7 @@
 """PyTensor functions of a step's own coordinates, with the model's other variables as context."""
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -74,6 +74,11 @@ class ModelFunction:
         self.version += 1
         if self.context:
             self._values = [np.asarray(point[v.name], dtype=v.dtype) for v in self.context]
+
+    @property
+    def direct(self) -> Callable[..., Any]:
+        """The quickest way to call it."""
+        return self if self.context else self._call
 
     def __call__(self, *arguments: Floats) -> Any:
         """Evaluate at z, and at the further inputs."""

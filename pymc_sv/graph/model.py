@@ -12,7 +12,9 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor
+from pymc.blocking import PointType
 from pymc.distributions.distribution import SymbolicRandomVariable
+from pymc.initial_point import make_initial_point_fn
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
@@ -258,6 +260,7 @@ class Reading(Graph):
             )
         )
         self._terms: dict[bool, dict[Any, Tensor]] = {True: {}, False: {}}
+        self._start: tuple[list[Any], Any] | None = None
         self.variables = {stand_in: x for x, stand_in in self.stand_ins.items()}
 
     def plain(self, expressions: Sequence[Any]) -> list[Tensor]:
@@ -299,10 +302,17 @@ class Reading(Graph):
             known.update(zip(new, terms, strict=True))
         return [(self.stand_ins[x], known[x]) for x in owners] + [(x, known[x]) for x in potentials]
 
+    def initial_point(self, seed: Any = 0) -> PointType:
+        """Return what ``model.initial_point`` does, which compiles its function on each call."""
+        given = list(self.model.rvs_to_initial_values.values())
+        if self._start is None or not all(map(operator.is_, given, self._start[0])):
+            self._start = given, make_initial_point_fn(model=self.model, return_transformed=True)
+        return self._start[1](seed)
+
     @property
     def value_shapes(self) -> dict[Tensor, tuple[int, ...]]:
         """The shape of each value variable under the present data."""
-        point = self.model.initial_point(random_seed=0)
+        point = self.initial_point()
         return {value: np.shape(point[value.name]) for value in self.values.values()}
 
     def can_be_drawn_last(self, variable: Tensor, other_terms: Sequence[Tensor]) -> bool:

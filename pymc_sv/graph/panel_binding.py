@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pymc.blocking import PointType
-from pymc.initial_point import make_initial_point_fn
 from pytensor.graph.traversal import ancestors
 
 from pymc_sv.engine.panel.target import Panel
@@ -126,8 +125,7 @@ class PanelBinding:
 
     def __init__(self, reading: Reading, members: Sequence[Member], owns_parameters: bool) -> None:
         self.reading, self.members = reading, members
-        self._default_point = make_initial_point_fn(model=reading.model, return_transformed=True)
-        point, names = self._default_point(0), [x.path.name for x in members]
+        point, names = reading.initial_point(), [x.path.name for x in members]
         if len({(x.errors, reading.shape(x.path.node)[x.path.axis]) for x in members}) > 1:
             raise UnsupportedModelError(
                 f"The paths {names} differ in length or in their errors. Make a step for each."
@@ -188,7 +186,7 @@ class PanelBinding:
 
     def left_at_default(self, z: Floats) -> np.ndarray:
         """Tell which coordinates the user has not set."""
-        size, default = self.coordinates.size, self._default_point(0)
+        size, default = self.coordinates.size, self.reading.initial_point()
         free = left_at_default(self.reading, self.coordinates, default, z[:size])
         return np.append(free, np.ones(z.size - size, bool))
 

@@ -10,51 +10,70 @@ are the factors' own precisions, and those times their own means. Loops run alon
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
-from pymc_sv.kernels.arithmetic import dot, sum_of, sum_of_logs
-from pymc_sv.kernels.elementary import exp
-from pymc_sv.kernels.jit import Floats, Stream, allocating, inlined, inner, kernel
+from pymc_sv.kernels.arithmetic import LogSum
+from pymc_sv.kernels.elementary import exp, sqrt
+from pymc_sv.kernels.jit import Floats, Stream, allocating, inner, kernel
+from pymc_sv.kernels.tracing import Cell, Real, Rows, Tile, tiles, traced, where
 from pymc_sv.kernels.variates import normal
 
-# view: a series' returns less the factors' prediction, that prediction's variance, and scratch.
-ERROR, VARIANCE, WEIGHT, SCRATCH = range(4)
-VIEW_ROWS = 4
+# view: a series' returns less the factors' prediction, and that prediction's variance.
+ERROR, VARIANCE = range(2)
+VIEW_ROWS = 2
+# Below this share of a factor's own precision, the series say nothing of it that rounding keeps.
+_SILENT = 1e-12
+# Any tuple of length r. Its type tells the compiler r, so that a tile's algebra has no loops.
+Rank = tuple[int, ...]
 
 
-@inlined
-def _add(total: Floats, number: float, x: Floats) -> None:
-    for t in range(total.size):
-        total[t] += number * x[t]
+def _triangle(matrix: Rows, rank: Rank, at: Tile) -> list[list[Real]]:
+    return [[matrix[a, b, at] for b in range(a + 1)] for a in range(len(rank))]
 
 
-@inlined
-def _take_product(total: Floats, x: Floats, y: Floats) -> None:
-    for t in range(total.size):
-        total[t] -= x[t] * y[t]
+def _less_products(x: Real, first: list[Real], second: list[Real]) -> Real:
+    for a, b in zip(first, second, strict=False):
+        x -= a * b
+    return x
 
 
-@inlined
-def _set_product(out: Floats, x: Floats, y: Floats) -> None:
-    for t in range(out.size):
-        out[t] = x[t] * y[t]
+def _inner(first: list[Real], second: list[Real]) -> Real:
+    return sum((a * b for a, b in zip(first[1:], second[1:], strict=True)), first[0] * second[0])
 
 
-@inlined
-def _set(out: Floats, x: Floats, number: float) -> None:
-    for t in range(out.size):
-        out[t] = x[t] * number
+def _forward(root: list[list[Real]], x: list[Real]) -> list[Real]:
+    found: list[Real] = []
+    for line, value in zip(root, x, strict=False):
+        found.append(_less_products(value, line, found) * line[-1])
+    return found
 
 
-@inlined
-def _scale(out: Floats, x: Floats) -> None:
-    for t in range(out.size):
-        out[t] *= x[t]
+def _backward(root: list[list[Real]], x: list[Real]) -> list[Real]:
+    found: list[Real] = []
+    for a in reversed(range(len(x))):
+        column = [line[a] for line in root[a + 1 :]]
+        found.insert(0, _less_products(x[a], column, found) * root[a][a])
+    return found
+
+
+@traced
+def _add_series(
+    rank: Rank, information: Rows, linear: Rows, row: Rows, series: list[Rows], sign: Real
+) -> None:
+    (y, observed, mean, h), loadings = series, [row[a] for a in range(len(rank))]
+    for at in tiles(h.size):
+        weight, deviation = sign * observed[at] * exp(-h[at]), y[at] - mean
+        for a, loading in enumerate(loadings):
+            linear[a, at] += (own := weight * loading) * deviation
+            for b in range(a + 1):
+                information[a, b, at] += own * loadings[b]
 
 
 @kernel
 def add_series(
+    rank: Rank,
     information: Floats,
     linear: Floats,
     row: Floats,
@@ -63,39 +82,47 @@ def add_series(
     mean: float,
     h: Floats,
     sign: float,
-    view: Floats,
 ) -> None:
     """Put a series into the factors' law, or with a sign of -1 take it out."""
-    weight, pull = view[WEIGHT], view[SCRATCH]
-    for t in range(h.size):
-        weight[t] = sign * observed[t] * exp(-h[t])
-    for t in range(h.size):
-        pull[t] = weight[t] * (y[t] - mean)
-    for a in range(row.size):
-        _add(linear[a], row[a], pull)
-        for b in range(a + 1):
-            _add(information[a, b], row[a] * row[b], weight)
+    _add_series(rank, information, linear, row, (y, observed, mean, h), sign)
 
 
-@inner
-def _forward(root: Floats, x: Floats) -> None:
-    for a in range(x.shape[0]):
-        for b in range(a):
-            _take_product(x[a], root[a, b], x[b])
-        _scale(x[a], root[a, a])
+@traced
+def _solve_backward(rank: Rank, root: Rows, x: Rows) -> None:
+    for at in tiles(x.shape[1]):
+        solved = _backward(_triangle(root, rank, at), [x[a, at] for a in range(len(rank))])
+        for a, value in enumerate(solved):
+            x[a, at] = value
 
 
 @kernel
-def solve_backward(root: Floats, x: Floats) -> None:
+def solve_backward(rank: Rank, root: Floats, x: Floats) -> None:
     """Multiply by the inverse of the root's transpose, in place."""
-    for a in range(x.shape[0] - 1, -1, -1):
-        for b in range(a + 1, x.shape[0]):
-            _take_product(x[a], root[b, a], x[b])
-        _scale(x[a], root[a, a])
+    _solve_backward(rank, root, x)
+
+
+@traced
+def _decompose(rank: Rank, law: list[Rows], root: Rows, centre: Rows) -> Real:
+    (information, linear, precisions, pulls), logs, squares = law, LogSum(), Cell(0.0)
+    for at in tiles(linear.shape[1]):
+        lower: list[list[Real]] = []
+        for a, line in enumerate(_triangle(information, rank, at)):
+            found, diagonal = _forward(lower, line), line[a] + at.inside(precisions[a, at], 1.0)
+            lower.append([*found, 1.0 / sqrt(_less_products(diagonal, found, found))])
+            for b, value in enumerate(lower[a]):
+                root[a, b, at] = value
+        half = _forward(lower, [linear[a, at] + pulls[a, at] for a in range(len(rank))])
+        for a, value in enumerate(_backward(lower, half)):
+            centre[a, at] = value
+        squares.value += _inner(half, half)
+        for first in range(0, len(rank), 4):
+            logs.add(math.prod(line[-1] for line in lower[first : first + 4]))
+    return logs.total() + 0.5 * squares.value.reduce()
 
 
 @kernel
 def decompose(
+    rank: Rank,
     information: Floats,
     linear: Floats,
     precisions: Floats,
@@ -104,84 +131,62 @@ def decompose(
     centre: Floats,
 ) -> float:
     """Fill ``root``, and ``centre`` with the factors' mean; return their log likelihood."""
-    total = 0.0
-    for a in range(linear.shape[0]):
-        for b in range(a + 1):
-            entry = root[a, b]
-            _set(entry, information[a, b], 1.0)
-            for c in range(b):
-                _take_product(entry, root[a, c], root[b, c])
-            if b < a:
-                _scale(entry, root[b, b])
-        diagonal, prior = root[a, a], precisions[a]
-        for t in range(prior.size):
-            diagonal[t] = 1.0 / math.sqrt(diagonal[t] + prior[t])
-        total += sum_of_logs(diagonal)
-        _set(centre[a], linear[a], 1.0)
-        _add(centre[a], 1.0, pulls[a])
-    _forward(root, centre)
-    for a in range(linear.shape[0]):
-        total += 0.5 * dot(centre[a], centre[a])
-    solve_backward(root, centre)
-    return total
+    return _decompose(rank, (information, linear, precisions, pulls), root, centre)
+
+
+@traced
+def _view_factor(rank: Rank, law: list[Rows], j: Real, out: list[Rows]) -> None:
+    (root, centre, precisions), (y, observed, noise) = law, out
+    unit = [where(j == a, 1.0, 0.0) for a in range(len(rank))]
+    for at in tiles(y.size):
+        gains = _forward(_triangle(root, rank, at), unit)
+        whole = 1.0 / _inner(gains, gains)
+        informs = (precision := whole - precisions[j, at]) > _SILENT * precisions[j, at]
+        noise[at], observed[at] = where(informs, 1.0 / precision, 1.0), where(informs, 1.0, 0.0)
+        y[at] = centre[j, at] * whole * noise[at]
 
 
 @kernel
-def predict(
-    root: Floats, centre: Floats, row: Floats, y: Floats, gains: Floats, view: Floats
+def view_factor(
+    rank: Rank, root: Floats, centre: Floats, precisions: Floats, j: int, out: tuple[Floats, ...]
 ) -> None:
-    """Fill a series' error and variance, and ``gains`` with the root's inverse times its row."""
-    error, variance = view[ERROR], view[VARIANCE]
-    _set(error, y, 1.0)
-    variance[:] = 0.0
-    for a in range(row.size):
-        gains[a][:] = row[a]
-        _add(error, -row[a], centre[a])
-    _forward(root, gains)
-    for a in range(row.size):
-        gain = gains[a]
-        for t in range(y.size):
-            variance[t] += gain[t] * gain[t]
+    """Write what the series say of a factor: a measurement, whether there is one, and its noise."""
+    _view_factor(rank, (root, centre, precisions), j, out)
+
+
+@traced
+def _sum_scores(
+    rank: Rank, root: Rows, centre: Rows, row: Rows, series: list[Rows], view: Rows, system: Rows
+) -> Real:
+    (y, observed, mean, h), size, logs, squares = series, len(rank), LogSum(), Cell(0.0)
+    loadings = [row[a] for a in range(size)]
+    sums = {(a, b): Cell(0.0) for a in range(size + 1) for b in range(min(a + 1, size))}
+    for at in tiles(h.size):
+        lower, middle = _triangle(root, rank, at), [centre[a, at] for a in range(size)]
+        half = _forward(lower, loadings)
+        view[ERROR, at] = error = _less_products(y[at], loadings, middle)
+        view[VARIANCE, at] = variance = _inner(half, half)
+        logs.add(weight := where(observed[at] != 0.0, 1.0 / (variance + exp(h[at])), 1.0))
+        weight *= observed[at]
+        pull, gains = (error - mean) * weight, _backward(lower, half)
+        squares.value += pull * (error - mean)
+        for a in range(size):
+            sums[size, a].value += middle[a] * pull
+            sums[size, a].value += gains[a] * (pull * pull - weight)
+            for b in range(a + 1):
+                of_mean = sums[a, b].value + middle[a] * weight * middle[b]
+                sums[a, b].value = of_mean + 2.0 * weight * weight * gains[a] * gains[b]
+    for place, total in sums.items():
+        system[place] = total.value.reduce()
+    return 0.5 * (logs.total() - squares.value.reduce())
 
 
 @inner
 def _score(
-    root: Floats,
-    centre: Floats,
-    row: Floats,
-    y: Floats,
-    observed: Floats,
-    mean: float,
-    h: Floats,
-    gains: Floats,
-    view: Floats,
-    system: Floats,
+    rank: Rank, root: Floats, centre: Floats, row: Floats, series: Any, view: Floats, system: Floats
 ) -> float:
     """Return a row's log likelihood. ``system`` gets its information, and its gradient last."""
-    predict(root, centre, row, y, gains, view)
-    solve_backward(root, gains)
-    error, variance, weight, scratch = view[ERROR], view[VARIANCE], view[WEIGHT], view[SCRATCH]
-    for t in range(h.size):
-        scratch[t] = exp(h[t])
-    for t in range(h.size):
-        weight[t] = 1.0 / (variance[t] + scratch[t]) if observed[t] != 0.0 else 1.0
-    value, size = 0.5 * sum_of_logs(weight), row.size
-    _scale(weight, observed)
-    for t in range(h.size):
-        scratch[t] = (error[t] - mean) * weight[t]
-    value -= 0.5 * (dot(scratch, error) - mean * sum_of(scratch))
-    for a in range(size):
-        system[size, a] = dot(centre[a], scratch)
-    for t in range(h.size):
-        scratch[t] = scratch[t] * scratch[t] - weight[t]
-    for a in range(size):
-        system[size, a] += dot(gains[a], scratch)
-        _scale(gains[a], weight)
-    for a in range(size):
-        _set_product(scratch, centre[a], weight)
-        for b in range(a + 1):
-            system[a, b] = dot(scratch, centre[b]) + 2.0 * dot(gains[a], gains[b])
-    return value
+    return _sum_scores(rank, root, centre, row, series, view, system)
 
 
 @inner
@@ -204,6 +209,7 @@ def _newton(system: Floats, row: Floats, prior: Floats) -> None:
 @allocating
 def propose_row(
     stream: Stream,
+    rank: Rank,
     root: Floats,
     centre: Floats,
     row: Floats,
@@ -213,7 +219,6 @@ def propose_row(
     h: Floats,
     prior: Floats,
     stride: float,
-    gains: Floats,
     views: Floats,
     new: Floats,
 ) -> float:
@@ -222,8 +227,8 @@ def propose_row(
     Returns the log Metropolis ratio without the prior. ``views`` gets the old and the new view.
     """
     size, spread = row.size, math.sqrt(stride * (2.0 - stride))
-    system = np.zeros((size + 1, size))
-    ratio = -_score(root, centre, row, y, observed, mean, h, gains, views[0], system)
+    system, series = np.zeros((size + 1, size)), (y, observed, mean, h)
+    ratio = -_score(rank, root, centre, row, series, views[0], system)
     _newton(system, row, prior)
     for a in range(size - 1, -1, -1):
         noise = normal(stream) * prior[2, a]
@@ -232,7 +237,7 @@ def propose_row(
         for b in range(a + 1, size):
             step -= system[b, a] * (new[b] - row[b])
         new[a] = row[a] + step / system[a, a]
-    ratio += _score(root, centre, new, y, observed, mean, h, gains, views[1], system)
+    ratio += _score(rank, root, centre, new, series, views[1], system)
     _newton(system, new, prior)
     for a in range(size):
         back = -stride * system[size, a]

@@ -6,12 +6,29 @@ log density plus |u|^2 / 2, acts through kicks, and is small where the surrogate
 
 import math
 
+from pymc_sv.kernels.banded import pull_back_band
 from pymc_sv.kernels.jit import Floats, kernel
-from pymc_sv.kernels.layout import GRADIENT, ROOT
-from pymc_sv.kernels.tridiagonal import colour, pull_back
+from pymc_sv.kernels.layout import FACTOR_ROWS, GRADIENT, LOW, ROOT
+from pymc_sv.kernels.tracing import Cell, Real, Rows, tiles, traced, when
+from pymc_sv.kernels.tridiagonal import colour, pulled_back
 
 POSITION, MOMENTUM, FORCE = range(3)
 PHASE_ROWS = 3
+
+
+@traced
+def _advance(
+    factor: Rows, work: Rows, kick: Real, turn: list[Real], phase: Rows, is_band: Real
+) -> None:
+    (cosine, sine), passed, force = turn, Cell(0.0), Cell(0.0)
+    for at in tiles(phase.shape[1]):
+        with when(is_band == 0):
+            force.value = pulled_back(factor[LOW, at], work[GRADIENT, at], passed)
+        with when(is_band != 0):
+            force.value = phase[FORCE, at]
+        u = phase[POSITION, at]
+        p = phase[MOMENTUM, at] + kick * (factor[ROOT, at] * force.value + u)
+        phase[POSITION, at], phase[MOMENTUM, at] = cosine * u + sine * p, cosine * p - sine * u
 
 
 @kernel
@@ -22,12 +39,9 @@ def kick_and_rotate(
 
     An angle of zero is the closing half kick, and leaves ``h`` alone.
     """
-    u, p, force = phase[POSITION], phase[MOMENTUM], phase[FORCE]
-    root = factor[ROOT]
-    pull_back(factor, work[GRADIENT], force)
-    cosine, sine = math.cos(angle), math.sin(angle)
-    for t in range(u.size):
-        kicked = p[t] + kick * (root[t] * force[t] + u[t])
-        u[t], p[t] = cosine * u[t] + sine * kicked, cosine * kicked - sine * u[t]
+    is_band = len(factor) > FACTOR_ROWS
+    if is_band:
+        pull_back_band(factor, work[GRADIENT], phase[FORCE])
+    _advance(factor, work, kick, (math.cos(angle), math.sin(angle)), phase, is_band)
     if angle != 0.0:
-        colour(factor, u, h)
+        colour(factor, phase[POSITION], h)

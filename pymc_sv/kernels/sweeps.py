@@ -12,7 +12,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from pymc_sv.kernels.density import student_spread
-from pymc_sv.kernels.jit import Floats, Integers, Stream, inner
+from pymc_sv.kernels.jit import Floats, Integers, Stream, inner, kernel
 from pymc_sv.kernels.lanes import copy_into
 from pymc_sv.kernels.layout import DRIFT, LOG_PRIOR, PHI, RESIDUAL, RHO, SIGMA, TAIL
 from pymc_sv.kernels.variates import uniform
@@ -75,7 +75,7 @@ def report(tally: Floats, statistic: int, value: float) -> None:
     tally[1, statistic] += 1.0
 
 
-@inner
+@kernel
 def redraw_zeros(sweep: Sweep) -> None:
     """Draw each censored return from its full conditional, by rejection from a uniform."""
     h, theta, student = sweep.h, sweep.theta, sweep.student

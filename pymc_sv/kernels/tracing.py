@@ -282,6 +282,8 @@ def while_true(condition: Callable[[], Value]) -> Iterator[None]:
 
 def _stand_in(context: Any, kind: Any, value: Any) -> Any:
     builder = _BUILDER.get()
+    if isinstance(kind, types.Optional):
+        return _stand_in(context, kind.type, context.cast(builder, value, kind, kind.type))
     if isinstance(kind, types.Array):
         return Array(context, kind, value)
     if isinstance(kind, types.BaseTuple):

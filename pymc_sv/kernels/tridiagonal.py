@@ -106,12 +106,17 @@ def _whiten(factor: Rows, h: Rows, u: Rows) -> None:
         u[at] = where(root != 0.0, deviation / root, 0.0)
 
 
+def pulled_back(low: Real, gradient: Real, passed: Cell) -> Real:
+    """Trace a tile of :func:`pull_back`, given what the tiles before it have ``passed`` on."""
+    before = passed.value
+    return gradient + scans.linear(low, low * gradient, passed).delayed(1, before)
+
+
 @traced
 def _pull_back(factor: Rows, gradient: Rows, out: Rows) -> None:
     passed = Cell(0.0)
     for at in tiles(gradient.size):
-        low, own, before = factor[LOW, at], gradient[at], passed.value
-        out[at] = own + scans.linear(low, low * own, passed).delayed(1, before)
+        out[at] = pulled_back(factor[LOW, at], gradient[at], passed)
 
 
 @kernel

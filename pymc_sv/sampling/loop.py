@@ -77,9 +77,11 @@ class Loop:
 
     def _seed(self, chains: int, seed: Any, initvals: Any) -> None:
         self._rngs = get_random_generator(None if np.array_equal(seed, -1) else seed).spawn(chains)
-        starts = make_initial_point_fns_per_chain(
-            model=self._model, overrides=initvals, jitter_rvs=set(), chains=chains
-        )
+        starts: list[Any] = [read(self._model).initial_point] * chains
+        if initvals is not None:
+            starts = make_initial_point_fns_per_chain(
+                model=self._model, overrides=initvals, jitter_rvs=set(), chains=chains
+            )
         self._points = [f(rng.integers(2**30)) for f, rng in zip(starts, self._rngs, strict=True)]
         for point in self._points if initvals is not None else ():
             self._model.check_start_vals(point)

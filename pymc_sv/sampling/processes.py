@@ -1,5 +1,6 @@
 """Run chains in forked processes that write into shared arrays, under a progress bar."""
 
+import gc
 import mmap
 import multiprocessing
 import signal
@@ -20,12 +21,17 @@ CAN_FORK = sys.platform == "linux"
 _REFRESH_SECONDS = 0.1
 
 
-def shared_array(shape: tuple[int, ...], dtype: Any = float) -> np.ndarray:
-    """Return zeros that forked processes write into. Pages take memory only once written."""
-    count = int(np.prod(shape))
-    if not (CAN_FORK and count):
+def shared_array(shape: tuple[int, ...], dtype: Any = float, is_shared: bool = True) -> np.ndarray:
+    """Return zeros that forked processes write into. Pages take memory only once written.
+
+    Unshared ones are quicker to touch. NumPy would ask for huge pages, which a virtual machine
+    may first have to fetch from its host, at twice the cost.
+    """
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    if not (CAN_FORK and size):
         return np.zeros(shape, dtype)
-    return np.frombuffer(mmap.mmap(-1, count * np.dtype(dtype).itemsize), dtype).reshape(shape)
+    memory = mmap.mmap(-1, size, mmap.MAP_SHARED if is_shared else mmap.MAP_PRIVATE)
+    return np.frombuffer(memory, dtype).reshape(shape)
 
 
 class Board:
@@ -113,6 +119,8 @@ def run_chains(run: Callable[[int], None], chains: int, cores: int, board: Board
 
 def _work(run: Callable[[int], None], chains: range, writer: Any) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    # A collection would walk, and so copy, all that the parent holds.
+    gc.freeze()
     failure = None
     try:
         for chain in chains:

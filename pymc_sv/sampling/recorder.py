@@ -41,7 +41,7 @@ def time_long_layouts(model: pm.Model) -> dict[str, Layout]:
     """Describe the paths, and the other unobserved variables that are as long as one."""
     reading = read(model)
     variables = {x.name: x for x in reading.free} | reading.named
-    point = model.initial_point(random_seed=0)
+    point = reading.initial_point()
     given = {value: point[value.name] for value in reading.values.values()}
     shapes = dict(
         zip(
@@ -103,11 +103,11 @@ class PathStore:
 
     def __init__(self, layout: Layout, dtype: str, sizes: Sizes) -> None:
         chains, draws, stride, is_shared = sizes
-        # A process's own memory is quicker to touch, since it comes in huge pages.
-        zeros: Any = shared_array if is_shared else np.zeros
         self.stride, (shape, self.time_axis, lags) = stride, layout
         self.shape = shape
-        self.kept = zeros((chains, -(-draws // stride) if stride else 0, *shape), dtype)
+        self.kept = shared_array(
+            (chains, -(-draws // stride) if stride else 0, *shape), dtype, is_shared
+        )
         if stride != 1:
             self.last = shared_array((chains, draws, *np.delete(shape, self.time_axis)))
             self.recent = shared_array((chains, draws, lags * (lags > 1 and len(shape) == 1)))
@@ -191,7 +191,7 @@ class PathRecorder:
         if not derived:
             return
         # Numba compiles on the first call, which the chains' processes would each repeat.
-        point, outputs = model.initial_point(random_seed=0), list(derived.values())
+        point, outputs = reading.initial_point(), list(derived.values())
         if source:
             outputs = [*source.view.in_state(outputs), pt.zeros(())]
             self._derive = ModelFunction(reading, source.coordinates, outputs, source.view.state)

@@ -120,7 +120,7 @@ def _source_of_states(model: pm.Model, steps: list[Any]) -> Binding | None:
     if steps[1:] or not isinstance(steps[0], PathStep):
         return None
     with np.errstate(all="ignore"):
-        return steps[0].state_source(model.initial_point(random_seed=0))
+        return steps[0].state_source(read(model).initial_point())
 
 
 def _warn_of_unguarded_paths(model: pm.Model, stride: int) -> None:
@@ -180,7 +180,7 @@ def _drop_idle_nuts_options(model: pm.Model, steps: list[Any], kwargs: dict[str,
 def _preload(model: pm.Model, steps: list[Any]) -> None:
     """Make a trial draw, so that kernels compile or load once, before the chains fork."""
     ours = [step for step in steps if isinstance(step, SweepStep) and not step.has_run]
-    point = model.initial_point(random_seed=0) if ours else {}
+    point = read(model).initial_point() if ours else {}
     for tune, step in product((True, True, False), ours):
         step.tune = tune
         # The user's initvals may be all that makes the model valid.

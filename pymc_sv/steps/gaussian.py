@@ -58,7 +58,7 @@ class GaussianBlock(SweepStep):
         given = vars if isinstance(vars, list | tuple) else [vars]
         self._block = block = Block(reading, [part_of(reading, x) for x in given])
         self._band, self._watch = Band(), DataWatch(reading)
-        point = model.initial_point(random_seed=0)
+        point = reading.initial_point()
         self._band.load(block.size, 0)
         self._width = width = block.band_width(point)
         columns = block.columns(point) if width > _WIDEST_WITHOUT_COLUMNS else None

@@ -87,7 +87,7 @@ class IndicatorGibbs(SweepStep):
         self._effect = LinearEffect(reading, effect, mean, [], refusal, _MOST_LAGS, values[1])
         self._terms = ModelFunction(reading, Coordinates([], {}), [data - mean, sd, prior], effect)
         self._responses = ModelFunction(reading, Coordinates([], {}), [mean], effect)
-        self._effect.lags(model.initial_point(random_seed=0))
+        self._effect.lags(reading.initial_point())
         super().__init__(model, values, [], 1, rng)
 
     def _response(self, n: int, lags: int) -> np.ndarray:

@@ -16,8 +16,6 @@ from pymc_sv.kernels.layout import OBSERVED
 from pymc_sv.kernels.variates import accepts, uniform
 
 _WANTED_RATE = 0.6
-# Below this share of a factor's own precision, the series say nothing of it that rounding keeps.
-_SILENT = 1e-12
 
 
 class RowUpdate(Update):
@@ -83,7 +81,7 @@ class RowUpdate(Update):
             stride *= uniform(chain.stream) ** 4
         series = old, law.y[i], law.observed[i], state.theta[i, MEAN], h
         ratio = factors.propose_row(
-            chain.stream, law.root, law.centre, *series, prior, stride, law.gains, law.views, new
+            chain.stream, law.rank, law.root, law.centre, *series, prior, stride, law.views, new
         )
         row[:] = new
         log_prior = target.log_prior(state.w, state.loadings)
@@ -99,11 +97,5 @@ class RowUpdate(Update):
     def _view_factor(self, target: FactorTarget, j: int) -> None:
         law, panel, lane = target.law, target.panel, target.series + j
         law.decompose()
-        view, unit = law.views[0], np.eye(target.factors)[j]
-        factors.predict(law.root, law.centre, unit, law.y[0], law.gains, view)
-        precision = 1 / view[factors.VARIANCE] - law.precisions[j]
-        informs = precision > _SILENT * law.precisions[j]
-        assert panel.noise is not None
-        panel.noise[lane] = np.where(informs, 1 / precision, 1.0)
-        panel.data[lane, RETURN] = law.centre[j] / view[factors.VARIANCE] * panel.noise[lane]
-        panel.data[lane, OBSERVED] = informs
+        out = panel.data[lane, RETURN], panel.data[lane, OBSERVED], cast(Floats, panel.noise)[lane]
+        factors.view_factor(law.rank, law.root, law.centre, law.precisions, j, out)

@@ -34,7 +34,8 @@ class FactorLaw:
         self.observed, self.y = (~np.isnan(y)).astype(float), np.nan_to_num(y)
         n, self.returns = y.shape[1], self.y
         self.information, self.root = np.zeros((2, count, count, n))
-        self.linear, self.precisions, self.pulls, self.centre, self.gains = np.zeros((5, count, n))
+        self.linear, self.precisions, self.pulls, self.centre = np.zeros((4, count, n))
+        self.rank = (0,) * count
         self.views = np.zeros((2, factors.VIEW_ROWS, n))
 
     def rebuild(self, loadings: Floats, means: Floats, h: Floats, shifts: Any = None) -> None:
@@ -50,17 +51,19 @@ class FactorLaw:
     def add(self, i: int, row: Floats, mean: float, h: Floats, sign: float) -> None:
         """Put a series in, or take it out."""
         series = self.y[i], self.observed[i], mean, h
-        factors.add_series(self.information, self.linear, row, *series, sign, self.views[0])
+        factors.add_series(self.rank, self.information, self.linear, row, *series, sign)
 
     def decompose(self) -> float:
         """Bring the root and the centre up to date; return the factors' share of the likelihood."""
         given = self.information, self.linear, self.precisions, self.pulls
-        return factors.decompose(*given, self.root, self.centre)
+        return factors.decompose(self.rank, *given, self.root, self.centre)
 
     def draw(self, rng: np.random.Generator) -> Floats:
         """Draw the factors."""
         self.decompose()
-        factors.solve_backward(self.root, noise := rng.standard_normal(self.centre.shape))
+        factors.solve_backward(
+            self.rank, self.root, noise := rng.standard_normal(self.centre.shape)
+        )
         return self.centre + noise
 
 
