@@ -5,8 +5,9 @@ shocks are declared, side by side with time slowest. The block is normal if the 
 terms that involve it is a quadratic in x.
 """
 
+import operator
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -55,6 +56,27 @@ class Part(NamedTuple):
         return self.path.axis if self.path else 0
 
 
+class StateSpace(NamedTuple):
+    """The paths' dynamics, a column each; a series' residuals, loadings and weights; and (n, r)."""
+
+    dynamics: Tensor
+    regression: list[Tensor]
+    shape: tuple[int, int]
+
+
+def _valid_dynamics(path: Path) -> list[Tensor]:
+    """Return a path's coefficients, with NaN for an sd whose shocks' own scale is not positive."""
+    assert path.dynamics is not None
+    *locations, sigma, start_mean, start_sd = path.dynamics
+    is_valid = reduce(operator.and_, (c.law.scale > 0 for c in path.conditionals))
+    return [
+        *locations,
+        pt.switch(is_valid, sigma, np.nan),
+        start_mean,
+        pt.switch(is_valid, start_sd, np.nan),
+    ]
+
+
 def part_of(reading: Reading, variable: Any) -> Part:
     """Return the member that a user means by a variable."""
     given = reading.resolve(variable)
@@ -95,6 +117,7 @@ class Block:
             )
         self._changes = self.free_values | self._changes
         self.drawn: list[Tensor] = []
+        self._series: dict[Tensor, list[Tensor]] = {}
         self.terms = dict(self._terms())
         self.owners = [*self.variables, *self.terms, *self.drawn]
         self.natural_total = total_of(list(self.terms.values()))
@@ -170,6 +193,7 @@ class Block:
         if owner in reading.data and seen and seen.given_all:
             mean, sd = self.in_state(list(seen.given_all))
             data = data_with_gaps(reading, owner, seen)
+            self._series[owner] = [data, mean, sd]
             noise = (pt.switch(pt.isnan(data), 0.0, data) - mean) / sd
             return pt.switch(pt.isnan(data), 0.0, -0.5 * noise**2 - pt.log(sd))
         law, value = self.in_state([reading.laws[owner], owner])
@@ -185,6 +209,39 @@ class Block:
         values = point_values(self.reading, point) | {self.state: np.ones(self.size)}
         (support,), places = support_of([self.slope], self.state, values), np.arange(self.size)
         return int(max(np.max(places - support.first), np.max(support.last - places), 0))
+
+    def state_space(self, point: PointType) -> StateSpace | None:
+        """Prove that the block is first-order paths, of which one series sees a row at a time."""
+        paths, reading = [x.path for x in self.parts if x.path and x.path.dynamics], self.reading
+        if (
+            len(paths) < len(self.parts)
+            or not len(self.terms) - len(paths) == len(self._series) == 1
+        ):
+            return None
+        ((data, *given),) = self._series.values()
+        columns = []
+        for path in paths:
+            row = np.delete(reading.shape(path.node), path.axis).tolist()
+            columns.append(
+                pt.stack([pt.broadcast_to(x, row).ravel() for x in _valid_dynamics(path)])
+            )
+        dynamics = self.in_state([pt.concatenate(columns, axis=1)])[0]
+        is_proper = all(c.law.family == "normal" for x in paths for c in x.conditionals)
+        is_long = all(reading.length(x.node, x.axis) == self._rows for x in self.parts)
+        if data.ndim != 1 or not (is_proper and is_long) or depends_on(dynamics, [self.state]):
+            return None
+        mean, sd = (pt.broadcast_to(x, data.shape) for x in reading.in_values(given))
+        values = point_values(reading, point) | {self.state: np.ones(self.size)}
+        times = np.arange(self.size) // (self.size // self._rows)
+        (support,) = support_of([mean], self.state, values, times)
+        if support.first.size != self._rows or not support.is_at_own_time():
+            return None
+        loadings = slope_in_path(self.names[0], mean, self.state).reshape((self._rows, -1))
+        parts = [pt.switch(pt.isnan(data), 0.0, x) for x in (data - mean, sd**-2)]
+        at_zero = substitute(
+            [parts[0], loadings, parts[1]], {self.state: like(self.state, pt.zeros(self.size))}
+        )
+        return StateSpace(dynamics, at_zero, (self._rows, self.size // self._rows))
 
     @cached_property
     def _through_product(self) -> Any:

@@ -82,6 +82,8 @@ class Graph:
         self.untransformed = [self.stand_ins[x] for x in variables if x not in seen | changed]
         self.faults: dict[Tensor, str] = {}
         self.path_nodes: set[Tensor] = set()
+        self._shapes: dict[Tensor, Any] = {}
+        self._lengths: dict[tuple[Tensor, int], Tensor] = {}
         self._facts: dict[Tensor, tuple[Any, np.ndarray]] = {}
 
     def name_of(self, variable: Tensor) -> str | None:
@@ -100,7 +102,9 @@ class Graph:
         """Return a shape under the present data."""
         if None not in variable.type.shape:
             return variable.type.shape
-        return tuple(map(int, self._of_shapes(variable.shape)()))
+        if variable not in self._shapes:
+            self._shapes[variable] = self._of_shapes(variable.shape)
+        return tuple(map(int, self._shapes[variable]()))
 
     def fact(self, expression: Tensor) -> np.ndarray | None:
         """Return a value that a proof rests on; None if the value of a variable enters it."""
@@ -128,7 +132,8 @@ class Graph:
     def length(self, variable: Tensor, axis: int) -> int:
         """Return a length as a fact."""
         length = variable.type.shape[axis]
-        length = self.integer(variable.shape[axis]) if length is None else length
+        if length is None:
+            length = self.integer(self._lengths.setdefault((variable, axis), variable.shape[axis]))
         if length is None:
             raise UnsupportedModelError(f"The length of '{variable}' is random. Make it fixed.")
         return length

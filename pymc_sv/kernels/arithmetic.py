@@ -29,9 +29,13 @@ class LogSum:
             self._logs.value += log(product)
             self._product.value = 1.0
 
+    def by_lane(self) -> Real:
+        """Return each lane's sum."""
+        return self._logs.value + log(self._product.value)
+
     def total(self) -> Real:
         """Return the sum."""
-        return (self._logs.value + log(self._product.value)).reduce()
+        return self.by_lane().reduce()
 
 
 @traced

@@ -17,7 +17,7 @@ import numpy as np
 from pymc_sv.kernels.arithmetic import LogSum
 from pymc_sv.kernels.elementary import exp, sqrt
 from pymc_sv.kernels.jit import Floats, Stream, allocating, inner, kernel
-from pymc_sv.kernels.tracing import Cell, Real, Rows, Tile, tiles, traced, where
+from pymc_sv.kernels.tracing import Cell, Rank, Real, Rows, Tile, tiles, traced, where
 from pymc_sv.kernels.variates import normal
 
 # view: a series' returns less the factors' prediction, and that prediction's variance.
@@ -25,8 +25,6 @@ ERROR, VARIANCE = range(2)
 VIEW_ROWS = 2
 # Below this share of a factor's own precision, the series say nothing of it that rounding keeps.
 _SILENT = 1e-12
-# Any tuple of length r. Its type tells the compiler r, so that a tile's algebra has no loops.
-Rank = tuple[int, ...]
 
 
 def _triangle(matrix: Rows, rank: Rank, at: Tile) -> list[list[Real]]:

@@ -105,7 +105,7 @@ def run(
         redraw_zeros(sweep)
         value = log_density(h, data, theta, student, gradient, room)
         value, rate, leaps, _ = draw_path(
-            stream, h, data, theta, student, value, tuned.roughness, factor, room, None, None
+            stream, h, (data, theta, student), value, tuned.roughness, factor, room, None, None
         )
         report(tally, at_run_time(PATH_ACCEPT), rate)
         report(tally, at_run_time(LEAPFROGS), float(leaps))

@@ -9,7 +9,8 @@ Numba compiles only the law whose argument is not None.
 from typing import Any
 
 from pymc_sv.kernels import places
-from pymc_sv.kernels.density import Expansion, log_density, with_transitions
+from pymc_sv.kernels.arithmetic import LogSum
+from pymc_sv.kernels.density import VALUE, Expansion, log_density, with_transitions
 from pymc_sv.kernels.elementary import exp, log
 from pymc_sv.kernels.jit import Floats, inner, kernel
 from pymc_sv.kernels.layout import (
@@ -19,7 +20,7 @@ from pymc_sv.kernels.layout import (
     RESIDUAL,
     WORK_ROWS,
 )
-from pymc_sv.kernels.tracing import Real, Rows, Tile, traced
+from pymc_sv.kernels.tracing import Real, Rows, Tile, traced, where
 
 # A lane's theta also has the returns' constant mean, and its data the returns themselves.
 MEAN, LANE_COLUMNS = EXTRAS, EXTRAS + 1
@@ -51,6 +52,19 @@ def _noisy(h: Rows, data: Rows, theta: Rows, depth: Real, work: Rows, noise: Row
     return with_transitions(returns, h, data, theta, depth, work)
 
 
+@traced
+def _noisy_total(h: Rows, data: Rows, theta: Rows, work: Rows, noise: Rows) -> Real:
+    """Return the same total without a log at each time, and so without whole terms."""
+    logs = LogSum()
+
+    def returns(at: Tile) -> Expansion:
+        variance, residual = noise[at] + exp(h[at]), data[RESIDUAL, at]
+        logs.add(variance := where(data[OBSERVED, at] != 0.0, variance, 1.0))
+        return Expansion(-0.5 * residual * residual / variance)
+
+    return with_transitions(returns, h, data, theta, None, work) - 0.5 * logs.total()
+
+
 @inner
 def residual_density(
     h: Floats,
@@ -66,5 +80,7 @@ def residual_density(
     if latent is not None:
         return places.log_density(h, latent, data, theta, student, depth, room[PLACES:], room)
     if noise is not None:
+        if depth == VALUE:
+            return _noisy_total(h, data, theta, room, noise)
         return _noisy(h, data, theta, depth, room, noise)
     return log_density(h, data, theta, student, depth, room)

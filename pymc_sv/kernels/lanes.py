@@ -12,10 +12,11 @@ import numpy as np
 
 from pymc_sv.kernels import places
 from pymc_sv.kernels.arithmetic import dot
+from pymc_sv.kernels.blocks import accept_blocks, block_totals, draw_knots, fill_noise
 from pymc_sv.kernels.density import VALUE, WITH_GRADIENT, WITH_SITES
 from pymc_sv.kernels.hamiltonian import MOMENTUM, PHASE_ROWS, POSITION, kick_and_rotate
-from pymc_sv.kernels.jit import Floats, Stream, allocating, at_run_time, inner, kernel
-from pymc_sv.kernels.lane_laws import LAW_ROWS, PLACES, centre_returns, residual_density
+from pymc_sv.kernels.jit import Floats, Integers, Stream, allocating, at_run_time, inner, kernel
+from pymc_sv.kernels.lane_laws import LAW_ROWS, MEAN, PLACES, centre_returns, residual_density
 from pymc_sv.kernels.layout import (
     FACTOR_ROWS,
     LOG_PRIOR,
@@ -23,6 +24,7 @@ from pymc_sv.kernels.layout import (
     OBSERVED,
     RHO,
     TAIL,
+    TERMS,
 )
 from pymc_sv.kernels.scales import FRAME_ROWS, accept_scales, colour_scales, whiten_scales
 from pymc_sv.kernels.surrogate import blend_sites, factorise_surrogate
@@ -33,12 +35,13 @@ from pymc_sv.kernels.variates import acceptance_probability, accepts, fill_norma
 LOG_PROPOSAL = LOG_PRIOR_ALONE
 FACTOR = LAW_ROWS
 PHASE = FACTOR + FACTOR_ROWS
-TRIAL, WHITE = PHASE + PHASE_ROWS, PHASE + PHASE_ROWS + 1
-ROOM_ROWS = WHITE + 1
-# A lane's tally: its roughness, and of the last sweep the rates, leaps and chosen candidate.
-ROUGHNESS, PATH_RATE, LEAPS, WALK_RATE, MAIN_RATE, CHOSEN = range(6)
-TALLY_COLUMNS = 6
+TRIAL, WHITE, KNOTS, BEFORE, AFTER, ROOM_ROWS = range(PHASE + PHASE_ROWS, PHASE + PHASE_ROWS + 6)
+# A lane's tally: its roughness and blocks; of the last sweep the rate, leaps, moves that passed
+# and chosen candidate; and its rounds.
+ROUGHNESS, BLOCKS, PATH_RATE, LEAPS, PASSED, CHOSEN, ROUNDS, TALLY_COLUMNS = range(8)
 WANTED_REJECTION, MOST_LEAPS = 0.27, 32
+# A chain may have left what warm-up saw, so a move in blocks allows for a roughness up to this.
+_MOST_FEARED = 12.0
 
 
 @allocating
@@ -58,58 +61,109 @@ def copy_into(target: Floats, source: Floats) -> None:
 
 @inner
 def _factorise(
-    sites: Floats, data: Floats, theta: Floats, student: int, room: Floats, latent: Any
+    sites: Floats,
+    data: Floats,
+    theta: Floats,
+    student: int,
+    knots: Integers,
+    h: Floats,
+    room: Floats,
+    latent: Any,
 ) -> float:
-    knots, factor, unused = room[TRIAL, :0].view(np.int64), room[FACTOR:PHASE], room[TRIAL]
+    factor = room[FACTOR:PHASE]
     if latent is not None:
         return places.factorise_surrogate(
-            sites, data, theta, student, knots, unused, room[PLACES:], factor
+            sites, data, theta, student, knots, h, room[PLACES:], factor
         )
-    return factorise_surrogate(sites, data, theta, knots, unused, factor)
+    return factorise_surrogate(sites, data, theta, knots, h, factor)
+
+
+@inner
+def _travel(
+    stream: Stream,
+    given: Any,
+    roughness: float,
+    factor: Floats,
+    room: Floats,
+    latent: Any,
+    noise: Any,
+) -> tuple[float, int, int]:
+    """Run the phase's trajectory; return the last density, the leaps and the steps per turn.
+
+    ``given`` has the data, theta and the errors' code. A rare short trajectory, which frees the
+    chain where the tuned step is too long, reports no steps.
+    """
+    phase, trial, gradient, new = room[PHASE:TRIAL], room[TRIAL], at_run_time(WITH_GRADIENT), 0.0
+    steps = max(math.ceil(math.sqrt(roughness / WANTED_REJECTION)), 2)
+    leaps = min(steps, MOST_LEAPS)
+    angle = 0.5 * math.pi / steps * (0.85 + 0.3 * uniform(stream))
+    if uniform(stream) < 0.02:
+        angle, steps = angle * uniform(stream) ** 2, 0
+    for leap in range(leaps):
+        kick_and_rotate(factor, room, angle if leap else angle / 2, angle, phase, trial)
+        new = residual_density(trial, *given, gradient, room, latent, noise)
+    kick_and_rotate(factor, room, angle / 2, 0.0, phase, trial)
+    return new, leaps, steps
 
 
 @inner
 def draw_path(
     stream: Stream,
     h: Floats,
-    data: Floats,
-    theta: Floats,
-    student: int,
+    given: Any,
     value: float,
     roughness: float,
     factor: Floats,
     room: Floats,
     latent: Any,
     noise: Any,
-) -> tuple[float, float, int, float]:
-    """Run one trajectory, given the density's ``value`` and in ``room`` its gradient.
+) -> tuple[float, float, int, int]:
+    """Move the whole path, given the density's ``value`` and in ``room`` its gradient.
 
-    Returns the new value, the acceptance rate, the leaps and the roughness that was seen.
-    The whitened path is left in ``room``.
+    Returns the new value, the acceptance rate, and the counts of :func:`_travel`. The whitened
+    path is left in ``room``.
     """
-    phase, trial, u = room[PHASE:TRIAL], room[TRIAL], room[WHITE]
-    momentum, gradient = phase[MOMENTUM], at_run_time(WITH_GRADIENT)
+    u, position, momentum = room[WHITE], room[PHASE + POSITION], room[PHASE + MOMENTUM]
     whiten(factor, h, u)
-    copy_into(phase[POSITION], u)
+    copy_into(position, u)
     fill_normal(stream, momentum)
     energy = value - 0.5 * dot(momentum, momentum)
-    steps = max(math.ceil(math.sqrt(roughness / WANTED_REJECTION)), 2)
-    leaps = min(steps, MOST_LEAPS)
-    angle = 0.5 * math.pi / steps * (0.85 + 0.3 * uniform(stream))
-    shortened = uniform(stream) < 0.02
-    if shortened:
-        angle *= uniform(stream) ** 2
-    new = value
-    for leap in range(leaps):
-        kick_and_rotate(factor, room, angle if leap else angle / 2, angle, phase, trial)
-        new = residual_density(trial, data, theta, student, gradient, room, latent, noise)
-    kick_and_rotate(factor, room, angle / 2, 0.0, phase, trial)
+    new, leaps, steps = _travel(stream, given, roughness, factor, room, latent, noise)
     rate = acceptance_probability(new - 0.5 * dot(momentum, momentum) - energy)
     if uniform(stream) < rate:
         value = new
-        copy_into(h, trial)
-        copy_into(u, phase[POSITION])
-    return value, rate, leaps, roughness if shortened else min((1.0 - rate) * steps**2, 1e8)
+        copy_into(h, room[TRIAL])
+        copy_into(u, position)
+    return value, rate, leaps, steps
+
+
+@inner
+def _draw_blocks(
+    stream: Stream,
+    h: Floats,
+    given: Any,
+    roughness: float,
+    knots: Integers,
+    room: Floats,
+    latent: Any,
+    noise: Any,
+) -> tuple[float, int]:
+    """Move the path between knots, and test each block, so that none holds up the others."""
+    factor, momentum = room[FACTOR:PHASE], room[PHASE + MOMENTUM]
+    whiten(factor, h, room[PHASE + POSITION])
+    fill_noise(stream, knots, momentum)
+    block_totals(room[TERMS], momentum, -0.5, knots, room[BEFORE])
+    _, leaps, _ = _travel(stream, given, roughness, factor, room, latent, noise)
+    block_totals(room[TERMS], momentum, -0.5, knots, room[AFTER])
+    return accept_blocks(stream, room[AFTER], room[BEFORE], knots, room[TRIAL], h), leaps
+
+
+@inner
+def _centred(data: Floats, theta: Floats, mean: float) -> float:
+    """Bring the residuals from one mean to that of theta, which is returned."""
+    if theta[MEAN] != mean:
+        centre_returns(data, theta)
+    return theta[MEAN]
 
 
 @kernel
@@ -128,37 +182,49 @@ def sweep_lane(
 ) -> None:
     """Draw the whitened path, and then hold it while testing each candidate of ``thetas``.
 
-    Row 0 is the present theta, row 1 a symmetric step from it, and the rest are independent
-    draws. A ``weight`` above zero tunes the sites and the number of leaps.
+    Row 0 is the present theta, and the rest are independent draws, which are dealt out among the
+    tally's rounds. A ``weight`` above zero tunes the sites and the number of leaps.
     """
-    factor, trial, u, theta = room[FACTOR:PHASE], room[TRIAL], room[WHITE], thetas[0]
-    value_only, depth = at_run_time(VALUE), WITH_SITES if weight else WITH_GRADIENT
-    centre_returns(data, theta)
-    value = residual_density(h, data, theta, student, depth, room, latent, noise)
-    if weight:
-        blend_sites(sites, room, weight)
-    log_jacobian = _factorise(sites, data, theta, student, room, latent)
-    value, rate, leaps, seen = draw_path(
-        stream, h, data, theta, student, value, tally[ROUGHNESS], factor, room, latent, noise
-    )
-    if weight:
-        tally[ROUGHNESS] += (seen - tally[ROUGHNESS]) * min(1.7 * weight, 0.5)
-    tally[PATH_RATE], tally[LEAPS], tally[WALK_RATE], tally[MAIN_RATE] = rate, leaps, 0.0, 0.0
-    value, chosen = value + log_jacobian + theta[LOG_PRIOR], 0
-    for m in range(1, thetas.shape[0]):
-        theta = thetas[m]
-        if not theta[LOG_PRIOR] > -math.inf:
-            continue
-        new = _factorise(sites, data, theta, student, room, latent) + theta[LOG_PRIOR]
-        colour(factor, u, trial)
-        centre_returns(data, theta)
-        new += residual_density(trial, data, theta, student, value_only, room, latent, noise)
-        back = thetas[chosen, LOG_PROPOSAL] - theta[LOG_PROPOSAL] if m > 1 else 0.0
-        if accepts(stream, new - value + back):
-            value, chosen = new, m
-            copy_into(h, trial)
-            tally[MAIN_RATE if m > 1 else WALK_RATE] += 1.0
-    tally[CHOSEN] = chosen
+    factor, trial, u, rounds = room[FACTOR:PHASE], room[TRIAL], room[WHITE], int(tally[ROUNDS])
+    knots, value_only = room[KNOTS, : int(tally[BLOCKS]) - 1].view(np.int64), at_run_time(VALUE)
+    no_knots, chosen, mean, passed, rates = knots[:0], 0, math.nan, 0.0, 0.0
+    for turn in range(rounds):
+        theta, roughness, learns = thetas[chosen], tally[ROUGHNESS], weight > 0 and turn == 0
+        given, depth = (data, theta, student), WITH_SITES if learns else WITH_GRADIENT
+        mean = _centred(data, theta, mean)
+        value = residual_density(h, data, theta, student, depth, room, latent, noise)
+        if learns:
+            blend_sites(sites, room, weight)
+        draw_knots(stream, h.size, knots)
+        log_jacobian = _factorise(sites, data, theta, student, knots, h, room, latent)
+        if knots.size:
+            roughness = max(roughness, _MOST_FEARED * uniform(stream) ** 2)
+            rate, leaps = _draw_blocks(stream, h, given, roughness, knots, room, latent, noise)
+            value = residual_density(h, data, theta, student, value_only, room, latent, noise)
+            log_jacobian = _factorise(sites, data, theta, student, no_knots, h, room, latent)
+            whiten(factor, h, u)
+        else:
+            value, rate, leaps, steps = draw_path(
+                stream, h, given, value, roughness, factor, room, latent, noise
+            )
+            if learns and steps:
+                seen = min((1.0 - rate) * steps**2, 1e8)
+                tally[ROUGHNESS] += (seen - roughness) * min(1.7 * weight, 0.5)
+        value, rates = value + log_jacobian + theta[LOG_PRIOR] - theta[LOG_PROPOSAL], rates + rate
+        for m in range(1 + turn, len(thetas), rounds):
+            theta = thetas[m]
+            if not theta[LOG_PRIOR] > -math.inf:
+                continue
+            new = _factorise(sites, data, theta, student, no_knots, h, room, latent)
+            colour(factor, u, trial)
+            mean = _centred(data, theta, mean)
+            new += residual_density(trial, data, theta, student, value_only, room, latent, noise)
+            new += theta[LOG_PRIOR] - theta[LOG_PROPOSAL]
+            if accepts(stream, new - value):
+                value, chosen, passed = new, m, passed + 1.0
+                copy_into(h, trial)
+    tally[PATH_RATE], tally[LEAPS] = rates / rounds, leaps
+    tally[PASSED], tally[CHOSEN] = passed, chosen
 
 
 @allocating
@@ -200,10 +266,10 @@ def follow(
 
     At the depth of the sites, they are replaced by those of ``h``.
     """
-    values, factor = np.empty(h.shape[0]), room[FACTOR:PHASE]
+    values, factor, no_knots = np.empty(h.shape[0]), room[FACTOR:PHASE], np.empty(0, np.int64)
     for i in range(h.shape[0]):
         own, added = lane_of(latent, i), lane_of(noise, i)
-        values[i] = _factorise(sites[i], data[i], theta[i], student, room, own)
+        values[i] = _factorise(sites[i], data[i], theta[i], student, no_knots, h[i], room, own)
         if whitens:
             whiten(factor, h[i], u[i])
         else:

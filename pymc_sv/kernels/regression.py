@@ -1,108 +1,117 @@
-"""A regression whose coefficients are independent stationary AR(1) paths.
+"""A regression whose coefficients are independent first-order paths, by the Kalman filter.
 
     y[t] = loadings[t] . q[t] + noise of precision weights[t]  (zero in a gap).
 
-``dynamics`` has the rows MU, PHI and SIGMA, and a column per coefficient.
+``dynamics`` has the rows DRIFT to START_SD of :mod:`pymc_sv.kernels.layout`, a column per
+coefficient, and on its last axis a tile of candidates, which one pass filters together. The filter
+carries covariances, so unlike a precision's band it stays accurate as an sd falls to zero.
 """
 
 import math
 from typing import Any
 
-import numpy as np
-
-from pymc_sv.kernels.jit import Floats, Stream, allocating, inlined
+from pymc_sv.kernels.arithmetic import LogSum
+from pymc_sv.kernels.jit import Floats, Stream, allocating, kernel
+from pymc_sv.kernels.layout import DRIFT, PHI, SIGMA, START_MEAN, START_SD
+from pymc_sv.kernels.tracing import Cell, Rank, Rows, Tile, count, traced
 from pymc_sv.kernels.variates import fill_normal
 
-MU, PHI, SIGMA = range(3)
+# Up to so many coefficients the filter is compiled for their number, and its state is in registers.
+MOST_UNROLLED = 6
 
 
-@inlined
-def _filter(r: Any, arrays: tuple[Floats, ...]) -> float:
-    y, loadings, weights, dynamics, state, gains, errors = arrays
-    mu, phi, sigma, mean = dynamics[MU], dynamics[PHI], dynamics[SIGMA], state[r]
-    state[:] = 0.0
-    total, product = 0.0, 1.0
-    for i in range(r):
-        if not (sigma[i] > 0.0 and abs(phi[i]) < 1.0):
-            return math.nan
-        state[i, i], mean[i] = sigma[i] ** 2 / (1.0 - phi[i] ** 2), mu[i]
-    for t in range(y.size):
-        variance, error = 0.0, y[t]
-        for i in range(r):
-            covariance = 0.0
-            for j in range(r):
-                covariance += state[i, j] * loadings[t, j]
-            gains[t, i] = covariance
-            variance += loadings[t, i] * covariance
-            error -= loadings[t, i] * mean[i]
-        growth = 1.0 + weights[t] * variance
+class _Registers(dict[Any, Cell]):
+    """Stands for the filter's state where its indices are known while tracing."""
+
+    def __getitem__(self, index: Any) -> Any:
+        return super().__getitem__(index).value
+
+    def __setitem__(self, index: Any, value: Any) -> None:
+        if index not in self:
+            super().__setitem__(index, Cell(value))
+        super().__getitem__(index).value = value
+
+
+@traced
+def _filter(
+    rank: Rank, regression: list[Rows], dynamics: Rows, scratch: list[Rows], out: Rows
+) -> None:
+    (y, loadings, weights), (state, gains, errors), at = regression, scratch, Tile(0)
+    r, squares, logs = len(rank) or loadings.shape[1], Cell(0.0), LogSum()
+    below: Any = range if rank else count
+    # The covariance's lower triangle, and after it the mean and the covariance with y.
+    state, mean, gain = _Registers() if rank else state, r, r + 1
+    for i in below(r):
+        for j in below(i):
+            state[i, j, at] = 0.0
+        state[i, i, at] = dynamics[START_SD, i, at] * dynamics[START_SD, i, at]
+        state[mean, i, at] = dynamics[START_MEAN, i, at]
+    for t in count(y.size):
+        variance, error = Cell(0.0), Cell(y[t])
+        for i in below(r):
+            own = Cell(state[i, i, at] * loadings[t, i])
+            for j in below(i):
+                own.value += state[i, j, at] * loadings[t, j]
+                state[gain, j, at] += state[i, j, at] * loadings[t, i]
+            state[gain, i, at] = own.value
+        for i in below(r):
+            variance.value += loadings[t, i] * state[gain, i, at]
+            error.value -= loadings[t, i] * state[mean, i, at]
+        logs.add(growth := 1.0 + weights[t] * variance.value)
         precision = weights[t] / growth
-        errors[t], total, product = (
-            precision * error,
-            total + precision * error**2,
-            product * growth,
-        )
-        if product > 1e200:
-            total, product = total + math.log(product), 1.0
-        for i in range(r):
-            mean[i] = mu[i] + phi[i] * (mean[i] + gains[t, i] * errors[t] - mu[i])
-            for j in range(i + 1):
-                filtered = state[i, j] - precision * gains[t, i] * gains[t, j]
-                state[i, j] = state[j, i] = phi[i] * phi[j] * filtered
-            state[i, i] += sigma[i] ** 2
-        for i in range(r):
-            gains[t, i] *= precision
-    return -0.5 * (total + math.log(product))
+        squares.value += (pull := precision * error.value) * error.value
+        errors[t] = pull.first()
+        for i in below(r):
+            phi, sigma = dynamics[PHI, i, at], dynamics[SIGMA, i, at]
+            covariance, scaled = state[gain, i, at], precision * state[gain, i, at]
+            filtered, gains[t, i] = state[mean, i, at] + covariance * pull, scaled.first()
+            state[mean, i, at] = dynamics[DRIFT, i, at] + phi * filtered
+            state[i, i, at] = sigma * sigma + phi * phi * (state[i, i, at] - scaled * covariance)
+            for j in below(i):
+                filtered = state[i, j, at] - scaled * state[gain, j, at]
+                state[i, j, at] = phi * dynamics[PHI, j, at] * filtered
+    out[at] = -0.5 * (squares.value + logs.by_lane())
 
 
-@allocating
-def kalman_filter(arrays: tuple[Floats, ...]) -> float:
-    """Return the log likelihood, up to a term in the weights; store the gains and scaled errors.
+@kernel
+def kalman_filter(
+    rank: Rank,
+    regression: tuple[Floats, ...],
+    dynamics: Floats,
+    scratch: tuple[Floats, ...],
+    out: Floats,
+) -> None:
+    """Write each candidate's log likelihood, up to a term in the weights.
 
-    ``arrays`` is (y, loadings, weights, dynamics, state, gains, errors), where ``state``
-    is scratch: r rows for the covariance and one for the mean.
+    An empty ``rank`` serves any r. ``regression`` is (y, loadings, weights). ``scratch`` is the
+    state, of shape (r + 2, r, WIDTH), and then the first candidate's gains and scaled errors.
     """
-    r = arrays[1].shape[1]
-    # Each branch gets a copy whose short loops the compiler unrolls. A plain constant
-    # would make Numba compile the filter again for that literal.
-    if r == 1:
-        return _filter(np.int64(1), arrays)
-    if r == 2:
-        return _filter(np.int64(2), arrays)
-    if r == 3:
-        return _filter(np.int64(3), arrays)
-    if r == 4:
-        return _filter(np.int64(4), arrays)
-    return _filter(r, arrays)
+    _filter(rank, regression, dynamics, scratch, out)
 
 
 @allocating
 def draw_coefficients(
     stream: Stream,
     q: Floats,
-    y: Floats,
-    loadings: Floats,
-    weights: Floats,
+    rank: Rank,
+    regression: tuple[Floats, ...],
     dynamics: Floats,
-    state: Floats,
-    gains: Floats,
-    errors: Floats,
+    scratch: tuple[Floats, ...],
+    out: Floats,
 ) -> None:
-    """Draw all paths into ``q``: a prior draw plus a smoothed error (Durbin and Koopman, 2002)."""
-    n, r = loadings.shape
-    mu, phi, sigma = dynamics[MU], dynamics[PHI], dynamics[SIGMA]
+    """Draw ``q`` for the first candidate: noise plus a smoothed mean (Durbin and Koopman, 2002)."""
+    (y, loadings, weights), (_, gains, errors), own = regression, scratch, dynamics[:, :, 0].copy()
+    (n, r), phi = loadings.shape, own[PHI]
     fill_normal(stream, q.reshape(n * r))
     fill_normal(stream, errors)
     for t in range(n):
         errors[t] = y[t] - errors[t] / math.sqrt(weights[t]) if weights[t] else 0.0
         for i in range(r):
             q[t, i] = (
-                phi[i] * q[t - 1, i] + sigma[i] * q[t, i]
-                if t
-                else sigma[i] * q[0, i] / math.sqrt(1.0 - phi[i] ** 2)
+                phi[i] * q[t - 1, i] + own[SIGMA, i] * q[t, i] if t else own[START_SD, i] * q[0, i]
             )
             errors[t] -= loadings[t, i] * q[t, i]
-    kalman_filter((errors, loadings, weights, dynamics, state, gains, errors))
+    kalman_filter(rank, (errors, loadings, weights), dynamics, scratch, out)
     for t in range(n - 1, -1, -1):
         # From here on, row t of the gains holds the smoother's weighted sum of later errors.
         surprise = errors[t]
@@ -113,9 +122,8 @@ def draw_coefficients(
                 phi[i] * gains[t + 1, i] if t < n - 1 else 0.0
             )
     for i in range(r):
-        correction = 0.0
-        for t in range(n):
-            correction = phi[i] * correction + sigma[i] ** 2 * gains[t, i] / (
-                1.0 if t else 1.0 - phi[i] ** 2
-            )
-            q[t, i] += mu[i] + correction
+        mean = own[START_MEAN, i] + own[START_SD, i] ** 2 * gains[0, i]
+        q[0, i] += mean
+        for t in range(1, n):
+            mean = own[DRIFT, i] + phi[i] * mean + own[SIGMA, i] ** 2 * gains[t, i]
+            q[t, i] += mean

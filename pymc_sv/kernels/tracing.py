@@ -29,6 +29,8 @@ _BUILDER: ContextVar[Any] = ContextVar("builder")
 # A traced number or tile of numbers, or a constant; and a traced array.
 Real = Any
 Rows = Any
+# Any tuple of length r. Its type tells the compiler r, so that loops over r can be unrolled.
+Rank = tuple[int, ...]
 
 
 def _vector(kind: Any) -> Any:
@@ -132,6 +134,10 @@ class Value:
         """Read the same bits as REAL or as WHOLE."""
         return Value(_BUILDER.get().bitcast(self.code, _vector(kind) if self.is_tile else kind))
 
+    def first(self) -> "Value":
+        """Return a tile's first lane."""
+        return Value(_BUILDER.get().extract_element(self.code, _INDEX(0)))
+
     def spread(self, lane: int) -> "Value":
         """Return a tile filled with one lane of this one."""
         return Value(_shuffle(self.code, self.code, [lane] * WIDTH))
@@ -147,7 +153,7 @@ class Value:
         x, half = Value(self.code), WIDTH
         while half := half // 2:
             x = combine(x, x.delayed(-half, x))
-        return Value(_BUILDER.get().extract_element(x.code, _INDEX(0)))
+        return x.first()
 
     def any(self) -> "Value":
         """Tell whether a tile of truth values has a true one."""

@@ -78,6 +78,9 @@ def choose_steps(model: pm.Model, step: Any) -> tuple[pm.Model, list[Any]]:
         steps = [*blocks, *_other_steps(reading, step, special, reasons)]
     finally:
         LEFT_TO_OTHERS.reset(token)
+    # A block's draw costs far more than a sweep of the paths beside it.
+    for other in steps if blocks else ():
+        other.sweeps *= 1 + 2 * isinstance(other, JointSampler)
     _warn_of_the_rest(reading, steps, reasons)
     return model, steps
 
@@ -139,19 +142,11 @@ def _joint_if_useful(name: str, model: pm.Model) -> JointSampler:
     return step
 
 
-def _coefficient_step(name: str, model: pm.Model) -> Any:
-    """Return the Kalman filter's step if one regression sees the coefficients, else the block."""
-    try:
-        return CoefficientFFBS(name, model=model)
-    except UnsupportedModelError:
-        return GaussianBlock(name, model=model)
-
-
 def _special_step(reading: Reading, variable: Any) -> Any:
     """Return the step for coefficients, regimes or indicators; None for other variables."""
     op = op_of(reading.laws[variable])
     if isinstance(op, DynamicCoefficientsRV):
-        return _coefficient_step
+        return CoefficientFFBS
     if isinstance(op, RegimesRV):
         # Weakly identified states need this many for R-hat to pass at the default draws.
         return partial(RegimeSampler, sweeps=12)

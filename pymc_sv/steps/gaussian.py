@@ -1,5 +1,6 @@
 """The step for variables that are jointly normal given the rest of the model."""
 
+import copy
 import math
 from typing import Any
 
@@ -12,6 +13,7 @@ from pymc.exceptions import SamplingError
 from pymc_sv.engine.chain import Chain
 from pymc_sv.engine.gaussian.band import Band
 from pymc_sv.engine.gaussian.columns import draw_columns
+from pymc_sv.engine.gaussian.kalman import BatchUpdate, Kalman
 from pymc_sv.engine.quadratic import maximise
 from pymc_sv.engine.start import Laplace
 from pymc_sv.engine.target import State
@@ -19,7 +21,7 @@ from pymc_sv.engine.updates.frames import Centred
 from pymc_sv.engine.updates.parameters import IndependenceUpdate, WalkUpdate
 from pymc_sv.engine.updates.proposals import Independence
 from pymc_sv.graph.functions import DataWatch, ModelFunction, total_of
-from pymc_sv.graph.gaussian import Block, part_of
+from pymc_sv.graph.gaussian import Block, StateSpace, part_of
 from pymc_sv.graph.model import read
 from pymc_sv.graph.nodes import depends_on, sources
 from pymc_sv.graph.regression import OwnParameters
@@ -54,32 +56,70 @@ class GaussianBlock(SweepStep):
     remedy = "Try a longer warm-up, or tighter priors on the block's parameters."
 
     def __init__(self, vars: Any, *, model: Any = None, rng: Any = None) -> None:
-        reading = read(model := pm.modelcontext(model))
-        given = vars if isinstance(vars, list | tuple) else [vars]
+        self._model = pm.modelcontext(model)
+        own = self._read(vars if isinstance(vars, list | tuple) else [vars])
+        has_paths = bool(self._paths and self._paths.steps)
+        statistics = ["parameter_accept"] * bool(self._own.coordinates.size or has_paths)
+        statistics += ["path_accept", "n_leapfrog"] * has_paths
+        super().__init__(self._model, own, statistics, 1, rng)
+
+    def _read(self, given: Any) -> list[Any]:
+        """Prove the block normal, and choose its factorisation; return the step's variables."""
+        reading = read(self._model)
         self._block = block = Block(reading, [part_of(reading, x) for x in given])
-        self._band, self._watch = Band(), DataWatch(reading)
-        point = reading.initial_point()
+        self._band, self._watch, point = Band(), DataWatch(reading), reading.initial_point()
         self._band.load(block.size, 0)
+        self._paths: CollapsedPaths | None = None
+        self._kalman: Kalman | None = None
+        self._width = 0
+        self._columns: Any = None
+        if space := block.state_space(point):
+            self._compile_filter(space)
+        else:
+            self._compile_band(point)
+        self._compile_conversions()
+        self._watch.changed()
+        own = [reading.values[x] for x in (*block.variables[::-1], *block.drawn)]
+        own += self._own.coordinates.variables
+        own += [x for step in (self._paths.steps if self._paths else []) for x in step.vars]
+        return list({x.name: x for x in own}.values())
+
+    def _compiled(self, outputs: list[Any], *inputs: Any) -> ModelFunction:
+        reading, coordinates = self._block.reading, self._own.coordinates
+        self._functions.append(ModelFunction(reading, coordinates, outputs, *inputs))
+        return self._functions[-1]
+
+    def _compile_filter(self, space: StateSpace) -> None:
+        block = self._block
+        self._own = OwnParameters(block.reading, [space.dynamics], block.owners, space.regression)
+        self._functions, self._is_marginal = [self._own.parameters], True
+        self._kalman, self._regression = Kalman(*space.shape), self._compiled(space.regression)
+
+    def _compile_conversions(self) -> None:
+        block, reading = self._block, self._block.reading
+        laws = [reading.laws[x].owner for x in block.drawn]
+        (part, *others), after = block.parts, [[block.free_values[x] for x in block.variables]]
+        # The state of one free variable with time first is that variable.
+        self._is_plain = not (others or part.axis) and part.variables == [part.node]
+        after = after[self._is_plain :]
+        after += [list(node.op.dist_params(node)) for node in laws]
+        self._draw_ops = [node.op for node in laws]
+        self._after = [
+            self._compiled([*reading.in_values(block.in_state(x)), pt.zeros(())], block.state)
+            for x in after
+        ]
+
+    def _compile_band(self, point: PointType) -> None:
+        block, reading, compiled = self._block, self._block.reading, self._compiled
         self._width = width = block.band_width(point)
         columns = block.columns(point) if width > _WIDEST_WITHOUT_COLUMNS else None
         if width > _WIDEST and not columns:
             raise block.refusal(
                 f"its {block.size} values are all tied, which is too many to factor"
             )
-        self._paths: CollapsedPaths | None = None
         if not columns:
             self._band.load(block.size, width)
             self._paths = CollapsedPaths(block, self._band) if width <= _WIDEST_FOR_PATHS else None
-        steps = self._paths.steps if self._paths else []
-        self._compile(columns)
-        own = [reading.values[x] for x in (*block.variables[::-1], *block.drawn)]
-        own += [*self._own.coordinates.variables, *(x for step in steps for x in step.vars)]
-        statistics = ["parameter_accept"] * bool(self._own.coordinates.size or steps)
-        statistics += ["path_accept", "n_leapfrog"] * bool(steps)
-        super().__init__(model, list({x.name: x for x in own}.values()), statistics, 1, rng)
-
-    def _compile(self, columns: Any) -> None:
-        block, reading = self._block, self._block.reading
         self._is_marginal = self._width <= _WIDEST_FOR_PARAMETERS
         parts = list(block.terms.items())
         # Without the integral, only the variables of the block's prior are worth moving here.
@@ -92,20 +132,7 @@ class GaussianBlock(SweepStep):
         if self._is_marginal and not any(x.path for x in block.parts):
             small = [x for x in small if x in sources([reading.laws[y] for y in block.variables])]
         self._own = OwnParameters(reading, [], block.owners, behind=small)
-
-        def compiled(outputs: list[Any], *inputs: Any) -> ModelFunction:
-            self._functions.append(ModelFunction(reading, self._own.coordinates, outputs, *inputs))
-            return self._functions[-1]
-
         self._functions = [self._own.parameters]
-        laws = [reading.laws[x].owner for x in block.drawn]
-        after = [list(block.free_values[x] for x in block.variables)]
-        after += [list(node.op.dist_params(node)) for node in laws]
-        self._draw_ops = [node.op for node in laws]
-        self._after = [
-            compiled([*reading.in_values(block.in_state(x)), pt.zeros(())], block.state)
-            for x in after
-        ]
         self._columns = columns and [
             compiled([columns[0]]),
             *(compiled(x[1:], x[0]) for x in columns[1:]),
@@ -129,6 +156,8 @@ class GaussianBlock(SweepStep):
     def _log_joint(
         self, target: Any, x: Floats, z: Floats, theta: Floats, work: Any = None
     ) -> float:
+        if self._kalman:
+            return self._kalman.log_marginals(theta[None])[0]
         if not self._is_marginal:
             return theta[LOG_PRIOR] + float(self._held(z, x))
         normal = self._band.solve(lambda x: self._density(z, x))
@@ -149,6 +178,8 @@ class GaussianBlock(SweepStep):
         for function in self._functions:
             function.bind(point)
         z = self._own.coordinates.pack(point)
+        if self._kalman:
+            self._kalman.load(*self._regression(z))
         x = _NOTHING if self._is_marginal else np.array(self._to_state(z), float)
         state = State(z, self._own.parameters(z), x)
         if is_first and z.size:
@@ -156,15 +187,27 @@ class GaussianBlock(SweepStep):
         # Parameters that move with the block held wait for its first draw.
         if self._is_marginal or not is_first:
             chain.sweep(self._own, state)
-        values = self._own.coordinates.unpack(state.z) | self._draw(state, point, chain.generator)
+        values = self._own.coordinates.unpack(state.z) | self._draw(state, point, chain)
         return {name: point[name] for name in names} | values, 1
 
     def _check_data(self, point: PointType) -> None:
-        block = self._block
-        holds = block.reading.facts_hold() and block.band_width(point) <= self._width
-        if not holds or (self._columns and block.columns(point) is None):
-            self._watch.forget()
-            raise ValueError("The new data change the block's shape or structure. Make a new step.")
+        """Read the model again if new data have undone a proof."""
+        block, names = self._block, [x.name for x in self.vars]
+        if not block.reading.facts_hold():
+            holds = False
+        elif self._kalman:
+            holds = block.state_space(point) is not None
+        else:
+            holds = block.band_width(point) <= self._width
+            holds &= not self._columns or block.columns(point) is not None
+        if holds:
+            return
+        self._watch.forget()
+        # Until this succeeds, the step must keep the reading that fails the check.
+        fresh = copy.copy(self)
+        if [x.name for x in fresh._read([x.variables[-1].name for x in block.parts])] != names:
+            raise ValueError("The new data change what this step samples. Make a new step.")
+        vars(self).update(vars(fresh), chain=None)
 
     def _start(self, state: State, chain: Chain) -> None:
         own, frame, index = self._own, Centred(self._log_joint), np.arange(state.z.size)
@@ -179,13 +222,19 @@ class GaussianBlock(SweepStep):
         start = state.z if math.isfinite(log_marginal(state.z)) else state.z + 0.1 * (state.z == 0)
         z, covariance = maximise(log_marginal, start, index)
         laplace = Laplace(z, index, covariance, own.parameters(z), _NOTHING, _NOTHING)
-        chain.updates = [IndependenceUpdate(frame, Independence(laplace), "parameter_accept")]
+        chain.updates = [
+            BatchUpdate(self._kalman.log_marginals, laplace)
+            if self._kalman
+            else IndependenceUpdate(frame, Independence(laplace), "parameter_accept")
+        ]
         if np.array_equal(state.z, own.default_z):
             state.z, state.theta = z, laplace.theta
 
-    def _draw(self, state: State, point: PointType, rng: np.random.Generator) -> PointType:
-        block, z, x = self._block, state.z, state.h
-        if self._columns:
+    def _draw(self, state: State, point: PointType, chain: Chain) -> PointType:
+        block, z, x, rng = self._block, state.z, state.h, chain.generator
+        if self._kalman:
+            x = self._kalman.draw(chain.stream, state.theta)
+        elif self._columns:
             design, likelihood, prior = self._columns
             table = x.reshape(np.shape(point[self.vars[0].name]))
             slopes = (lambda fitted: likelihood(z, fitted)), (lambda table: prior(z, table))
@@ -197,7 +246,8 @@ class GaussianBlock(SweepStep):
                 f"{block.names} have no proper distribution given the other variables. Give "
                 "them proper priors, and check that no scale is zero."
             )
-        own, *parameters = (function(z, x)[:-1] for function in self._after)
+        plain = [[x.reshape(np.shape(point[self.vars[0].name]))]] if self._is_plain else []
+        own, *parameters = *plain, *(function(z, x)[:-1] for function in self._after)
         values = {v.name: np.array(value) for v, value in zip(block.variables, own, strict=True)}
         for v, op, given in zip(block.drawn, self._draw_ops, parameters, strict=True):
             values[v.name] = np.asarray(op.rng_fn(rng, *given, np.shape(point[v.name])), v.dtype)

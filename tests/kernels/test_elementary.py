@@ -38,9 +38,7 @@ def test_nan_and_overflow_are_kept():
 @given(st.floats(0, 1))
 def test_circle_point(fraction):
     angle = 2 * np.pi * (fraction - 0.5)
-    assert circle_point(fraction) == pytest.approx(
-        (np.cos(angle), np.sin(angle)), abs=2e-15
-    )
+    assert circle_point(fraction) == pytest.approx((np.cos(angle), np.sin(angle)), abs=2e-15)
 
 
 def test_normal_variates_are_standard_and_independent():

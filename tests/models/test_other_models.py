@@ -263,14 +263,10 @@ def test_refusals(short):
         sv.GriddyGibbs("sigma")
     with pytest.raises(ValueError, match="dropna"):
         sv.build_cholesky_model(pd.DataFrame({"a": short, "b": short.shift()}))
-    for mean in (lambda q: (q**2).sum(axis=1), lambda q: q[::-1].sum(axis=1)):
-        with pm.Model(), pytest.raises(ValueError, match="only through its mean"):
-            pm.Normal(
-                "y",
-                mean(q := sv.DynamicCoefficients("q", [0, 0], 0.9, 0.1, shape=(300, 2))),
-                observed=short,
-            )
-            sv.CoefficientFFBS(q)
+    with pm.Model(), pytest.raises(ValueError, match="'y' is not that of a normal"):
+        q = sv.DynamicCoefficients("q", [0, 0], 0.9, 0.1, shape=(300, 2))
+        pm.Normal("y", (q**2).sum(axis=1), observed=short)
+        sv.CoefficientFFBS(q)
     for mean in (
         lambda on, size: on * size + size,
         lambda on, size: (on * size)[::-1],

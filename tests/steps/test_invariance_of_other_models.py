@@ -9,7 +9,8 @@ import pytest
 from scipy import linalg, signal, special, stats
 
 import pymc_sv as sv
-from pymc_sv.steps import coefficients, indicators
+from pymc_sv.engine.gaussian import kalman
+from pymc_sv.steps import indicators
 from tests.declared import Declared
 from tests.geweke import World, assert_invariant, failures, geweke_statistics, normal_score
 
@@ -201,12 +202,8 @@ def test_dynamic_coefficients():
 
 
 def test_power_a_wrong_coefficient_draw_fails(monkeypatch):
-    draw = coefficients.draw_coefficients
-    monkeypatch.setattr(
-        coefficients,
-        "draw_coefficients",
-        lambda s, q, y, x, w, *rest: draw(s, q, y, x, 0.6 * w, *rest),
-    )
+    load = kalman.Kalman.load
+    monkeypatch.setattr(kalman.Kalman, "load", lambda self, y, x, w: load(self, y, x, 0.6 * w))
     assert failures(
         geweke_statistics(
             MovingRegression(("mu", "intercept", "phi", "tau")), regression_steps, length=25

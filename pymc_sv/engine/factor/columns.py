@@ -14,21 +14,34 @@ import numpy as np
 from pymc_sv.engine.chain import Chain, Update
 from pymc_sv.engine.factor.target import FactorState, FactorTarget
 from pymc_sv.kernels import factors
+from pymc_sv.kernels.arithmetic import sum_of
 from pymc_sv.kernels.jit import Floats
 from pymc_sv.kernels.lane_laws import MEAN
 from pymc_sv.kernels.layout import DRIFT, LOG_PRIOR, PHI, RHO, SIGMA, START_MEAN, START_SD
 from pymc_sv.kernels.variates import accepts, uniform
 
 _CHEAP_MOVES = 4
+# Times a turn or a shear, it gives the inverse.
+_UNDO = np.array([[1.0, -1.0], [-1.0, 1.0]])
 
 
-def path_density(h: Floats, theta: Floats, errors: Any = 0.0) -> float:
-    """Return the log density of lanes given their returns' ``errors``, less a term in rho."""
-    drift, phi, sigma, mean, sd, rho = theta[:, [DRIFT, PHI, SIGMA, START_MEAN, START_SD, RHO]].T
-    shocks = h[:, 1:] - drift[:, None] - phi[:, None] * h[:, :-1] - (sigma * rho)[:, None] * errors
-    squares = np.einsum("ij,ij->i", shocks, shocks) / (sigma**2 * (1 - rho**2))
+def path_density(h: Floats, theta: Floats) -> float:
+    """Return the log density of lanes without leverage."""
+    drift, phi, sigma, mean, sd = theta[:, [DRIFT, PHI, SIGMA, START_MEAN, START_SD]].T
+    shocks = h[:, 1:] - drift[:, None] - phi[:, None] * h[:, :-1]
+    squares = np.einsum("ij,ij->i", shocks, shocks) / sigma**2
     squares += ((h[:, 0] - mean) / sd) ** 2
     return float(-(0.5 * squares + shocks.shape[1] * np.log(sigma) + np.log(sd)).sum())
+
+
+def level_terms(h: Floats, theta: Floats, errors: Floats) -> tuple[float, float]:
+    """Return the slope and curvature of a lane's log density in its level, given its ``errors``."""
+    drift, phi, sigma, mean, sd, rho = theta[
+        [DRIFT, PHI, SIGMA, START_MEAN, START_SD, RHO]
+    ].tolist()
+    count, weight = h.size - 1, (1 - phi) / (sigma**2 * (1 - rho**2))
+    shocks = (1 - phi) * sum_of(h) - h[0] + phi * h[-1] - count * drift - sigma * rho * errors.sum()
+    return -weight * shocks - (h[0] - mean) / sd**2, weight * (1 - phi) * count + 1 / sd**2
 
 
 class ColumnUpdate(Update):
@@ -43,14 +56,14 @@ class ColumnUpdate(Update):
         """Make the moves. The factors' law must be that of ``state``."""
         self._value = target.law.decompose() + target.log_prior(state.w, state.loadings)
         free, is_used = target.free, target.free | (target.fixed != 0)
+        variances = (1 / target.law.precisions).mean(axis=1)
         for j, k in combinations(range(target.factors), 2):
             into_k, into_j = (free[:, b][is_used[:, a]].all() for a, b in ((j, k), (k, j)))
             if into_k or into_j:
                 self._mix(target, state, chain, j, k, (float(into_k), float(not into_k)))
             if into_k and into_j:
                 # This turn keeps the average covariance, so that only its changes resist.
-                variances = (1 / target.law.precisions[[j, k]]).mean(axis=1)
-                ratio = math.sqrt(variances[0] / variances[1])
+                ratio = math.sqrt(variances[j] / variances[k])
                 self._mix(target, state, chain, j, k, (ratio, -1 / ratio))
         for j in range(target.factors) if self._means.size else ():
             self._shift(target, state, chain, j)
@@ -84,20 +97,19 @@ class ColumnUpdate(Update):
         law, loadings = target.law, state.loadings.copy()
         tried: dict[str, Any] = {}
 
-        def mixing(step: float) -> Floats:
-            cosine, sine = (math.cos(step), math.sin(step)) if way[0] * way[1] else (1.0, step)
-            return np.array([[cosine, way[0] * sine], [way[1] * sine, cosine]])
-
         def log_ratio(step: float) -> float:
-            loadings[:, [j, k]] = loadings[:, [j, k]] @ mixing(step)
-            factors.mix_pair(law.information, law.linear, j, k, mixing(step))
-            tried.update(step=step, value=law.decompose() + target.log_prior(state.w, loadings))
+            cosine, sine = (math.cos(step), math.sin(step)) if way[0] * way[1] else (1.0, step)
+            mixing = np.array([[cosine, way[0] * sine], [way[1] * sine, cosine]])
+            pair = loadings[:, j : k + 1 : k - j]
+            pair[:] = pair @ mixing
+            factors.mix_pair(law.information, law.linear, j, k, mixing)
+            tried.update(mixing=mixing, value=law.decompose() + target.log_prior(state.w, loadings))
             return tried["value"] - self._value
 
         if self._walk(("mix", j, k, way[0] * way[1] != 0), chain, log_ratio):
             state.loadings, self._value = loadings, tried["value"]
         else:
-            factors.mix_pair(law.information, law.linear, j, k, mixing(-tried["step"]))
+            factors.mix_pair(law.information, law.linear, j, k, tried["mixing"] * _UNDO)
 
     def _shift(self, target: FactorTarget, state: FactorState, chain: Chain, j: int) -> None:
         """Move the means along a column."""
@@ -133,12 +145,11 @@ class ColumnUpdate(Update):
     ) -> float:
         """Trade a column's size against its factor's level (Kastner et al., 2017)."""
         lane, count = target.series + j, target.free[:, j].sum()
-        g, theta = state.h[lane : lane + 1], state.theta[lane : lane + 1]
-        down, centre, up = (path_density(g + x, theta, errors) for x in (-2.0, 0.0, 2.0))
+        g = state.h[lane]
+        slope, bend = level_terms(g, state.theta[lane], errors)
 
         def density(size: float) -> float:
-            # The path's density is quadratic in its level.
-            path = size * (down - up) / 2 + size**2 * (down + up - 2 * centre) / 2
+            path = -2 * size * (slope + size * bend)
             moved = _scaled(state, j, size, self._companions[j])
             return path + target.log_prior(*moved) + count * size
 

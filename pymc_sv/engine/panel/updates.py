@@ -11,6 +11,7 @@ from pymc_sv.engine.panel.bowls import Bowls, LocalFrame
 from pymc_sv.engine.panel.target import Panel
 from pymc_sv.engine.start import Laplace
 from pymc_sv.engine.target import State
+from pymc_sv.engine.updates.knots import most_blocks
 from pymc_sv.engine.updates.parameters import IndependenceUpdate
 from pymc_sv.engine.updates.proposals import Independence
 from pymc_sv.kernels import lanes
@@ -18,8 +19,11 @@ from pymc_sv.kernels.jit import Floats
 from pymc_sv.kernels.layout import EXTRAS, LOG_PRIOR
 
 _DEGREES_OF_FREEDOM, _STAY_CHANCE, _MOST_MOVES = 5, 0.12, 8
-# A lane whose independence moves pass this often takes a random-walk move only now and then.
-_SOUND_RATE, _WALK_SHARE = 0.6, 0.2
+# The least and the greatest share of a lane's sweeps that are cautious: its path is tested in
+# blocks, and its candidates lie near the present point. The worse the others do, the more.
+_CAUTIOUS_SHARES, _BLOCK_LENGTH = (0.04, 0.8), 400
+# Below this rate the whitened path pins the parameters, so it is drawn again between their moves.
+_POOR_RATE = 0.25
 # While tuning, the likelihoods are pictured afresh once in so many sweeps.
 _PICTURE_EVERY = 8
 
@@ -40,7 +44,8 @@ class LaneUpdate(Update):
         self.sites, self.bowls = sites, bowls
         self.tally = np.zeros((panel.count, lanes.TALLY_COLUMNS))
         self.tally[:, lanes.ROUGHNESS] = 5.0
-        self._walk, self._rates = np.ones((panel.count, 1, 1)), np.full(panel.count, 0.6)
+        self._walk, self._rates = np.full((panel.count, 1, 1), 0.7), np.full(panel.count, 0.6)
+        self._is_cautious = np.zeros(panel.count, bool)
         self._moves = np.full(panel.count, 2)
         self._frames: dict[Any, LocalFrame] = {}
         # How seldom a lane's parameters may stay put in a sweep.
@@ -67,6 +72,15 @@ class LaneUpdate(Update):
     ) -> None:
         """Offer candidates to ``run``, which sweeps each lane and fills in the tally."""
         weight, tally = 3 / (chain.tuned_sweeps + 20) * chain.tuning, self.tally
+        shares = np.clip(1.0 - 2.5 * self._rates, *_CAUTIOUS_SHARES)
+        self._is_cautious = chain.generator.random(panel.count) < shares
+        blocks = (2 + panel.n / _BLOCK_LENGTH * 5 ** chain.generator.random(panel.count)).astype(
+            int
+        )
+        tally[:, lanes.BLOCKS] = np.where(
+            self._is_cautious, blocks.clip(1, most_blocks(panel.n)), 1
+        )
+        tally[:, lanes.ROUNDS] = np.where(self._rates < _POOR_RATE, _MOST_MOVES // 2, 1)
         if not panel.local.size:
             run(state.theta[:, None], weight)
         else:
@@ -79,39 +93,36 @@ class LaneUpdate(Update):
         chain.report("path_accept", means[lanes.PATH_RATE])
         chain.report("n_leapfrog", means[lanes.LEAPS])
         if panel.local.size:
-            rates = tally[:, lanes.MAIN_RATE] / self._moves
+            rates = tally[:, lanes.PASSED] / self._moves
             chain.report("parameter_accept", rates.sum() / panel.count)
             if chain.tuning:
                 self._adapt(panel, state, chain, rates)
 
     def _candidates(self, panel: Panel, state: State, chain: Chain) -> tuple[Floats, Floats]:
-        frame, (count, size), rng = (
-            self.frame_at(panel, state.z),
-            panel.local.shape,
-            chain.generator,
-        )
-        present, v = (
-            state.z[panel.local][:, None],
-            rng.standard_normal((count, self._moves.max() + 1, size)),
-        )
-        step = self._walk * (v[:, :1] @ frame.root) / math.sqrt(size)
+        """Draw from each lane's Laplace approximation or, if cautious, near the present point.
+
+        The near ones scatter about a point that scatters likewise about the present one, which
+        makes them all exchangeable (Tjelmeland, 2004).
+        """
+        frame, rng = self.frame_at(panel, state.z), chain.generator
+        (count, size), present = panel.local.shape, state.z[panel.local][:, None]
+        near = self._is_cautious
+        v = rng.standard_normal((count, self._moves.max() + 1, size))
+        steps = self._walk * ((v[:, :1] + v[:, 1:]) @ frame.root) / math.sqrt(size)
         v *= np.sqrt(_DEGREES_OF_FREEDOM / rng.chisquare(_DEGREES_OF_FREEDOM, (*v.shape[:2], 1)))
-        local = np.concatenate([present, present + step, frame.colour(v[:, 1:])[0]], axis=1)
-        others = (panel.at(state.z, local[:, m]) for m in range(1, local.shape[1]))
-        thetas = np.stack([state.theta, *others], axis=1)
-        v, log_jacobian = frame.whiten(local)
+        drawn = np.where(near[:, None, None], present + steps, frame.colour(v[:, 1:])[0])
+        thetas = np.stack([state.theta, *(panel.at(state.z, x) for x in drawn.swapaxes(0, 1))], 1)
+        v, log_jacobian = frame.whiten(local := np.concatenate([present, drawn], axis=1))
         decay = np.log1p((v * v).sum(axis=2) / _DEGREES_OF_FREEDOM)
         thetas[..., lanes.LOG_PROPOSAL] = -0.5 * (_DEGREES_OF_FREEDOM + size) * decay - log_jacobian
-        skipped = np.arange(thetas.shape[1]) > self._moves[:, None] + 1
-        if not chain.tuning:
-            skipped[:, 1] = (self._rates > _SOUND_RATE) & (rng.random(count) > _WALK_SHARE)
-        thetas[skipped, LOG_PRIOR] = -np.inf
+        thetas[near, :, lanes.LOG_PROPOSAL] = 0.0
+        thetas[np.arange(thetas.shape[1]) > self._moves[:, None], LOG_PRIOR] = -np.inf
         return local, thetas
 
     def _adapt(self, panel: Panel, state: State, chain: Chain, rates: Floats) -> None:
-        sweeps, bowls = chain.tuned_sweeps, self.bowls
-        self._walk[:, 0, 0] *= np.exp(0.3 * chain.gain() * (self.tally[:, lanes.WALK_RATE] - 0.25))
-        self._rates += 0.1 * chain.gain() * (rates - self._rates)
+        sweeps, bowls, near = chain.tuned_sweeps, self.bowls, self._is_cautious
+        self._walk[near, 0, 0] *= np.exp(chain.gain() * (rates[near] - 0.3))
+        self._rates += 0.1 * chain.gain() * (rates - self._rates) * ~near
         moves = math.log(self.stay_chance) / np.log1p(-np.clip(self._rates, 0.01, 0.99))
         self._moves = np.clip(np.round(moves), 2, _MOST_MOVES).astype(int)
         if sweeps % _PICTURE_EVERY == 0 or sweeps < 2 * _PICTURE_EVERY:
