@@ -15,11 +15,13 @@ import pytensor
 from pymc.blocking import PointType
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.initial_point import make_initial_point_fn
+from pymc.logprob.basic import transformed_conditional_logp
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
+from pymc_sv._internals import LabelledRV
 from pymc_sv.graph.nodes import (
     Tensor,
     UnsupportedModelError,
@@ -301,11 +303,25 @@ class Reading(Graph):
         model, skipped = self.model, set(skip)
         owners = [x for x in model.basic_RVs if self.stand_ins[x] not in skipped]
         potentials, known = [x for x in model.potentials if x not in skipped], self._terms[jacobian]
-        # Building a term is slow, and each step of a model asks for most of them.
-        if new := [x for x in dict.fromkeys(owners + potentials) if x not in known]:
-            terms = self.plain(model.logp(new, jacobian=jacobian, sum=False))
-            known.update(zip(new, terms, strict=True))
+        if any(x not in known for x in owners):
+            known |= self._build_terms(owners, jacobian)
+        if new := [x for x in potentials if x not in known]:
+            known.update(zip(new, self.plain(model.replace_rvs_by_values(new)), strict=True))
         return [(self.stand_ins[x], known[x]) for x in owners] + [(x, known[x]) for x in potentials]
+
+    def _build_terms(self, wanted: list[Any], jacobian: bool) -> dict[Any, Tensor]:
+        """Build the terms of all variables, as PyMC must, but of our returns only if needed."""
+        model = self.model
+        foreign = [x for x in model.observed_RVs if not isinstance(x.owner.op, LabelledRV)]
+        needed = set(ancestors([*wanted, *model.free_RVs, *foreign]))
+        variables = [x for x in model.basic_RVs if x in needed]
+        terms = transformed_conditional_logp(
+            variables,
+            rvs_to_values={x: model.rvs_to_values[x] for x in variables},
+            rvs_to_transforms={x: model.rvs_to_transforms[x] for x in variables},
+            jacobian=jacobian,
+        )
+        return dict(zip(variables, self.plain(terms), strict=True))
 
     def initial_point(self, seed: Any = 0) -> PointType:
         """Return what ``model.initial_point`` does, which compiles its function on each call."""

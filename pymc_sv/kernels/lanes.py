@@ -94,6 +94,7 @@ def _travel(
     chain where the tuned step is too long, reports no steps.
     """
     phase, trial, gradient, new = room[PHASE:TRIAL], room[TRIAL], at_run_time(WITH_GRADIENT), 0.0
+    data, theta, student = given
     steps = max(math.ceil(math.sqrt(roughness / WANTED_REJECTION)), 2)
     leaps = min(steps, MOST_LEAPS)
     angle = 0.5 * math.pi / steps * (0.85 + 0.3 * uniform(stream))
@@ -101,7 +102,7 @@ def _travel(
         angle, steps = angle * uniform(stream) ** 2, 0
     for leap in range(leaps):
         kick_and_rotate(factor, room, angle if leap else angle / 2, angle, phase, trial)
-        new = residual_density(trial, *given, gradient, room, latent, noise)
+        new = residual_density(trial, data, theta, student, gradient, room, latent, noise)
     kick_and_rotate(factor, room, angle / 2, 0.0, phase, trial)
     return new, leaps, steps
 

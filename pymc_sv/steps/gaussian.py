@@ -9,9 +9,10 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.blocking import PointType
 from pymc.exceptions import SamplingError
+from pymc.stats.convergence import SamplerWarning, WarningType
 
 from pymc_sv.engine.chain import Chain
-from pymc_sv.engine.gaussian.band import Band
+from pymc_sv.engine.gaussian.band import MOST_ERROR, Band
 from pymc_sv.engine.gaussian.columns import draw_columns
 from pymc_sv.engine.gaussian.kalman import BatchUpdate, Kalman
 from pymc_sv.engine.quadratic import maximise
@@ -34,6 +35,8 @@ from pymc_sv.steps.collapsed import CollapsedPaths
 # paths with the block integrated out; moving parameters so; and drawing it whole.
 _WIDEST_FOR_PATHS, _WIDEST_FOR_PARAMETERS, _WIDEST = 12, 60, 1500
 _WIDEST_WITHOUT_COLUMNS, _MOST_PARAMETERS = 150, 12
+# So many draws with this share of the most rounding that a move may have earn a warning.
+_MOST_NEAR_LIMIT, _NEAR_LIMIT = 10, 0.05
 _NOTHING = np.empty(0)
 
 
@@ -58,7 +61,7 @@ class GaussianBlock(SweepStep):
     def __init__(self, vars: Any, *, model: Any = None, rng: Any = None) -> None:
         self._model = pm.modelcontext(model)
         own = self._read(vars if isinstance(vars, list | tuple) else [vars])
-        has_paths = bool(self._paths and self._paths.steps)
+        has_paths = bool(self._path_steps)
         statistics = ["parameter_accept"] * bool(self._own.coordinates.size or has_paths)
         statistics += ["path_accept", "n_leapfrog"] * has_paths
         super().__init__(self._model, own, statistics, 1, rng)
@@ -81,8 +84,12 @@ class GaussianBlock(SweepStep):
         self._watch.changed()
         own = [reading.values[x] for x in (*block.variables[::-1], *block.drawn)]
         own += self._own.coordinates.variables
-        own += [x for step in (self._paths.steps if self._paths else []) for x in step.vars]
+        own += [x for step in self._path_steps for x in step.vars]
         return list({x.name: x for x in own}.values())
+
+    @property
+    def _path_steps(self) -> list[Any]:
+        return self._paths.steps if self._paths else []
 
     def _compiled(self, outputs: list[Any], *inputs: Any) -> ModelFunction:
         reading, coordinates = self._block.reading, self._own.coordinates
@@ -151,7 +158,19 @@ class GaussianBlock(SweepStep):
     def begin_chain(self) -> None:
         """Forget the previous chain."""
         super().begin_chain()
-        self._band.reference = np.zeros(self._block.size)
+        self._band.reference, self._near_limit = np.zeros(self._block.size), 0
+
+    def warning_after(self, stats: dict[str, Any], draws: int) -> SamplerWarning | None:
+        """Also warn, once, if the chain keeps coming near where rounding stops it."""
+        if self._near_limit != _MOST_NEAR_LIMIT or not self._is_marginal:
+            return super().warning_after(stats, draws)
+        self._near_limit += 1
+        message = (
+            f"A variance in {self._block.names} falls so far below the others that double "
+            "precision cannot integrate the block out, so the posterior is cut off there. Keep "
+            "that variance from zero, by a floor or by a tighter prior."
+        )
+        return SamplerWarning(WarningType.BAD_ENERGY, message, "warn")
 
     def _log_joint(
         self, target: Any, x: Floats, z: Floats, theta: Floats, work: Any = None
@@ -207,7 +226,7 @@ class GaussianBlock(SweepStep):
         fresh = copy.copy(self)
         if [x.name for x in fresh._read([x.variables[-1].name for x in block.parts])] != names:
             raise ValueError("The new data change what this step samples. Make a new step.")
-        vars(self).update(vars(fresh), chain=None)
+        self.__dict__.update(fresh.__dict__, chain=None)
 
     def _start(self, state: State, chain: Chain) -> None:
         own, frame, index = self._own, Centred(self._log_joint), np.arange(state.z.size)
@@ -241,13 +260,14 @@ class GaussianBlock(SweepStep):
             draw_columns(table, np.asarray(design(z), float), *slopes, rng)
         elif normal := self._band.solve(lambda x: self._density(z, x), math.inf):
             x, self._band.reference = normal.draw(rng), normal.mean
+            self._near_limit += not self.tune and normal.rounding > _NEAR_LIMIT * MOST_ERROR
         else:
             raise SamplingError(
                 f"{block.names} have no proper distribution given the other variables. Give "
                 "them proper priors, and check that no scale is zero."
             )
         plain = [[x.reshape(np.shape(point[self.vars[0].name]))]] if self._is_plain else []
-        own, *parameters = *plain, *(function(z, x)[:-1] for function in self._after)
+        own, *parameters = plain + [function(z, x)[:-1] for function in self._after]
         values = {v.name: np.array(value) for v, value in zip(block.variables, own, strict=True)}
         for v, op, given in zip(block.drawn, self._draw_ops, parameters, strict=True):
             values[v.name] = np.asarray(op.rng_fn(rng, *given, np.shape(point[v.name])), v.dtype)

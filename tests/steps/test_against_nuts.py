@@ -1,6 +1,7 @@
 """Each kind of model on a real series, by our step and by NUTS on the same graph."""
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
@@ -33,6 +34,31 @@ def hierarchy():
     return model
 
 
+def trend_inflation():
+    y = Y.to_numpy()[:20]
+    with pm.Model() as model:
+        h, g = (
+            sv.LogVolatility(
+                name,
+                pm.Normal(f"{name}_mu", -0.5, 0.5),
+                0.8,
+                pm.Gamma(f"{name}_sd", 5, 10),
+                shape=len(y),
+            )
+            for name in "hg"
+        )
+        trend = pm.Deterministic("trend", pt.cumsum(pt.exp(g / 2) * pm.Normal("z", shape=len(y))))
+        pm.Normal("y", trend, pt.exp(h / 2), observed=y)
+    return model
+
+
+def var_with_a_gap():
+    frame = pd.DataFrame({"a": GAPPY, "b": NASDAQ[Y.index]}).iloc[45:75]
+    priors = PHI | {"sigma": pm.Gamma.dist(20, 80)}
+    tight = dict.fromkeys(("tightness", "cross_tightness"), pm.Gamma.dist(10, 50))
+    return sv.build_var_model(frame, persistence=0, priors=priors | tight)
+
+
 MODELS = {
     "student leverage gaps zeros": lambda: sv.build_model(
         GAPPY, leverage=True, errors="t", priors=PHI
@@ -49,6 +75,8 @@ MODELS = {
     ),
     "gallery": gallery,
     "hierarchy": hierarchy,
+    "trend inflation": trend_inflation,
+    "var": var_with_a_gap,
 }
 
 
@@ -59,7 +87,7 @@ def test_agreement_with_nuts(name):
     model = MODELS[name]()
     ours = sv.sample(model, "joint", **QUICK | {"draws": 3000})
     nuts = sv.sample(
-        model, "nuts" if name == "gallery" else "nuts-noncentred", **QUICK | {"draws": 800}
+        model, "nuts" if name in ("gallery", "var") else "nuts-noncentred", **QUICK | {"draws": 800}
     )
     assert_same_means(
         ours, nuts, [v.name for v in model.free_RVs if ours.posterior[v.name].size < 20_000]

@@ -6,10 +6,14 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 import xarray as xr
+from scipy.linalg import block_diag
+from scipy.stats import multivariate_normal
 
 import pymc_sv as sv
 from pymc_sv._compat import get_group, new_trace
-from pymc_sv.engine.gaussian import band, together
+from pymc_sv.engine.gaussian import band, kalman, together
+from pymc_sv.kernels import layout
+from pymc_sv.kernels.variates import new_stream
 from pymc_sv.sampling.choose import choose_steps
 from pymc_sv.steps import gaussian
 from tests import macro
@@ -21,7 +25,6 @@ from tests.helpers import (
     assert_same_means,
     assert_standard,
     draws,
-    scattered_point,
 )
 
 N = 12
@@ -76,6 +79,12 @@ def drifting(data):
     sv.Returns("y", np.zeros(N), mean=(beta * X).sum(axis=1), zeros="keep", observed=data)
 
 
+def drifting_in_two_series(data):
+    steps = pm.Gamma("drift", 3, 10, shape=2) * pm.Normal("z", shape=(N, 2))
+    beta = pm.Deterministic("trend", pm.Normal("start", shape=2) + steps.cumsum(axis=0))
+    pm.Normal("y", beta * X, observed=data)
+
+
 def table(data):
     coefficients = pm.Normal("trend", 0.2, pm.Gamma("tightness", 5, 10), shape=(2, 3))
     root = np.linalg.cholesky(0.3 * np.eye(3) + 0.7)
@@ -90,7 +99,13 @@ def block(model):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "declare, shape, gaps", [(trend, (N,), ()), (drifting, (N,), (2,)), (table, (N, 3), ())]
+    "declare, shape, gaps",
+    [
+        (trend, (N,), ()),
+        (drifting, (N,), (2,)),
+        (drifting_in_two_series, (N, 2), ()),
+        (table, (N, 3), ()),
+    ],
 )
 def test_invariance(declare, shape, gaps):
     assert_invariant(Declared(declare, shape, gaps), block, length=20)
@@ -124,7 +139,60 @@ def test_power_a_wrong_integral_fails(monkeypatch):
         )
 
     monkeypatch.setattr(band.Band, "solve", with_less_determinant)
+    assert failures(geweke_statistics(Declared(drifting_in_two_series, (N, 2)), block, length=20))
+
+
+@pytest.mark.slow
+def test_power_a_batch_without_its_proposals_density_fails(monkeypatch):
+    test = kalman.BatchUpdate._test
+    monkeypatch.setattr(kalman.BatchUpdate, "_test", lambda *given: test(*given[:-1], 0.0))
     assert failures(geweke_statistics(Declared(drifting, (N,)), block, length=20))
+
+
+@pytest.mark.parametrize("r", [1, 7])
+def test_the_filter_gives_each_candidates_law(r):
+    rng, n = np.random.default_rng(r), 5
+    y, loadings, weights = rng.normal(size=n), rng.normal(size=(n, r)), rng.gamma(2, size=n)
+    y[2] = weights[2] = 0.0
+    thetas, solver = rng.uniform(0.2, 1, (3, layout.EXTRAS + 5 * r)), kalman.Kalman(n, r)
+    thetas[1, layout.EXTRAS + 2 * r] = 1e-30
+    solver.load(y, loadings, weights)
+    design = block_diag(*loadings * np.sqrt(weights)[:, None])
+    for theta, found in zip(thetas, solver.log_marginals(thetas), strict=True):
+        drift, phi, sigma, start, start_sd = theta[layout.EXTRAS :].reshape(5, r)
+        spread = np.linalg.inv(np.eye(n * r) - np.kron(np.eye(n, k=-1), np.diag(phi)))
+        mean = spread @ np.r_[start, np.tile(drift, n - 1)]
+        root = spread * np.r_[start_sd, np.tile(sigma, n - 1)]
+        law = multivariate_normal(design @ mean, design @ root @ root.T @ design.T + np.eye(n))
+        expected = law.logpdf(y * np.sqrt(weights)) + n / 2 * np.log(2 * np.pi)
+        assert found - theta[layout.LOG_PRIOR] == pytest.approx(expected)
+    pull = root @ root.T @ design.T @ np.linalg.inv(law.cov)
+    mean = mean + pull @ (y * np.sqrt(weights) - law.mean)
+    whitening = np.linalg.cholesky(np.linalg.inv(root @ root.T - pull @ design @ root @ root.T))
+    stream = new_stream(rng)
+    assert_standard(np.ravel([(solver.draw(stream, theta) - mean) @ whitening for _ in range(500)]))
+
+
+def test_the_coefficient_step_follows_data_of_another_length():
+    with pm.Model() as model:
+        x = pm.Data("x", X)
+        q = sv.DynamicCoefficients("q", [0, 0], 0.9, pm.HalfNormal("sd"), shape=x.shape)
+        pm.Normal("y", (q * x).sum(axis=1), 1e-3, observed=pm.Data("data", np.sin(X[:, 1])))
+        step = sv.CoefficientFFBS(q)
+        assert isinstance(step, sv.GaussianBlock)
+        for n in (N, 7):
+            pm.set_data({"x": X[:n], "data": np.sin(X[:n, 1])})
+            fitted = (step.step(model.initial_point())[0]["q"] * X[:n]).sum(axis=1)
+            np.testing.assert_allclose(fitted, np.sin(X[:n, 1]), atol=5e-3)
+
+
+def test_a_posterior_that_rounding_cuts_off_is_named(caplog):
+    with pm.Model():
+        steps = pm.LogNormal("sd", -14, 3) * pm.Normal("z", shape=N)
+        level = pm.Deterministic("trend", pm.Normal("start") + steps.cumsum())
+        pm.Normal("y", level[:, None], observed=np.cos(X))
+        sv.sample(step=sv.GaussianBlock("trend"), **ONE)
+    assert caplog.text.count("posterior is cut off") == 1
 
 
 @pytest.mark.filterwarnings("ignore:Data in y contains missing")
@@ -174,46 +242,6 @@ def test_what_is_not_normal_is_refused_by_name():
             sv.GaussianBlock("h_sd")
 
 
-@pytest.fixture(scope="module")
-def cycle():
-    rng, rows = np.random.default_rng(0), [np.zeros(2)]
-    for _ in range(150):
-        rows.append(
-            np.array([[0.5, 0.4], [-0.4, 0.7]]) @ rows[-1]
-            + [[1, 0], [0.6, 0.5]] @ rng.normal(size=2)
-        )
-    return pd.DataFrame(rows, pd.date_range("1980-01-01", periods=151, freq="QS"), ["a", "b"])
-
-
-def test_a_vars_forecasts_are_its_lags(cycle):
-    trace = sv.sample(sv.build_var_model(cycle, 2, persistence=0.5), **ONE)
-    assert "tree_depth" not in trace.sample_stats
-    assert abs(draws(trace, "q").mean() - 0.6) < 4 * draws(trace, "q").std()
-    y = sv.forecast(trace, 2, random_seed=1).predictions["y"].values[0]
-    lags = np.column_stack([y[:, 0], np.tile([*cycle.iloc[-1], 1.0], (len(y), 1))])
-    errors = y[:, 1] - np.einsum("dk,dki->di", lags, draws(trace, "coefficients")[0])
-    for x in (errors[:, 0], errors[:, 1], errors[:, 0] * (y[:, 0, 1] - y[:, 0, 1].mean())):
-        assert_mean(x[None], 0.0)
-
-
-@pytest.mark.slow
-def test_a_vars_gaps_are_drawn_and_forecast_from(cycle):
-    ragged = cycle.copy()
-    ragged.iloc[[0, 40, 41, -1], 1] = np.nan
-    trace = sv.sample(sv.build_var_model(ragged, 1, persistence=0.5), **ONE)
-    assert "tree_depth" not in trace.sample_stats
-    missing, b = draws(trace, "missing")[0], draws(trace, "coefficients")[0]
-    assert (abs(missing.mean(0) - cycle.iloc[[0, 40, 41, -1], 1]) < 4 * missing.std(0)).all()
-    # The last gap has only its own equation.
-    fitted = np.r_[cycle.iloc[-2], 1] @ b
-    mean = fitted[:, 1] + draws(trace, "q")[0, :, 0] * (cycle.iloc[-1, 0] - fitted[:, 0])
-    noise = (missing[:, -1] - mean) * np.exp(-draws(trace, "h")[0, :, -1, 1] / 2)
-    assert_mean(noise[None], 0.0), assert_mean(noise[None] ** 2, 1.0)
-    y = sv.forecast(trace, 1, random_seed=1).predictions["y"].values[0, :, 0]
-    expected = cycle.iloc[-1, 0] * b[:, 0] + missing[:, -1:] * b[:, 1] + b[:, 2]
-    assert_mean((y - expected)[None, :, 0], 0.0)
-
-
 def test_a_trend_through_a_potential_is_forecast_if_that_is_a_density():
     def unnormalised(size, n):
         trend = pm.Flat("trend", shape=n)
@@ -236,17 +264,6 @@ def test_a_trend_through_a_potential_is_forecast_if_that_is_a_density():
     assert_standard(((future["y"] - future["trend"]) * np.exp(-future["h"] / 2)).values.ravel())
     with pytest.raises(ValueError, match="not the density of its next value"):
         sv.forecast(trace, 2, model=macro.trend_inflation(y, unnormalised))
-
-
-def test_a_vars_density_is_multivariate_normal(cycle):
-    from scipy.stats import multivariate_normal
-
-    model = sv.build_var_model(y := cycle.iloc[:8])
-    p, expected = scattered_point(model), 0.0
-    for before, now, h in zip(y.to_numpy(), y.to_numpy()[1:], p["h"], strict=False):
-        root = np.array([[1, 0], [p["q"][0], 1]]) * np.exp(h / 2)
-        expected += multivariate_normal([*before, 1] @ p["coefficients"], root @ root.T).logpdf(now)
-    assert model.compile_logp(model["y"], mode="FAST_COMPILE")(p) == pytest.approx(expected)
 
 
 @pytest.mark.slow

@@ -7,8 +7,8 @@ import pytest
 
 import pymc_sv as sv
 from pymc_sv.distributions.factor_returns import FactorReturns
-from pymc_sv.engine.factor import columns
-from pymc_sv.engine.panel import bowls
+from pymc_sv.engine.factor import columns, given_factors, target
+from pymc_sv.engine.panel import bowls, updates
 from pymc_sv.kernels import factors
 from tests.declared import Declared
 from tests.geweke import assert_invariant, failures, geweke_statistics
@@ -112,4 +112,34 @@ def test_power_a_wrong_jacobian_of_the_carried_coordinates_fails(monkeypatch):
 def test_power_a_wrong_ratio_in_the_factor_model_fails(monkeypatch, module, name):
     right = getattr(module, name)
     monkeypatch.setattr(module, name, lambda *given: 0.4 * right(*given))
+    assert failures(geweke_statistics(Declared(factor_model, (N, K)), joint, length=25))
+
+
+def test_power_factors_that_ignore_leverage_fail(monkeypatch):
+    right = target.given_paths
+    monkeypatch.setattr(target, "given_paths", lambda h, scales, _: right(h, scales, None))
+    assert failures(geweke_statistics(Declared(factors_with_leverage, (N, K)), joint, length=25))
+
+
+def test_power_factors_that_ignore_heavy_tails_fail(monkeypatch):
+    right = given_factors._draw_scales
+    monkeypatch.setattr(given_factors, "_draw_scales", lambda *given: 0.3 * right(*given))
+    assert failures(geweke_statistics(Declared(heavy_factors, (N, K)), joint, length=25))
+
+
+@pytest.fixture
+def always_cautious(monkeypatch):
+    """Make every lane test blocks and near candidates, in several rounds."""
+    monkeypatch.setattr(updates, "_CAUTIOUS_SHARES", (1.0, 1.0))
+    monkeypatch.setattr(updates, "_POOR_RATE", 1.0)
+
+
+@pytest.mark.parametrize("declare", [factor_model, heavy_leverage], ids=lambda x: x.__name__)
+def test_cautious_sweeps(always_cautious, declare):
+    assert_invariant(Declared(declare, (N, K), (0, 3, 9)), joint, length=25)
+
+
+def test_power_near_candidates_that_drift_fail(always_cautious, monkeypatch):
+    right = updates.exchangeable_steps
+    monkeypatch.setattr(updates, "exchangeable_steps", lambda noise: right(noise) + 0.5)
     assert failures(geweke_statistics(Declared(factor_model, (N, K)), joint, length=25))

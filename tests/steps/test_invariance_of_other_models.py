@@ -10,7 +10,7 @@ from scipy import linalg, signal, special, stats
 
 import pymc_sv as sv
 from pymc_sv.engine.gaussian import kalman
-from pymc_sv.steps import indicators
+from pymc_sv.steps import indicators, regimes
 from tests.declared import Declared
 from tests.geweke import World, assert_invariant, failures, geweke_statistics, normal_score
 
@@ -318,8 +318,7 @@ class Switching(World):
         return {"mean": z * sign, "size": z**2 * sign, "later size": z[1:] ** 2 * sign[:-1]}
 
 
-@pytest.mark.slow
-def test_regimes_that_swap():
+def swapping_regimes():
     def declare(data):
         states = sv.Regimes("state", pm.Uniform("switch", [0.1, 0.2], 0.5), shape=12)
         omega = pm.Uniform("omega", [0.1, 0.3], [0.6, 1.0])
@@ -330,7 +329,25 @@ def test_regimes_that_swap():
     world = Declared(declare, (12,))
     # The states' level and roughness are discrete, so they have no normal scores.
     scores, world.scores = world.scores, lambda x: scores({k: x[k] for k in ("switch", "omega")})
-    assert_invariant(world, lambda model: sv.RegimeSampler("state", sweeps=1), length=25)
+    return world, lambda model: sv.RegimeSampler("state", sweeps=1)
+
+
+@pytest.mark.slow
+def test_regimes_that_swap():
+    assert_invariant(*swapping_regimes(), length=25)
+
+
+@pytest.mark.slow
+def test_power_a_swap_that_leaves_the_states_behind_fails(monkeypatch):
+    swap = regimes.SwapStates.__call__
+
+    def without_states(self, target, state, chain):
+        states = state.h
+        swap(self, target, state, chain)
+        state.h = states
+
+    monkeypatch.setattr(regimes.SwapStates, "__call__", without_states)
+    assert failures(geweke_statistics(*swapping_regimes(), length=25))
 
 
 def test_regimes():

@@ -17,18 +17,21 @@ from pymc_sv.kernels.band import narrow_normal
 from pymc_sv.kernels.jit import Floats
 
 _EPSILON, _FAR, _MOST_EXPANSIONS, _NARROW = float(np.finfo(float).eps), 1e6, 4, 12
+MOST_ERROR = 0.05
 
 
 class Normal(NamedTuple):
     """The log of the density's integral, its mode, and its precision's Cholesky band.
 
-    A narrow band also has the vectors of :mod:`pymc_sv.kernels.spread`.
+    A narrow band also has the vectors of :mod:`pymc_sv.kernels.spread`. ``rounding`` bounds the
+    error of the log integral.
     """
 
     log_integral: float
     mean: Floats
     root: Floats
     vectors: Floats | None
+    rounding: float
 
     def draw(self, rng: np.random.Generator) -> Floats:
         """Draw from the law."""
@@ -53,7 +56,9 @@ class Band:
         self._entries = places % period * size + below
         self._corners = helmert(width + 2).T * math.sqrt(width + 2)
 
-    def solve(self, density: Callable[[Floats], Any], most_error: float = 0.05) -> Normal | None:
+    def solve(
+        self, density: Callable[[Floats], Any], most_error: float = MOST_ERROR
+    ) -> Normal | None:
         """Return the law of a function that gives value and gradient.
 
         None means that it is improper, or so stiff that rounding could put more than
@@ -73,8 +78,9 @@ class Band:
                 break
         total = float(value) + rise - log_determinant
         # Each diagonal entry's rounding enters the determinant times that element's variance.
-        is_sound = _EPSILON * (stiffness + rise + abs(value)) < most_error and math.isfinite(total)
-        return Normal(total, reference, root.T, vectors) if is_sound else None
+        rounding = _EPSILON * (stiffness + rise + abs(value))
+        is_sound = rounding < most_error and math.isfinite(total)
+        return Normal(total, reference, root.T, vectors, rounding) if is_sound else None
 
     def _wide(self, gradients: Floats) -> tuple[Any, ...]:
         """Do by LAPACK what :func:`narrow_normal` does, with conditional variances."""

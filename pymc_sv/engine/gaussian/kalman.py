@@ -9,7 +9,7 @@ import numpy as np
 from pymc_sv.engine.chain import Chain, Update
 from pymc_sv.engine.start import Laplace
 from pymc_sv.engine.target import State
-from pymc_sv.engine.updates.proposals import Independence
+from pymc_sv.engine.updates.proposals import Independence, exchangeable_steps
 from pymc_sv.kernels import regression
 from pymc_sv.kernels.jit import Floats, Stream
 from pymc_sv.kernels.layout import EXTRAS, LOG_PRIOR, SIGMA, START_SD
@@ -59,8 +59,7 @@ class Kalman:
 class BatchUpdate(Update):
     """Tests in turn a batch of candidates, where a batch costs what one would.
 
-    They are independent draws and, the worse those do, draws near the present point: about a
-    point that scatters likewise about it, which makes them all exchangeable (Tjelmeland, 2004).
+    They are independent draws and, the worse those do, draws near the present point.
     """
 
     def __init__(self, log_densities: Callable[[Floats], Floats], laplace: Laplace) -> None:
@@ -76,7 +75,7 @@ class BatchUpdate(Update):
         self._rate += 0.1 * chain.gain() * chain.tuning * (rate - self._rate)
         if uniform(chain.stream) < max(1.0 - 5.0 * self._rate, 0.05):
             noise = chain.generator.standard_normal(zs.shape) @ self._root
-            zs = state.z + self._reach * (noise[0] - noise)
+            zs = state.z + self._reach * exchangeable_steps(noise)
             near = self._test(target, state, chain, zs, 0.0)
             self._reach *= math.exp(chain.gain() * chain.tuning * (near - _WANTED_NEAR_RATE))
             rate = max(rate, near)

@@ -13,7 +13,7 @@ from pymc_sv.engine.start import Laplace
 from pymc_sv.engine.target import State
 from pymc_sv.engine.updates.knots import most_blocks
 from pymc_sv.engine.updates.parameters import IndependenceUpdate
-from pymc_sv.engine.updates.proposals import Independence
+from pymc_sv.engine.updates.proposals import Independence, exchangeable_steps
 from pymc_sv.kernels import lanes
 from pymc_sv.kernels.jit import Floats
 from pymc_sv.kernels.layout import EXTRAS, LOG_PRIOR
@@ -99,16 +99,12 @@ class LaneUpdate(Update):
                 self._adapt(panel, state, chain, rates)
 
     def _candidates(self, panel: Panel, state: State, chain: Chain) -> tuple[Floats, Floats]:
-        """Draw from each lane's Laplace approximation or, if cautious, near the present point.
-
-        The near ones scatter about a point that scatters likewise about the present one, which
-        makes them all exchangeable (Tjelmeland, 2004).
-        """
+        """Draw from each lane's Laplace approximation or, if cautious, near the present point."""
         frame, rng = self.frame_at(panel, state.z), chain.generator
         (count, size), present = panel.local.shape, state.z[panel.local][:, None]
         near = self._is_cautious
         v = rng.standard_normal((count, self._moves.max() + 1, size))
-        steps = self._walk * ((v[:, :1] + v[:, 1:]) @ frame.root) / math.sqrt(size)
+        steps = self._walk * (exchangeable_steps(v)[:, 1:] @ frame.root) / math.sqrt(size)
         v *= np.sqrt(_DEGREES_OF_FREEDOM / rng.chisquare(_DEGREES_OF_FREEDOM, (*v.shape[:2], 1)))
         drawn = np.where(near[:, None, None], present + steps, frame.colour(v[:, 1:])[0])
         thetas = np.stack([state.theta, *(panel.at(state.z, x) for x in drawn.swapaxes(0, 1))], 1)

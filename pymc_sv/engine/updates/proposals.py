@@ -50,6 +50,15 @@ class RandomWalk:
         return 0.0
 
 
+def exchangeable_steps(noise: Floats) -> Floats:
+    """Turn symmetric noise, a row per candidate, into steps of which the first is zero.
+
+    The candidates then scatter about a point that scatters likewise about the present one. So
+    all are exchangeable, and are tested on their densities alone (Tjelmeland, 2004).
+    """
+    return noise[..., :1, :] - noise
+
+
 def _no_level(size: int) -> Floats:
     level = np.zeros((3, max(size + 1, proposals.PRIOR_PRECISION + 1)))
     level[proposals.SETTINGS, proposals.POSITION] = -1
