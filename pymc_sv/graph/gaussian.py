@@ -57,11 +57,15 @@ class Part(NamedTuple):
 
 
 class StateSpace(NamedTuple):
-    """The paths' dynamics, a column each; a series' residuals, loadings and weights; and (n, r)."""
+    """The paths' dynamics, a column each; a series' residuals, loadings and weights; (n, r).
+
+    ``mean`` is the series' mean in the state.
+    """
 
     dynamics: Tensor
     regression: list[Tensor]
     shape: tuple[int, int]
+    mean: Tensor
 
 
 def _valid_dynamics(path: Path) -> list[Tensor]:
@@ -212,6 +216,15 @@ class Block:
 
     def state_space(self, point: PointType) -> StateSpace | None:
         """Prove that the block is first-order paths, of which one series sees a row at a time."""
+        if (space := self._state_space) is None:
+            return None
+        values = point_values(self.reading, point) | {self.state: np.ones(self.size)}
+        times = np.arange(self.size) // space.shape[1]
+        (support,) = support_of([space.mean], self.state, values, times)
+        return space if support.first.size == self._rows and support.is_at_own_time() else None
+
+    @cached_property
+    def _state_space(self) -> StateSpace | None:
         paths, reading = [x.path for x in self.parts if x.path and x.path.dynamics], self.reading
         if (
             len(paths) < len(self.parts)
@@ -231,17 +244,12 @@ class Block:
         if data.ndim != 1 or not (is_proper and is_long) or depends_on(dynamics, [self.state]):
             return None
         mean, sd = (pt.broadcast_to(x, data.shape) for x in reading.in_values(given))
-        values = point_values(reading, point) | {self.state: np.ones(self.size)}
-        times = np.arange(self.size) // (self.size // self._rows)
-        (support,) = support_of([mean], self.state, values, times)
-        if support.first.size != self._rows or not support.is_at_own_time():
-            return None
         loadings = slope_in_path(self.names[0], mean, self.state).reshape((self._rows, -1))
         parts = [pt.switch(pt.isnan(data), 0.0, x) for x in (data - mean, sd**-2)]
         at_zero = substitute(
             [parts[0], loadings, parts[1]], {self.state: like(self.state, pt.zeros(self.size))}
         )
-        return StateSpace(dynamics, at_zero, (self._rows, self.size // self._rows))
+        return StateSpace(dynamics, at_zero, (self._rows, self.size // self._rows), mean)
 
     @cached_property
     def _through_product(self) -> Any:

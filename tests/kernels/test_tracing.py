@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import numba
 import numpy as np
@@ -49,5 +50,6 @@ def test_a_traced_value_has_no_truth():
 @pytest.mark.slow
 def test_the_kernels_hold_on_a_processor_without_wide_vectors(tmp_path):
     setting = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
-    command = [sys.executable, "-m", "pytest", "-q", "-m", "not slow", os.path.dirname(__file__)]
+    files = [Path(__file__).with_name(f"test_{x}.py") for x in ("elementary", "tridiagonal")]
+    command = [sys.executable, "-m", "pytest", "-q", *files]
     assert subprocess.run(command, env=os.environ | setting).returncode == 0

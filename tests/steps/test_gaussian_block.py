@@ -188,8 +188,7 @@ def test_the_coefficient_step_follows_data_of_another_length():
 
 def test_a_posterior_that_rounding_cuts_off_is_named(caplog):
     with pm.Model():
-        steps = pm.LogNormal("sd", -14, 3) * pm.Normal("z", shape=N)
-        level = pm.Deterministic("trend", pm.Normal("start") + steps.cumsum())
+        level = macro.standard(pm.LogNormal("sd", -14, 3) * np.ones(N - 1), N)
         pm.Normal("y", level[:, None], observed=np.cos(X))
         sv.sample(step=sv.GaussianBlock("trend"), **ONE)
     assert caplog.text.count("posterior is cut off") == 1

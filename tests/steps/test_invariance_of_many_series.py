@@ -108,10 +108,18 @@ def test_power_a_wrong_jacobian_of_the_carried_coordinates_fails(monkeypatch):
     assert failures(geweke_statistics(Declared(hierarchy, (N, K)), joint, length=25))
 
 
-@pytest.mark.parametrize("module, name", [(factors, "propose_row"), (columns, "path_density")])
-def test_power_a_wrong_ratio_in_the_factor_model_fails(monkeypatch, module, name):
+@pytest.mark.parametrize(
+    "module, name, fault",
+    [
+        (factors, "propose_row", lambda ratio, given: ratio + 2 * (given[-1] - given[4]).sum()),
+        (columns, "path_density", lambda value, given: 0.1 * value),
+        (columns, "level_terms", lambda terms, given: (terms[0] + 0.5, terms[1])),
+    ],
+    ids=["rows", "shared", "scales"],
+)
+def test_power_a_wrong_ratio_in_the_factor_model_fails(monkeypatch, module, name, fault):
     right = getattr(module, name)
-    monkeypatch.setattr(module, name, lambda *given: 0.4 * right(*given))
+    monkeypatch.setattr(module, name, lambda *given: fault(right(*given), given))
     assert failures(geweke_statistics(Declared(factor_model, (N, K)), joint, length=25))
 
 

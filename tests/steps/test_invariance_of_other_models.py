@@ -338,15 +338,15 @@ def test_regimes_that_swap():
 
 
 @pytest.mark.slow
-def test_power_a_swap_that_leaves_the_states_behind_fails(monkeypatch):
-    swap = regimes.SwapStates.__call__
+def test_power_a_swap_on_a_wrong_density_fails(monkeypatch):
+    swap, right = regimes.SwapStates.__call__, regimes._log_joint
 
-    def without_states(self, target, state, chain):
-        states = state.h
-        swap(self, target, state, chain)
-        state.h = states
+    def tilted(*given):
+        with monkeypatch.context() as inside:
+            inside.setattr(regimes, "_log_joint", lambda *x: right(*x) + 2 * x[2][0])
+            swap(*given)
 
-    monkeypatch.setattr(regimes.SwapStates, "__call__", without_states)
+    monkeypatch.setattr(regimes.SwapStates, "__call__", tilted)
     assert failures(geweke_statistics(*swapping_regimes(), length=25))
 
 

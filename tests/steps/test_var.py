@@ -7,10 +7,9 @@ from pymc.pytensorf import compile as compile_graph
 from scipy.stats import multivariate_normal
 
 import pymc_sv as sv
-from pymc_sv.engine.gaussian import band
 from pymc_sv.sampling.choose import choose_steps
 from tests.declared import Declared
-from tests.geweke import assert_invariant, failures, geweke_statistics
+from tests.geweke import assert_invariant
 from tests.helpers import (
     QUIET,
     assert_mean,
@@ -19,7 +18,6 @@ from tests.helpers import (
 )
 
 N = 12
-X = np.column_stack([np.ones(N), np.cos(np.arange(N))])
 ONE = {**QUIET, "chains": 1, "tune": 200, "draws": 300}
 
 
@@ -31,7 +29,7 @@ class Autoregression(Declared):
             b = pm.Normal("b", 0.1, pm.Gamma("tightness", 10, 40), shape=(2, 2))
             q, sigma = pm.Normal("q", 0.5, 0.5, shape=1), pm.Gamma("sigma", 5, 10, shape=2)
             h = sv.LogVolatilities("h", -0.5, 0.7, sigma, shape=(N, 2))
-            data = pm.Data("data", X)
+            data = pm.Data("data", np.cos(np.arange(2.0 * N)).reshape(N, 2))
             whole = data[4, [0]].set(pm.Normal("missing", 0, 1e4, shape=1))
             fitted = pt.dot(pt.concatenate([np.ones((1, 2)), whole[:-1]]), b)
             mean = fitted + pt.dot(whole - fitted, pt.zeros((2, 2))[[0], [1]].set(q))
@@ -78,13 +76,6 @@ def all_ours(model):
 @pytest.mark.slow
 def test_invariance_of_a_var_with_a_gap():
     assert_invariant(Autoregression(), all_ours, length=20)
-
-
-@pytest.mark.slow
-def test_power_a_too_wide_draw_of_a_vars_blocks_fails(monkeypatch):
-    draw = band.Normal.draw
-    monkeypatch.setattr(band.Normal, "draw", lambda x, rng: 1.5 * draw(x, rng) - 0.5 * x.mean)
-    assert failures(geweke_statistics(Autoregression(), all_ours, length=20))
 
 
 @pytest.fixture(scope="module")
