@@ -25,8 +25,9 @@ from pymc_sv.kernels.jit import Floats
 from pymc_sv.kernels.layout import RESIDUAL
 from pymc_sv.kernels.sweeps import STATISTICS, Sweep, redraw_zeros
 
-# The updates run the first sweeps of the warm-up, and then one in so many.
-_FIRST_SWEEPS, _ADAPT_EVERY = 100, 5
+# The updates run the first sweeps of the warm-up, and then ever fewer: one in so many, or in
+# this share of those so far.
+_FIRST_SWEEPS, _ADAPT_EVERY, _ADAPT_SHARE = 100, 5, 0.02
 _NONE = np.empty(0)
 
 
@@ -64,7 +65,7 @@ class Compiled(Nested):
     kernels: Any
 
     def __init__(self, updates: list[Update], n: int, takes_zeros: bool) -> None:
-        self.updates, self._takes_zeros, self._has_run = updates, takes_zeros, False
+        self.updates, self._takes_zeros, self._due = updates, takes_zeros, 0.0
         self._room = np.zeros((self.kernels.ROOM_ROWS, n))
         self._prior: Prior | None = None
         self._tuned: Any = None
@@ -82,10 +83,10 @@ class Compiled(Nested):
     def __call__(self, target: Target, state: State, chain: Chain) -> None:
         """Run one sweep."""
         count = chain.tuned_sweeps
-        adapts = chain.tuning and (count < _FIRST_SWEEPS or count % _ADAPT_EVERY == 0)
         # Even without a warm-up, the first sweep gives the proposals their shapes.
-        if adapts or not self._has_run:
-            self._tuned, self._has_run = None, True
+        if not self._due or (chain.tuning and count >= self._due):
+            gap = 1 if count < _FIRST_SWEEPS else max(_ADAPT_EVERY, _ADAPT_SHARE * count)
+            self._tuned, self._due = None, count + gap
             if self._takes_zeros and target.returns.censored.size:
                 redraw_zeros(self._sweep(target, state, chain))
                 self._note_zeros(target)

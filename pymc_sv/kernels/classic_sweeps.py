@@ -42,7 +42,7 @@ from pymc_sv.kernels.variates import accepts, uniform
 INDICATORS, MIXTURE_PATH, BLOCK_PATH, PARAMETERS, GATE = range(5)
 KIND, FRAME, COUNT, RELAXES, REPORTS = range(5)
 CHANCE, WALK_SCALE = range(2)
-MODE_TOLERANCE, MOST_MODE_STEPS = 0.03, 100
+MODE_TOLERANCE, MOST_MODE_STEPS = 0.25, 100
 # A block with no candidate by then stays put. The chance of that does not depend on
 # its present value, so the move stays exact.
 MOST_ROUNDS = 3

@@ -6,10 +6,9 @@ log density plus |u|^2 / 2, acts through kicks, and is small where the surrogate
 
 import math
 
-from pymc_sv.kernels.banded import pull_back_band
 from pymc_sv.kernels.jit import Floats, kernel
-from pymc_sv.kernels.layout import FACTOR_ROWS, GRADIENT, LOW, ROOT
-from pymc_sv.kernels.tracing import Cell, Real, Rows, tiles, traced, when
+from pymc_sv.kernels.layout import GRADIENT, LOW, ROOT
+from pymc_sv.kernels.tracing import Cell, Real, Rows, tiles, traced
 from pymc_sv.kernels.tridiagonal import colour, pulled_back
 
 POSITION, MOMENTUM, FORCE = range(3)
@@ -17,18 +16,23 @@ PHASE_ROWS = 3
 
 
 @traced
-def _advance(
-    factor: Rows, work: Rows, kick: Real, turn: list[Real], phase: Rows, is_band: Real
-) -> None:
-    (cosine, sine), passed, force = turn, Cell(0.0), Cell(0.0)
+def _advance(factor: Rows, work: list[Rows], kick: Real, turn: list[Real], phase: Rows) -> None:
+    (cosine, sine), passed = turn, Cell(0.0)
     for at in tiles(phase.shape[1]):
-        with when(is_band == 0):
-            force.value = pulled_back(factor[LOW, at], work[GRADIENT, at], passed)
-        with when(is_band != 0):
-            force.value = phase[FORCE, at]
+        force = (
+            pulled_back(factor[LOW, at], work[0][GRADIENT, at], passed)
+            if work
+            else phase[FORCE, at]
+        )
         u = phase[POSITION, at]
-        p = phase[MOMENTUM, at] + kick * (factor[ROOT, at] * force.value + u)
+        p = phase[MOMENTUM, at] + kick * (factor[ROOT, at] * force + u)
         phase[POSITION, at], phase[MOMENTUM, at] = cosine * u + sine * p, cosine * p - sine * u
+
+
+@kernel
+def advance(factor: Floats, kick: float, angle: float, phase: Floats) -> None:
+    """Kick with a gradient that is already pulled back into the row FORCE, and rotate."""
+    _advance(factor, (), kick, (math.cos(angle), math.sin(angle)), phase)
 
 
 @kernel
@@ -39,9 +43,6 @@ def kick_and_rotate(
 
     An angle of zero is the closing half kick, and leaves ``h`` alone.
     """
-    is_band = len(factor) > FACTOR_ROWS
-    if is_band:
-        pull_back_band(factor, work[GRADIENT], phase[FORCE])
-    _advance(factor, work, kick, (math.cos(angle), math.sin(angle)), phase, is_band)
+    _advance(factor, (work,), kick, (math.cos(angle), math.sin(angle)), phase)
     if angle != 0.0:
         colour(factor, phase[POSITION], h)

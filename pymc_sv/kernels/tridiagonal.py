@@ -10,18 +10,15 @@ cancels, and :mod:`pymc_sv.kernels.scans` can run it a tile at a time.
 
 Knots are sorted time points held at their present values. Given them the
 stretches in between are independent, and one pass serves them all.
-
-A factor with more rows is banded, and is passed on to :mod:`pymc_sv.kernels.banded`.
 """
 
 from collections.abc import Callable
 
 from pymc_sv.kernels import scans
 from pymc_sv.kernels.arithmetic import LogSum
-from pymc_sv.kernels.banded import colour_band, pull_back_band, whiten_band
 from pymc_sv.kernels.elementary import sqrt
 from pymc_sv.kernels.jit import Floats, Integers, kernel
-from pymc_sv.kernels.layout import FACTOR_ROWS, LINEAR, LOW, PRECISION, ROOT, SHIFT, SLOPE, VARIANCE
+from pymc_sv.kernels.layout import LINEAR, LOW, PRECISION, ROOT, SHIFT, SLOPE, VARIANCE
 from pymc_sv.kernels.tracing import (
     WIDTH,
     Cell,
@@ -136,22 +133,16 @@ def factorise(system: Floats, knots: Integers, h: Floats, factor: Floats) -> flo
 @kernel
 def colour(factor: Floats, u: Floats, h: Floats) -> None:
     """Turn standard normals ``u`` into the path ``h``. Zeros give the mean."""
-    if factor.shape[0] > FACTOR_ROWS:
-        return colour_band(factor, u, h)
-    return _colour(factor, u, h)
+    _colour(factor, u, h)
 
 
 @kernel
 def whiten(factor: Floats, h: Floats, u: Floats) -> None:
     """Invert :func:`colour`. Knots get zero."""
-    if factor.shape[0] > FACTOR_ROWS:
-        return whiten_band(factor, h, u)
-    return _whiten(factor, h, u)
+    _whiten(factor, h, u)
 
 
 @kernel
 def pull_back(factor: Floats, gradient: Floats, out: Floats) -> None:
     """Turn a gradient in ``h`` into the gradient in ``u``, short of a factor ROOT."""
-    if factor.shape[0] > FACTOR_ROWS:
-        return pull_back_band(factor, gradient, out)
-    return _pull_back(factor, gradient, out)
+    _pull_back(factor, gradient, out)

@@ -13,10 +13,10 @@ import numpy as np
 
 from pymc_sv.engine.chain import Chain
 from pymc_sv.engine.target import NO_KNOTS, State, Target
+from pymc_sv.engine.whitening import colour, pull_back, whiten
 from pymc_sv.kernels.density import VALUE, WITH_GRADIENT
 from pymc_sv.kernels.jit import Floats
 from pymc_sv.kernels.layout import CURVATURE, GRADIENT, LOG_PRIOR, ROOT, SCORE
-from pymc_sv.kernels.tridiagonal import colour, pull_back, whiten
 from pymc_sv.kernels.variates import acceptance_probability, uniform
 
 _NUDGE, _WANTED_ACCEPTANCE, _MOST_LEAPS = 1e-6, 0.75, 100

@@ -6,9 +6,9 @@ from scipy.special import expit, logit
 from pymc_sv.engine.chain import Chain, Update
 from pymc_sv.engine.target import State, Target
 from pymc_sv.engine.updates.griddy import GridProposal, midpoints
+from pymc_sv.engine.whitening import colour
 from pymc_sv.kernels.jit import Floats
 from pymc_sv.kernels.layout import FACTOR_ROWS, ROOT, TERMS
-from pymc_sv.kernels.tridiagonal import colour
 
 
 class SingleMovePath(Update):
