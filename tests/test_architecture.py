@@ -55,6 +55,7 @@ def test_kernels_know_only_arrays():
         "contextvars",
         "hashlib",
         "inspect",
+        "itertools",
         "pathlib",
         "llvmlite",
         "math",

@@ -5,6 +5,7 @@ remain what adapts: they run themselves in part of the warm-up, and hand their s
 """
 
 import ctypes
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -77,8 +78,17 @@ class Compiled(Nested):
         """Return the kernel's ``Tuned``."""
         raise NotImplementedError
 
-    def _learn(self, target: Target, state: State, chain: Chain) -> None:
+    def _note(self, zs: Floats) -> None:
         """Take what the warm-up needs from every sweep."""
+
+    def sweeps_before_adapting(self, chain: Chain) -> int:
+        """Return how many sweeps of the warm-up can now run without the updates."""
+        return math.ceil(self._due - chain.tuned_sweeps)
+
+    def warm_up(self, target: Target, state: State, chain: Chain, sweeps: int) -> None:
+        """Make at once up to :meth:`sweeps_before_adapting` sweeps."""
+        self._run(target, state, chain, sweeps, 1)
+        chain.tuned_sweeps += sweeps
 
     def __call__(self, target: Target, state: State, chain: Chain) -> None:
         """Run one sweep."""
@@ -93,8 +103,6 @@ class Compiled(Nested):
             for update in self.updates:
                 update(target, state, chain)
             return
-        if chain.tuning:
-            self._learn(target, state, chain)
         tallies = self._run(target, state, chain, 1, 1)[2][0].tolist()
         for name, total, reports in zip(STATISTICS, *tallies, strict=True):
             if reports:
@@ -126,11 +134,15 @@ class Compiled(Nested):
         state.z, state.theta = state.z.copy(), state.theta.copy()
         paths, zs = np.empty((draws, target.n)), np.empty((draws, state.z.size))
         tallies = np.zeros((draws + 1, 2, len(STATISTICS)))
-        self.kernels.run(self._sweep(target, state, chain), self._tuned, sweeps, paths, zs, tallies)
+        sweep = self._sweep(target, state, chain)
+        with np.errstate(all="ignore"):
+            self.kernels.run(sweep, self._tuned, sweeps, paths, zs, tallies)
         if self._prior and (failures := self._prior.failures):
             self._prior = None
             raise failures[0]
         self._note_zeros(target)
+        if chain.tuning:
+            self._note(zs)
         return paths, zs, tallies
 
     def freeze(self) -> None:
@@ -150,11 +162,9 @@ class CompiledJoint(Compiled):
         kinds = [HamiltonianPath, IndependenceUpdate, Mirror][: len(updates)]
         return list(map(type, updates)) == kinds and updates[0].knots.count == 1
 
-    def _learn(self, target: Target, state: State, chain: Chain) -> None:
-        path, *rest = list[Any](self.updates)
-        path.frame.learn(target, state, chain.tuned_sweeps)
-        if rest:
-            rest[0].proposal.observe(rest[0].mirror.folded(state.z))
+    def _note(self, zs: Floats) -> None:
+        for update in list[Any](self.updates)[1:2]:
+            update.proposal.history += map(update.mirror.folded, zs)
 
     def _settings(self) -> joint_sweeps.Tuned:
         path, *rest = list[Any](self.updates)

@@ -151,7 +151,7 @@ class Returns:
 
     def fill_censored(self, y: Floats) -> None:
         """Put new draws in place of the censored returns."""
-        self.deviation[self.censored] += y - self.y[self.censored]
+        self.deviation[self.censored] = y - (self.y[self.censored] - self.deviation[self.censored])
         self.y[self.censored] = y
         self._rescale()
 

@@ -8,6 +8,7 @@ carries covariances, so unlike a precision's band it stays accurate as an sd fal
 """
 
 import math
+from itertools import product
 from typing import Any
 
 from pymc_sv.kernels.arithmetic import LogSum
@@ -41,6 +42,9 @@ def _filter(
     below: Any = range if rank else count
     # The covariance's lower triangle, and after it the mean and the covariance with y.
     state, mean, gain = _Registers() if rank else state, r, r + 1
+    if rank:
+        rows = product(range(START_SD + 1), range(r))
+        dynamics = {(row, i, at): dynamics[row, i, at] for row, i in rows}
     for i in below(r):
         for j in below(i):
             state[i, j, at] = 0.0

@@ -144,9 +144,11 @@ class Loop:
     def _run_ahead(self, chain: int, draw: int) -> tuple[int, float]:
         """Make and store many draws in compiled code; return their number and rate."""
         step, source = self._steps[0], self._recorder.source
-        if draw <= 0 or not source:
+        if not (draw and source):
             return 0, 0.0
         count = min(self._draws - draw, _MOST_AHEAD, _MOST_VALUES_AHEAD // source.target.size + 1)
+        if draw < 0:
+            return step.warm_up_ahead(min(count, -draw)), -1.0
         if (made := step.run_ahead(count)) is None:
             return 0, 0.0
         rows, columns = slice(draw, draw + count), made.statistics | {"sweeps": step.sweeps}

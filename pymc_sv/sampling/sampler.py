@@ -1,5 +1,6 @@
 """A model with its compiled steps, which can be run again on new data."""
 
+import gc
 import os
 from collections.abc import Callable
 from contextlib import suppress
@@ -46,7 +47,14 @@ class Sampler:
 
     @cached_property
     def _chosen(self) -> tuple[pm.Model, list[Any]]:
-        return choose_steps(self._model, self._step)
+        # Compiling makes many objects and little garbage, so collections are a fifth of its time.
+        collects = gc.isenabled()
+        gc.disable()
+        try:
+            return choose_steps(self._model, self._step)
+        finally:
+            if collects:
+                gc.enable()
 
     def take_data(self, source: pm.Model) -> None:
         """Copy the data and time labels of a model with the same graph."""

@@ -144,15 +144,26 @@ class PathStep(SweepStep):
         view = self.binding.view
         return None if view.drawn or view.scales is not None else self.binding
 
+    @property
+    def _compiled(self) -> Compiled | None:
+        """The chain's update, if its whole sweep is compiled."""
+        first, *others = self.chain.updates if self.chain else [None]
+        return first if isinstance(first, Compiled) and not others else None
+
     def run_ahead(self, draws: int) -> Draws | None:
         """Make many draws in one call, if the chain is tuned and its whole sweep is compiled."""
-        chain, binding = self.chain, self.binding
-        if not chain or chain.tuning or chain.updates[1:]:
+        if not (self.chain and (update := self._compiled)) or self.chain.tuning:
             return None
-        if not isinstance(update := chain.updates[0], Compiled):
-            return None
-        with np.errstate(all="ignore"):
-            return update.run(binding.target, binding.last, chain, draws, self.sweeps)
+        return update.run(self.target, self.binding.last, self.chain, draws, self.sweeps)
+
+    def warm_up_ahead(self, draws: int) -> int:
+        """Make likewise up to so many draws of the warm-up; return their number."""
+        if not (self.chain and (update := self._compiled)):
+            return 0
+        draws = min(draws, update.sweeps_before_adapting(self.chain) // self.sweeps)
+        if draws > 0:
+            update.warm_up(self.target, self.binding.last, self.chain, draws * self.sweeps)
+        return max(draws, 0)
 
     def _must_wait(self, state: State) -> bool:
         """Hold the path while a flat trend, say, would send it down for good."""

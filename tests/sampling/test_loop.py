@@ -45,7 +45,7 @@ def test_a_dead_worker_costs_one_task():
 @pytest.mark.parametrize("step", ["joint", "mixture", "asis", "block"])
 def test_draws_made_ahead_are_those_made_one_by_one(short, step):
     model = sv.build_model(short.mask(abs(short) < 0.02, 0.0), leverage=True)
-    options = {"tune": 110, "draws": 130, "chains": 1, "random_seed": 1, "quiet": True}
+    options = {"tune": 430, "draws": 130, "chains": 1, "random_seed": 1, "quiet": True}
     ahead = sv.sample(model, step, **options)
     singly = sv.sample(model, step, callback=lambda trace, draw: None, **options)
     for name in ("h", "sigma"):

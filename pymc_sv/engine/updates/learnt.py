@@ -29,23 +29,26 @@ class Learnt(Whitened):
         self.centre = laplace.z[self.sloped]
         self.slopes = np.zeros((self.sloped.size, laplace.sites[_LIKELIHOOD_ROWS].size))
         self.bends, self._products = np.zeros(self.sloped.size), np.zeros((2, self.sloped.size))
+        self._seen = self._slopes_due = 0
         self._shifted = laplace.sites.copy() if self.sloped.size else laplace.sites
 
     def learn(self, target: Target, state: State, sweeps: int) -> None:
         """Blend in the expansion at ``state``; its gradient stays in the work array."""
         nudged = []
-        for position in self.sloped if sweeps % _SLOPES_EVERY == 0 else ():
+        for position in self.sloped if sweeps >= self._slopes_due else ():
             for nudge in (_NUDGE, -_NUDGE):
                 z = state.z + nudge * np.eye(state.z.size)[position]
                 target.log_density(state.h, z, target.parameters(z), self.work, WITH_SITES)
                 nudged.append(self.work[_LIKELIHOOD_ROWS].flatten())
         target.log_density(state.h, state.z, state.theta, self.work, WITH_SITES)
         # Later draws weigh more, so the start is forgotten.
-        weight = 3 / (sweeps + 20)
+        weight, self._seen = 3 * max(sweeps - self._seen, 1) / (sweeps + 20), sweeps
         blend_sites(self.sites, self.work, weight)
         if self.sloped.size:
             self.centre += weight * np.clip(self._distance(state.z), -5, 5)
             self._shifted[:] = self.sites
+        if nudged:
+            self._slopes_due = sweeps + _SLOPES_EVERY
         if nudged and np.isfinite(nudged).all():
             changes = np.array(nudged) - self.work[_LIKELIHOOD_ROWS].ravel()
             self._learn_slopes(changes[::2], changes[1::2], state.z, sweeps // _SLOPES_EVERY)

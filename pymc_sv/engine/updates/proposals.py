@@ -111,7 +111,7 @@ class Independence:
         )
         self._is_level = self.index == self.level[proposals.SETTINGS, proposals.POSITION]
         self._noise, self.mirror = np.zeros(self.index.size), laplace.mirror
-        self._history: list[Floats] = []
+        self.history: list[Floats] = []
         self._next_refit = self._first_refit
         scaling = np.where(self._is_level, proposals.level_scale(self.level, laplace.z), 1.0)
         self._guess = laplace.covariance / np.outer(scaling, scaling)
@@ -124,17 +124,17 @@ class Independence:
         )
 
     def observe(self, z: Floats) -> None:
-        """Note a warm-up draw, and refit each time their number has tripled."""
-        self._history.append(z)
-        if len(self._history) == self._next_refit:
+        """Note a warm-up draw, and refit each time their number has grown fourfold."""
+        self.history.append(z)
+        if len(self.history) >= self._next_refit:
             self.refit()
-            self._next_refit *= 3
+            self._next_refit *= 4
 
     def refit(self) -> None:
         """Fit to the warm-up draws, less the earliest tenth."""
-        if len(self._history) < self._first_refit:
+        if len(self.history) < self._first_refit:
             return
-        history = self._history[len(self._history) // 10 :]
+        history = self.history[len(self.history) // 10 :]
         draws = np.array(history)[:, self.index]
         if self._is_level.any():
             scales = np.array([proposals.level_scale(self.level, z) for z in history])
