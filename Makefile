@@ -28,9 +28,10 @@ notebooks: $(VENV)/.docs
 
 # FLAGS=--write puts the results into the docs.
 bench: $(VENV)/.bench
-	$(BIN)/python -m benchmarks.speed $(FLAGS)
+	$(BIN)/python -m benchmarks.speed main $(FLAGS)
 
 bench-all: bench
+	$(BIN)/python -m benchmarks.speed lanes gallery $(FLAGS)
 	for name in kernels scaling mixing spellings many macro garch replication tsay_checks reader; do $(BIN)/python -m benchmarks.$$name $(FLAGS) || exit; done
 
 $(BIN)/python:

@@ -75,7 +75,7 @@ def currencies() -> None:
     model = sv.build_factor_model(y - y.mean(), 4, priors=priors)
     step, point, kept = sv.JointSampler("h", model=model, rng=1), model.initial_point(), []
     step.is_alone, start = True, 0.0
-    for draw in range(-600, 2000):
+    for draw in range(-1000, 2000):
         step.tune = draw < 0
         start = time.process_time() if draw <= 0 else start
         point = step.step(point)[0]

@@ -33,14 +33,19 @@ def model(y: jax.Array, leverage: bool) -> None:
 
 
 def run(
-    declare: Any, arguments: tuple[Any, ...], tune: int, draws: int, seed: int
+    declare: Any, arguments: tuple[Any, ...], tune: int, draws: int, seed: int, chains: int = 1
 ) -> tuple[dict[str, np.ndarray], float]:
-    """Return one chain's parameter draws, and its seconds with warm-up but without compilation."""
+    """Return the parameters' draws, and the seconds with warm-up but without compilation."""
     start, potential, _, _ = initialize_model(
         jax.random.PRNGKey(2 * seed), declare, model_args=arguments
     )
     initialise, advance = hmc(potential, algo="NUTS")
-    state = initialise(start, num_warmup=tune, rng_key=jax.random.PRNGKey(2 * seed + 1))
+    key = jax.random.PRNGKey(2 * seed + 1)
+    if chains == 1:
+        state = initialise(start, num_warmup=tune, rng_key=key)
+    else:
+        begin = jax.vmap(lambda key: initialise(start, num_warmup=tune, rng_key=key))
+        state, advance = begin(jax.random.split(key, chains)), jax.vmap(advance)
 
     def one_draw(state: Any, _: None) -> tuple[Any, dict[str, jax.Array]]:
         state = advance(state)
@@ -54,7 +59,9 @@ def run(
     seconds = time.perf_counter() - began
     # Bulk effective sizes use ranks, so the unconstrained scale gives the same figures.
     return {
-        name: np.asarray(x[None, tune:]) for name, x in values.items() if "noise" not in name
+        name: np.asarray(x[tune:]).reshape(draws, chains).T
+        for name, x in values.items()
+        if "noise" not in name
     }, seconds
 
 

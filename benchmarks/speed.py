@@ -1,7 +1,5 @@
 """Effective draws per second of each step, beside NumPyro's NUTS, in one run."""
 
-import sys
-
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -18,6 +16,7 @@ from benchmarks.common import (
     publish,
     rate,
     reference_model,
+    run_chosen,
     series,
     short,
     table,
@@ -28,8 +27,9 @@ from pymc_sv._compat import effective_size
 # Each step at its default sweeps per draw, for 20,000 sweeps.
 STEPS = (sv.JointSampler, sv.MixtureFFBS, sv.ASIS, sv.BlockMH)
 SWEEPS = 20_000
-# NumPyro takes minutes on the long series.
-SEEDS = {"gbpusd": 5, "sp500": 1}
+# NumPyro takes minutes on the long series with leverage.
+SEEDS, FEWER_SEEDS = 5, {("sp500", True): 1}
+LANES = 8
 
 
 def measure(name: str, leverage: bool) -> tuple[dict[str, float], dict[str, float]]:
@@ -45,10 +45,32 @@ def measure(name: str, leverage: bool) -> tuple[dict[str, float], dict[str, floa
             rates["Joint in pm.sample"] = rate(timed_chain(model, step, SWEEPS))
     runs = (
         numpyro_peer.run(numpyro_peer.model, (y.to_numpy(), leverage), 1000, 4000, i)
-        for i in range(SEEDS[name])
+        for i in range(FEWER_SEEDS.get((name, leverage), SEEDS))
     )
     rates["NumPyro"] = np.median([min(map(effective_size, x.values())) / took for x, took in runs])
     return rates, factors
+
+
+def lanes() -> None:
+    """Compare many chains on one core: in turn, as the lanes of a panel, and under JAX's vmap."""
+    y, names = series("gbpusd"), ("mu", "phi", "sigma")
+    with pm.Model() as panel:
+        mu, phi = pm.Normal("mu", 0, 10, shape=LANES), sv.SignedBeta("phi", 20, 1.5, shape=LANES)
+        copies = np.tile(y.to_numpy()[:, None], LANES)
+        h = sv.LogVolatilities(
+            "h", mu, phi, pm.HalfNormal("sigma", shape=LANES), shape=copies.shape
+        )
+        sv.Returns("y", h, observed=copies)
+    rates = {}
+    for label, model, chains in (("In turn", reference_model(y), LANES), ("As lanes", panel, 1)):
+        posterior = sv.sample(model, chains=chains, cores=1, draws=4000, **QUIET).posterior
+        size = min(
+            effective_size(posterior[x].values.swapaxes(1, -1).reshape(LANES, -1)) for x in names
+        )
+        rates[label] = size / posterior.attrs["sampling_time"]
+    draws, took = numpyro_peer.run(numpyro_peer.model, (y.to_numpy(), False), 1000, 4000, 0, LANES)
+    rates["NumPyro, vectorised"] = min(map(effective_size, draws.values())) / took
+    publish("performance.md", "lanes", [{label: short(x) for label, x in rates.items()}])
 
 
 def gallery() -> None:
@@ -97,7 +119,6 @@ def in_words(case: str) -> str:
 def main() -> None:
     """Measure every case whose data are at hand."""
     names = ["gbpusd", "sp500"] if DATA.is_dir() else ["sp500"]
-    names = [name for name in names if name in sys.argv] or names
     results = {
         f"{name} {'svl' if leverage else 'sv'}": measure(name, leverage)
         for name in names
@@ -115,9 +136,7 @@ def main() -> None:
     publish("../README.md", "headline", headline.reset_index(names="Returns").to_dict("records"))
     if WRITE:
         plot(rates)
-    if "gallery" in sys.argv:
-        gallery()
 
 
 if __name__ == "__main__":
-    main()
+    run_chosen(main, lanes, gallery)

@@ -130,8 +130,6 @@ class World:
         y = self.mean(p, h, np) + np.exp(h / 2) * np.sqrt(scales) * shock
         y[np.abs(y) < (self.zero_threshold or 0)] = 0.0
         y[list(self.gaps)] = np.nan
-        if np.count_nonzero(np.nan_to_num(y)) == 0:
-            raise RuntimeError("The threshold hides every return; lower it.")
         return y
 
     def scores(self, states):
@@ -212,8 +210,10 @@ def geweke_statistics(world, make_step, chains=60, length=40, tune=150):
         state = world.draw_state(rng)
         point, states, data = translator.to_point(state), [], [world.draw_data(state, rng)]
         for _ in range(count):
-            model["data"].set_value(data[-1])
-            point, _ = step.step(point)
+            # A threshold may hide every return. Steps refuse such data, and staying is invariant.
+            if np.nan_to_num(data[-1]).any():
+                model["data"].set_value(data[-1])
+                point, _ = step.step(point)
             states.append(translator.to_state(point))
             data.append(world.draw_data(states[-1], rng))
         stacked = {name: np.stack([s[name] for s in states], axis=-1) for name in state}

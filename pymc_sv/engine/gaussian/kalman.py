@@ -36,7 +36,8 @@ class Kalman:
         self._regression = tuple(np.array(x, float, order="C") for x in (y, loadings, weights))
 
     def _set(self, thetas: Floats) -> None:
-        self._dynamics.reshape(-1, WIDTH)[:, : len(thetas)] = thetas[:, EXTRAS:].T
+        # What an earlier call left in spare lanes could change the others' rounding.
+        self._dynamics.reshape(-1, WIDTH)[:] = thetas.take(range(WIDTH), 0, mode="wrap").T[EXTRAS:]
 
     def log_marginals(self, thetas: Floats) -> Floats:
         """Return the log density of up to WIDTH thetas, with the paths integrated out."""
