@@ -10,7 +10,7 @@ from scipy.special import logsumexp
 from pymc_sv._compat import Trace, get_group
 from pymc_sv.analysis.models import FUTURE, description_holds
 from pymc_sv.analysis.traces import exact_trace
-from pymc_sv.engine.factor.target import FactorLaw, given_paths
+from pymc_sv.engine.factor.target import FactorLaw, given_paths, variance_floors
 from pymc_sv.models.factor import by_lane, future_lanes, means_of
 from pymc_sv.models.spec import read_description
 from pymc_sv.models.stored import StoredFit, flat_draws
@@ -70,7 +70,7 @@ def factor_paths(idata: Trace, *, draws: int = 200, random_seed: Any = None) -> 
     shapes, scales = description["shapes"], ["y_lambda", "factor_lambda"]
     paths = kept_paths(trace, ["h", "factor_h", *scales * ("nu" in shapes)], draws)
     y = _with_gaps(get_group(trace, "observed_data")["y"].values, description)
-    law = FactorLaw(np.ascontiguousarray(y.T), paths.sizes["factor"])
+    law = FactorLaw(np.ascontiguousarray(y.T), variance_floors(y), paths.sizes["factor"])
     result, sizes = paths["factor_h"].copy().rename("factors"), get_group(trace, "posterior").sizes
     places = get_group(trace, "posterior").get_index("draw").get_indexer(paths["draw"].values)
     rows = np.arange(sizes["chain"])[:, None] * sizes["draw"] + places
@@ -159,13 +159,16 @@ def predictive_log_score(idata: Trace, rows: Any, *, random_seed: Any = None) ->
         _with_gaps(frame[names].to_numpy(float), description),
         get_group(trace, "posterior").sizes,
     )
+    floors = variance_floors(get_group(trace, "observed_data")["y"].values)
     count, values = sizes["chain"] * sizes["draw"], []
     for draws in np.array_split(np.arange(count), -(-count // _CHUNK)):
         fit = StoredFit(trace, description, draws)
         future, loadings = future_lanes(fit, len(y), rng), fit["loadings"]
         (own, common), (h, g) = (np.split(x, [len(names)], axis=2) for x in future[1:])
         deviations = y - means_of(fit)[:, None] - own - common @ loadings.swapaxes(1, 2)
-        steps = zip(*(x.swapaxes(0, 1) for x in (deviations, h, g)), strict=True)
+        steps = zip(
+            *(x.swapaxes(0, 1) for x in (deviations, np.log(np.exp(h) + floors), g)), strict=True
+        )
         values.append([_log_density(row, a, b, loadings) for row, a, b in steps])
     scores = logsumexp(np.concatenate(values, axis=1), axis=1) - np.log(count)
     return pd.Series(

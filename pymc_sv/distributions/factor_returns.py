@@ -67,6 +67,7 @@ def _normal_form(parameters: Any, code: Any = None) -> tuple[Any, Any, Any, Any]
     """Return the log variances, the loadings and the mean given the paths and lambda."""
     own, common, loadings, mean, flags = _parts(parameters, code)
     (own_mean, h), (common_mean, g) = own.given_paths(flags), common.given_paths(flags)
+    h = pt.log(pt.exp(h) + parameters[14])
     if flags.has_leverage:
         mean = mean + own_mean + common_mean @ loadings.T
     return h, g, loadings, mean
@@ -76,7 +77,7 @@ class FactorReturnsRV(LabelledRV):
     """The random variable behind :class:`FactorReturns`."""
 
     name = "factor_returns"
-    extended_signature = "[rng],[size]," + "(m)," * 6 + "(r)," * 6 + "(m,r),(m),()->[rng],(m)"
+    extended_signature = "[rng],[size]," + "(m)," * 6 + "(r)," * 6 + "(m,r),(m),(m),()->[rng],(m)"
     label = "FactorReturns"
 
     @classmethod
@@ -109,7 +110,7 @@ def _observation(op: Any, *parameters: Any) -> FactorObservation:
         )
         for x, level in ((own, mean), (common, None))
     ]
-    return FactorObservation(sides, loadings, flags.zeros_are_gaps)
+    return FactorObservation(sides, loadings, parameters[14], flags.zeros_are_gaps)
 
 
 @lift.register(FactorReturnsRV)
@@ -118,13 +119,14 @@ def _row(op: Any, variable: Any, rows: Rows, axis: int, at: At) -> TensorVariabl
     if axis or own.h.ndim != 2 or flags.has_leverage:
         return None
     sides = [rows(x, 0, at) if x.ndim == 2 else rows.static(x) for x in (*own, *common)]
-    return rows.static(FactorReturnsRV.rv_op(*sides, *map(rows.static, others), parameters[-1]))
+    fixed = map(rows.static, (*others, parameters[14]))
+    return rows.static(FactorReturnsRV.rv_op(*sides, *fixed, parameters[-1]))
 
 
 @moments_rule.register(FactorReturnsRV)
 def _moments(op: Any, *parameters: Any) -> tuple[Any, Any]:
     own, common, loadings, mean, _ = _parts(parameters)
-    return mean, pt.exp(own.h) + pt.exp(common.h) @ (loadings**2).T
+    return mean, parameters[14] + pt.exp(own.h) + pt.exp(common.h) @ (loadings**2).T
 
 
 class FactorReturns(Continuous):
@@ -132,6 +134,7 @@ class FactorReturns(Continuous):
 
     ``rho`` and ``nu`` are pairs, for the series and for the factors. Given the paths and the
     variance multipliers every shock is normal, so the factors are integrated out all the same.
+    ``floors`` are the constant variances of a further normal noise in each series.
     """
 
     rv_type = FactorReturnsRV
@@ -158,13 +161,23 @@ class FactorReturns(Continuous):
         *,
         rho: Any = None,
         nu: Any = None,
+        floors: Any = 0.0,
         **kwargs: Any,
     ) -> TensorVariable:
         """Create the distribution without adding it to a model."""
         pairs = [x or (None, None) for x in (rho, nu, kwargs.pop("_scales", None))]
         own, common = map(Side.of, (h, g), *pairs)
         code = sum(bool(x) << i for i, x in enumerate(Flags(zeros_are_gaps, rho, nu)))
-        parameters = map(as_float_tensor, (*own, *common, loadings, mean))
+        parameters = map(
+            as_float_tensor,
+            (
+                *own,
+                *common,
+                loadings,
+                mean,
+                floors + np.zeros(np.shape(floors) or own.h.type.shape[-1]),
+            ),
+        )
         return super().dist([*parameters, pt.constant(code)], **kwargs)
 
     def support_point(rv: Any, size: Any, *parameters: Any) -> Any:

@@ -38,6 +38,7 @@ class FactorObservation(NamedTuple):
 
     sides: list[Observation]
     loadings: Tensor
+    floors: Tensor
     zeros_are_gaps: bool
 
 
@@ -194,7 +195,9 @@ class FactorBinding:
         y = np.array(self.reading.data_values(self._observed).T, float, order="C")
         self._parameters.arrange(self.target.panel, point)
         y[(y == 0) & self._seen.zeros_are_gaps] = np.nan
-        self.target.load(y, fixed, free[np.argsort(support.first.flat[free])])
+        if (floors := self.reading.fact(self._seen.floors)) is None:
+            raise self._refusal("its floors are not constant")
+        self.target.load(y, floors, fixed, free[np.argsort(support.first.flat[free])])
         self.watch.changed()
 
     def values(self, state: FactorState) -> PointType:

@@ -1,16 +1,15 @@
 """The factors' law at every time, in information form, and one series' view of it.
 
-    y[i, t] = mean[i] + L[i] f[t] + N(0, exp h[i, t]),        f[j, t] ~ N(0, exp g[j, t]).
+    y[i, t] = mean[i] + L[i] f[t] + N(0, exp h[i, t] + floor[i]),    f[j, t] ~ N(0, exp g[j, t]).
 
-``information`` is the sum over series of L[i]' L[i] / exp h[i], of shape (r, r, n), of which the
-lower triangle is used. ``linear`` is that of L[i]' (y[i] - mean[i]) / exp h[i]. Taking a series
-out is a subtraction, which stays accurate when the series nearly is a factor. ``root`` is the
+``information`` is the sum over series of L[i]' L[i] / variance, of shape (r, r, n), of which the
+lower triangle is used. ``linear`` is that of L[i]' (y[i] - mean[i]) / variance. Taking a series
+out is a subtraction, which the floors keep accurate when it nearly is a factor. ``root`` is the
 Cholesky factor of the factors' precision, with its diagonal inverted. ``precisions`` and ``pulls``
 are the factors' own precisions, and those times their own means. Loops run along time.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -20,7 +19,9 @@ from pymc_sv.kernels.jit import Floats, Stream, allocating, inner, kernel
 from pymc_sv.kernels.tracing import Cell, Rank, Real, Rows, Tile, tiles, traced, where
 from pymc_sv.kernels.variates import normal
 
-# view: a series' returns less the factors' prediction, and that prediction's variance.
+# Its returns, 1 where they are observed, its mean, its path and its floor.
+Series = tuple[Floats, Floats, float, Floats, float]
+# view: a series' returns less the factors' prediction, and their variance but for exp h.
 ERROR, VARIANCE = range(2)
 VIEW_ROWS = 2
 # Below this share of a factor's own precision, the series say nothing of it that rounding keeps.
@@ -60,9 +61,9 @@ def _backward(root: list[list[Real]], x: list[Real]) -> list[Real]:
 def _add_series(
     rank: Rank, information: Rows, linear: Rows, row: Rows, series: list[Rows], sign: Real
 ) -> None:
-    (y, observed, mean, h), loadings = series, [row[a] for a in range(len(rank))]
+    (y, observed, mean, h, floor), loadings = series, [row[a] for a in range(len(rank))]
     for at in tiles(h.size):
-        weight, deviation = sign * observed[at] * exp(-h[at]), y[at] - mean
+        weight, deviation = sign * observed[at] / (exp(h[at]) + floor), y[at] - mean
         for a, loading in enumerate(loadings):
             linear[a, at] += (own := weight * loading) * deviation
             for b in range(a + 1):
@@ -75,14 +76,11 @@ def add_series(
     information: Floats,
     linear: Floats,
     row: Floats,
-    y: Floats,
-    observed: Floats,
-    mean: float,
-    h: Floats,
+    series: Series,
     sign: float,
 ) -> None:
     """Put a series into the factors' law, or with a sign of -1 take it out."""
-    _add_series(rank, information, linear, row, (y, observed, mean, h), sign)
+    _add_series(rank, information, linear, row, series, sign)
 
 
 @traced
@@ -156,14 +154,14 @@ def view_factor(
 def _sum_scores(
     rank: Rank, root: Rows, centre: Rows, row: Rows, series: list[Rows], view: Rows, system: Rows
 ) -> Real:
-    (y, observed, mean, h), size, logs, squares = series, len(rank), LogSum(), Cell(0.0)
+    (y, observed, mean, h, floor), size, logs, squares = series, len(rank), LogSum(), Cell(0.0)
     loadings = [row[a] for a in range(size)]
     sums = {(a, b): Cell(0.0) for a in range(size + 1) for b in range(min(a + 1, size))}
     for at in tiles(h.size):
         lower, middle = _triangle(root, rank, at), [centre[a, at] for a in range(size)]
         half = _forward(lower, loadings)
         view[ERROR, at] = error = _less_products(y[at], loadings, middle)
-        view[VARIANCE, at] = variance = _inner(half, half)
+        view[VARIANCE, at] = variance = _inner(half, half) + floor
         logs.add(weight := where(observed[at] != 0.0, 1.0 / (variance + exp(h[at])), 1.0))
         weight *= observed[at]
         pull, gains = (error - mean) * weight, _backward(lower, half)
@@ -181,7 +179,13 @@ def _sum_scores(
 
 @inner
 def _score(
-    rank: Rank, root: Floats, centre: Floats, row: Floats, series: Any, view: Floats, system: Floats
+    rank: Rank,
+    root: Floats,
+    centre: Floats,
+    row: Floats,
+    series: Series,
+    view: Floats,
+    system: Floats,
 ) -> float:
     """Return a row's log likelihood. ``system`` gets its information, and its gradient last."""
     return _sum_scores(rank, root, centre, row, series, view, system)
@@ -211,10 +215,7 @@ def propose_row(
     root: Floats,
     centre: Floats,
     row: Floats,
-    y: Floats,
-    observed: Floats,
-    mean: float,
-    h: Floats,
+    series: Series,
     prior: Floats,
     stride: float,
     views: Floats,
@@ -225,7 +226,7 @@ def propose_row(
     Returns the log Metropolis ratio without the prior. ``views`` gets the old and the new view.
     """
     size, spread = row.size, math.sqrt(stride * (2.0 - stride))
-    system, series = np.zeros((size + 1, size)), (y, observed, mean, h)
+    system = np.zeros((size + 1, size))
     ratio = -_score(rank, root, centre, row, series, views[0], system)
     _newton(system, row, prior)
     for a in range(size - 1, -1, -1):

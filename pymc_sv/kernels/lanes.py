@@ -183,8 +183,9 @@ def sweep_lane(
 ) -> None:
     """Draw the whitened path, and then hold it while testing each candidate of ``thetas``.
 
-    Row 0 is the present theta, and the rest are independent draws, which are dealt out among the
-    tally's rounds. A ``weight`` above zero tunes the sites and the number of leaps.
+    Row 0 is the present theta, row 1 a symmetric step from it, and the rest are independent draws,
+    which are dealt out among the tally's rounds. A ``weight`` above zero tunes the sites and the
+    number of leaps.
     """
     factor, trial, u, rounds = room[FACTOR:PHASE], room[TRIAL], room[WHITE], int(tally[ROUNDS])
     knots, value_only = room[KNOTS, : int(tally[BLOCKS]) - 1].view(np.int64), at_run_time(VALUE)
@@ -211,7 +212,7 @@ def sweep_lane(
             if learns and steps:
                 seen = min((1.0 - rate) * steps**2, 1e8)
                 tally[ROUGHNESS] += (seen - roughness) * min(1.7 * weight, 0.5)
-        value, rates = value + log_jacobian + theta[LOG_PRIOR] - theta[LOG_PROPOSAL], rates + rate
+        value, rates = value + log_jacobian + theta[LOG_PRIOR], rates + rate
         for m in range(1 + turn, len(thetas), rounds):
             theta = thetas[m]
             if not theta[LOG_PRIOR] > -math.inf:
@@ -220,9 +221,9 @@ def sweep_lane(
             colour(factor, u, trial)
             mean = _centred(data, theta, mean)
             new += residual_density(trial, data, theta, student, value_only, room, latent, noise)
-            new += theta[LOG_PRIOR] - theta[LOG_PROPOSAL]
-            if accepts(stream, new - value):
-                value, chosen, passed = new, m, passed + 1.0
+            back = thetas[chosen, LOG_PROPOSAL] - theta[LOG_PROPOSAL] if m > 1 else 0.0
+            if accepts(stream, new + theta[LOG_PRIOR] - value + back):
+                value, chosen, passed = new + theta[LOG_PRIOR], m, passed + (m > 1)
                 copy_into(h, trial)
     tally[PATH_RATE], tally[LEAPS] = rates / rounds, leaps
     tally[PASSED], tally[CHOSEN] = passed, chosen

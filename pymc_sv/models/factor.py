@@ -16,6 +16,7 @@ import xarray as xr
 
 from pymc_sv.distributions.factor_returns import FactorReturns
 from pymc_sv.distributions.log_volatilities import LogVolatilities
+from pymc_sv.engine.factor.target import variance_floors
 from pymc_sv.models.priors import (
     DEFAULTS,
     check_prior_names,
@@ -119,6 +120,7 @@ def build_factor_model(
             _declare_loadings(priors.get("loadings"), free, sizes),
             means,
             zeros == "missing",
+            floors=variance_floors(values),
             observed=pt.constant(values),
             dims=("time", "series"),
             **pairs,

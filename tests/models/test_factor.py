@@ -40,9 +40,20 @@ def trace(frame):
     return sv.sample(model, **QUIET, chains=2, tune=300, draws=400)
 
 
-def test_the_density_is_multivariate_normal(frame):
+def test_a_series_that_is_a_factor_holds_up_no_other(frame):
+    mu = pm.Normal.dist([-60, 0, 0, 0, 0, 0], 1)
+    model = sv.build_factor_model(frame.iloc[:150] / UNITS, 2, priors={"mu": mu})
+    trace = sv.sample(model, **QUIET, chains=1, tune=150, draws=300)
+    assert_mean(draws(trace, "mu")[..., 0], -60.0)
+    assert get_group(trace, "sample_stats")["path_accept"].mean() > 0.6
+    assert np.isfinite(sv.predictive_log_score(trace, frame.iloc[150:152] / UNITS)).all()
+
+
+@pytest.mark.parametrize("fall", [0, 60])
+def test_the_density_is_multivariate_normal(frame, fall):
     model = sv.build_factor_model(part := frame.iloc[95:105] / UNITS, 2)
     p = scattered_point(model)
+    p["h"][:, 0] -= fall
     expected = 0.0
     for y, h, g in zip(part.to_numpy(), p["h"], p["factor_h"], strict=True):
         seen = np.abs(y) > 0

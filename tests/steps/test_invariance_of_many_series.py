@@ -15,6 +15,8 @@ from tests.geweke import assert_invariant, failures, geweke_statistics
 
 pytestmark = pytest.mark.slow
 N, K = 14, 3
+# Large, so that a move which ignored them would fail.
+FLOORS = np.array([0.0, 0.1, 0.5])
 
 
 def hierarchy(data):
@@ -43,7 +45,7 @@ def factor_model(data):
     h = sv.LogVolatilities("h", mu, phi[:K], sigma, shape=(N, K))
     g = sv.LogVolatilities("g", 0, phi[K:], 0.6, shape=(N, 2))
     loadings, mean = pm.Normal("loadings", 0.3, scale, shape=(K, 2)), pm.Normal("mean", shape=K)
-    FactorReturns("y", h, g, loadings, mean, False, observed=data)
+    FactorReturns("y", h, g, loadings, mean, False, floors=FLOORS, observed=data)
 
 
 def positive_triangle(data):
@@ -62,7 +64,7 @@ def shaped_factors(data, leverage=True, heavy=True):
     if heavy:
         shapes["nu"] = pm.Uniform("nu", 3, 12, shape=K), pm.Uniform("g_nu", 3, 12, shape=2)
     loadings, mean = pm.Normal("loadings", 0.3, 0.7, shape=(K, 2)), pm.Normal("mean", shape=K)
-    FactorReturns("y", h, g, loadings, mean, False, observed=data, **shapes)
+    FactorReturns("y", h, g, loadings, mean, False, floors=FLOORS, observed=data, **shapes)
 
 
 def factors_with_leverage(data):

@@ -24,7 +24,12 @@ class GivenFactors(Update):
         """Draw them, and run the panel's updates."""
         panel, law, series = target.panel, target.law, target.series
         f = law.draw(chain.generator)
-        panel.data[:series, RETURN] = (law.returns - state.loadings @ f) * law.observed
+        common, floors = state.loadings @ f, law.floors[:, None]
+        # The floors' noise is drawn and held too.
+        share = floors / (floors + np.exp(target.shock_law(state)[0][:series]))
+        common += share * (law.y - state.theta[:series, MEAN, None] - common)
+        common += np.sqrt(floors * (1 - share)) * chain.generator.standard_normal(common.shape)
+        panel.data[:series, RETURN] = (law.returns - common) * law.observed
         g = state.h[series:] + (0.0 if state.log_scales is None else state.log_scales[series:])
         growth = self._columns.scale(target, state, chain, (f * np.exp(-g / 2))[:, :-1])
         panel.data[series:, RETURN] = f * np.exp(-growth)[:, None]

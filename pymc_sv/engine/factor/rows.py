@@ -79,7 +79,7 @@ class RowUpdate(Update):
         # A rare short step frees a row that is far from where the scoring step expects it.
         if uniform(chain.stream) < 0.05:
             stride *= uniform(chain.stream) ** 4
-        series = old, law.y[i], law.observed[i], state.theta[i, MEAN], h
+        series = old, law.series(i, state.theta[i, MEAN], h)
         ratio = factors.propose_row(
             chain.stream, law.rank, law.root, law.centre, *series, prior, stride, law.views, new
         )

@@ -18,6 +18,9 @@ from pymc_sv.kernels.jit import Floats, Integers
 from pymc_sv.kernels.lane_laws import MEAN
 from pymc_sv.kernels.layout import DRIFT, PHI, RHO, SIGMA
 
+# The least noise has a hundred-thousandth of its series' size, far below any price's rounding.
+_FLOOR = 1e-10
+
 
 @dataclass
 class FactorState(State):
@@ -27,10 +30,20 @@ class FactorState(State):
     w: Floats = field(default_factory=lambda: np.empty(0))
 
 
+def variance_floors(y: Floats) -> Floats:
+    """Return the variances that the ready-made model adds to the columns of ``y``.
+
+    A series that nearly is a factor has a variance that the data hardly bound from below. Its
+    weight would then swamp the other series' in rounding, which a chain takes for density.
+    """
+    return _FLOOR * np.nanmean(np.where(y == 0, np.nan, y) ** 2, axis=0)
+
+
 class FactorLaw:
     """The factors' law at every time; see :mod:`pymc_sv.kernels.factors`."""
 
-    def __init__(self, y: Floats, count: int) -> None:
+    def __init__(self, y: Floats, floors: Floats, count: int) -> None:
+        self.floors = floors
         self.observed, self.y = (~np.isnan(y)).astype(float), np.nan_to_num(y)
         n, self.returns = y.shape[1], self.y
         self.information, self.root = np.zeros((2, count, count, n))
@@ -48,10 +61,14 @@ class FactorLaw:
         for i, row in enumerate(loadings):
             self.add(i, row, means[i], h[i], 1.0)
 
+    def series(self, i: int, mean: float, h: Floats) -> factors.Series:
+        """Return a series as the kernels take it."""
+        return self.y[i], self.observed[i], mean, h, self.floors[i]
+
     def add(self, i: int, row: Floats, mean: float, h: Floats, sign: float) -> None:
         """Put a series in, or take it out."""
-        series = self.y[i], self.observed[i], mean, h
-        factors.add_series(self.rank, self.information, self.linear, row, *series, sign)
+        series = self.series(i, mean, h)
+        factors.add_series(self.rank, self.information, self.linear, row, series, sign)
 
     def decompose(self) -> float:
         """Bring the root and the centre up to date; return the factors' share of the likelihood."""
@@ -106,20 +123,24 @@ class FactorTarget:
         self.has_leverage, self.is_plain = has_leverage, not (has_leverage or panel.errors)
         self.panel, self.prior, self.prior_slope = panel, prior, prior_slope
 
-    def load(self, y: Floats, fixed: Floats, places: Integers) -> None:
-        """Take the returns by series and time, with NaN in the gaps, and the loadings' pattern."""
+    def load(self, y: Floats, floors: Floats, fixed: Floats, places: Integers) -> None:
+        """Take the returns by series, with NaN in the gaps, their floors and the loadings' pattern."""
         (self.series, self.n), self.factors = y.shape, fixed.shape[1]
-        self.law, self.fixed, self.places = FactorLaw(y, self.factors), fixed, places
+        self.law, self.fixed, self.places = FactorLaw(y, floors, self.factors), fixed, places
         self.free = np.isin(np.arange(fixed.size), places).reshape(fixed.shape)
         self.sizes = np.sqrt((self.law.y**2).sum(axis=1) / self.law.observed.sum(axis=1))
         lanes = np.concatenate([y, np.ones((self.factors, self.n))])
         self.panel.load(lanes, np.zeros(len(lanes)))
         self.panel.noise = np.zeros(lanes.shape) if self.is_plain else None
 
+    def shock_law(self, state: FactorState) -> tuple[Floats, Floats | None]:
+        """Return :func:`given_paths` of a state."""
+        dynamics = state.theta[:, [DRIFT, PHI, SIGMA, RHO]].T if self.has_leverage else None
+        return given_paths(state.h, state.log_scales, dynamics)
+
     def rebuild(self, state: FactorState) -> Floats:
         """Make the factors' law that of a state; return the log variances that it has."""
-        dynamics = state.theta[:, [DRIFT, PHI, SIGMA, RHO]].T if self.has_leverage else None
-        log_variance, shifts = given_paths(state.h, state.log_scales, dynamics)
+        log_variance, shifts = self.shock_law(state)
         self.law.rebuild(state.loadings, state.theta[:, MEAN], log_variance, shifts)
         return log_variance
 

@@ -19,6 +19,8 @@ from pymc_sv.kernels.jit import Floats
 from pymc_sv.kernels.layout import EXTRAS, LOG_PRIOR
 
 _DEGREES_OF_FREEDOM, _STAY_CHANCE, _MOST_MOVES = 5, 0.12, 8
+# A lane whose independence moves pass this often takes a random-walk move only now and then.
+_SOUND_RATE, _WALK_SHARE = 0.6, 0.2
 # The least and the greatest share of a lane's sweeps that are cautious: its path is tested in
 # blocks, and its candidates lie near the present point. The worse the others do, the more.
 _CAUTIOUS_SHARES, _BLOCK_LENGTH = (0.04, 0.8), 400
@@ -103,16 +105,19 @@ class LaneUpdate(Update):
         frame, rng = self.frame_at(panel, state.z), chain.generator
         (count, size), present = panel.local.shape, state.z[panel.local][:, None]
         near = self._is_cautious
-        v = rng.standard_normal((count, self._moves.max() + 1, size))
+        v = rng.standard_normal((count, self._moves.max() + 2, size))
         steps = self._walk * (exchangeable_steps(v)[:, 1:] @ frame.root) / math.sqrt(size)
         v *= np.sqrt(_DEGREES_OF_FREEDOM / rng.chisquare(_DEGREES_OF_FREEDOM, (*v.shape[:2], 1)))
         drawn = np.where(near[:, None, None], present + steps, frame.colour(v[:, 1:])[0])
+        drawn[:, 0] = (present + steps)[:, 0]
         thetas = np.stack([state.theta, *(panel.at(state.z, x) for x in drawn.swapaxes(0, 1))], 1)
         v, log_jacobian = frame.whiten(local := np.concatenate([present, drawn], axis=1))
         decay = np.log1p((v * v).sum(axis=2) / _DEGREES_OF_FREEDOM)
         thetas[..., lanes.LOG_PROPOSAL] = -0.5 * (_DEGREES_OF_FREEDOM + size) * decay - log_jacobian
         thetas[near, :, lanes.LOG_PROPOSAL] = 0.0
-        thetas[np.arange(thetas.shape[1]) > self._moves[:, None], LOG_PRIOR] = -np.inf
+        skipped = np.arange(thetas.shape[1]) > self._moves[:, None] + 1
+        skipped[:, 1] = (self._rates > _SOUND_RATE) & (rng.random(count) > _WALK_SHARE)
+        thetas[skipped, LOG_PRIOR] = -np.inf
         return local, thetas
 
     def _adapt(self, panel: Panel, state: State, chain: Chain, rates: Floats) -> None:
