@@ -73,7 +73,12 @@ def currencies() -> None:
     y = 100 * np.log(table("ecb")).diff().iloc[1:]
     priors = {"loadings": pm.Normal.dist(0, 1), "mu": pm.Normal.dist(0, 10)}
     model = sv.build_factor_model(y - y.mean(), 4, priors=priors)
-    step, point, kept = sv.JointSampler("h", model=model, rng=1), model.initial_point(), []
+    publish("performance.md", "currencies", [currency_rates(model, seed) for seed in (1, 2, 3)])
+
+
+def currency_rates(model: pm.Model, seed: int) -> dict[str, object]:
+    """Run one chain."""
+    step, point, kept = sv.JointSampler("h", model=model, rng=seed), model.initial_point(), []
     step.is_alone, start = True, 0.0
     for draw in range(-1000, 2000):
         step.tune = draw < 0
@@ -86,7 +91,7 @@ def currencies() -> None:
     for name, draws in zip(("sigma", "Loadings"), zip(*kept, strict=True), strict=True):
         rates = sizes_of(np.array(draws)[None]) / seconds
         row[f"{name}: median, least"] = f"{short(np.median(rates))}, {short(rates.min())}"
-    publish("performance.md", "currencies", [row | {"ms a sweep": short(seconds / 2)}])
+    return {"Seed": seed, **row, "ms a sweep": short(seconds / 2)}
 
 
 def ledoit_wolf(y: np.ndarray) -> np.ndarray:

@@ -34,7 +34,7 @@ def start_factors(
     panel.data[:, RETURN] = residuals + noise
     lanes, shared = start_lanes(panel, state, chain, free)
     # Beside the loadings' moves, a further one of a lane's parameters costs little.
-    lanes.stay_chance /= 4
+    lanes.stay_chance /= 2
     columns = ColumnUpdate(target, state)
     if target.is_plain:
         return [RowUpdate(lanes, target.series), columns]
