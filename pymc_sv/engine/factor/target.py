@@ -124,7 +124,7 @@ class FactorTarget:
         self.panel, self.prior, self.prior_slope = panel, prior, prior_slope
 
     def load(self, y: Floats, floors: Floats, fixed: Floats, places: Integers) -> None:
-        """Take the returns by series, with NaN in the gaps, their floors and the loadings' pattern."""
+        """Take the returns by series, with NaN in gaps, their floors and the loadings' pattern."""
         (self.series, self.n), self.factors = y.shape, fixed.shape[1]
         self.law, self.fixed, self.places = FactorLaw(y, floors, self.factors), fixed, places
         self.free = np.isin(np.arange(fixed.size), places).reshape(fixed.shape)

@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_sv.engine.chain import Chain, Nested, Update
 from pymc_sv.engine.panel.bowls import Bowls, LocalFrame
+from pymc_sv.engine.panel.students import Students
 from pymc_sv.engine.panel.target import Panel
 from pymc_sv.engine.start import Laplace
 from pymc_sv.engine.target import State
@@ -18,9 +19,9 @@ from pymc_sv.kernels import lanes
 from pymc_sv.kernels.jit import Floats
 from pymc_sv.kernels.layout import EXTRAS, LOG_PRIOR
 
-_DEGREES_OF_FREEDOM, _STAY_CHANCE, _MOST_MOVES = 5, 0.12, 8
+_STAY_CHANCE, _MOST_MOVES = 0.12, 8
 # A lane whose independence moves pass this often takes a random-walk move only now and then.
-_SOUND_RATE, _WALK_SHARE = 0.6, 0.2
+_SOUND_RATE, _WALK_SHARE = 0.5, 0.2
 # The least and the greatest share of a lane's sweeps that are cautious: its path is tested in
 # blocks, and its candidates lie near the present point. The worse the others do, the more.
 _CAUTIOUS_SHARES, _BLOCK_LENGTH = (0.04, 0.8), 400
@@ -47,7 +48,10 @@ class LaneUpdate(Update):
         self.tally = np.zeros((panel.count, lanes.TALLY_COLUMNS))
         self.tally[:, lanes.ROUGHNESS] = 5.0
         self._walk, self._rates = np.full((panel.count, 1, 1), 0.7), np.full(panel.count, 0.6)
-        self._is_cautious = np.zeros(panel.count, bool)
+        self._is_cautious, self._students = (
+            np.zeros(panel.count, bool),
+            Students(*panel.local.shape),
+        )
         self._moves = np.full(panel.count, 2)
         self._frames: dict[Any, LocalFrame] = {}
         # How seldom a lane's parameters may stay put in a sweep.
@@ -107,13 +111,14 @@ class LaneUpdate(Update):
         near = self._is_cautious
         v = rng.standard_normal((count, self._moves.max() + 2, size))
         steps = self._walk * (exchangeable_steps(v)[:, 1:] @ frame.root) / math.sqrt(size)
-        v *= np.sqrt(_DEGREES_OF_FREEDOM / rng.chisquare(_DEGREES_OF_FREEDOM, (*v.shape[:2], 1)))
-        drawn = np.where(near[:, None, None], present + steps, frame.colour(v[:, 1:])[0])
+        independent = frame.colour(self._students.draw(v[:, 1:], rng))[0]
+        drawn = np.where(near[:, None, None], present + steps, independent)
         drawn[:, 0] = (present + steps)[:, 0]
         thetas = np.stack([state.theta, *(panel.at(state.z, x) for x in drawn.swapaxes(0, 1))], 1)
         v, log_jacobian = frame.whiten(local := np.concatenate([present, drawn], axis=1))
-        decay = np.log1p((v * v).sum(axis=2) / _DEGREES_OF_FREEDOM)
-        thetas[..., lanes.LOG_PROPOSAL] = -0.5 * (_DEGREES_OF_FREEDOM + size) * decay - log_jacobian
+        thetas[..., lanes.LOG_PROPOSAL] = self._students.log_density(v) - log_jacobian
+        if chain.tuning:
+            self._students.learn(v[:, :1], chain.tuned_sweeps)
         thetas[near, :, lanes.LOG_PROPOSAL] = 0.0
         skipped = np.arange(thetas.shape[1]) > self._moves[:, None] + 1
         skipped[:, 1] = (self._rates > _SOUND_RATE) & (rng.random(count) > _WALK_SHARE)
@@ -131,6 +136,7 @@ class LaneUpdate(Update):
             picture(panel, state, self.sites, bowls, weight)
             bowls.reference = bowls.reference + weight * (state.z[panel.local] - bowls.reference)
             self._frames.clear()
+            self._students.refit()
 
 
 class _Carried:
