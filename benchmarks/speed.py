@@ -63,12 +63,12 @@ def lanes() -> None:
         sv.Returns("y", h, observed=copies)
     rates = {}
     for label, model, chains in (("In turn", reference_model(y), LANES), ("As lanes", panel, 1)):
-        posterior = sv.sample(model, chains=chains, cores=1, draws=4000, **QUIET).posterior
+        posterior = sv.sample(model, chains=chains, cores=1, draws=1000, **QUIET).posterior
         size = min(
             effective_size(posterior[x].values.swapaxes(1, -1).reshape(LANES, -1)) for x in names
         )
         rates[label] = size / posterior.attrs["sampling_time"]
-    draws, took = numpyro_peer.run(numpyro_peer.model, (y.to_numpy(), False), 1000, 4000, 0, LANES)
+    draws, took = numpyro_peer.run(numpyro_peer.model, (y.to_numpy(), False), 1000, 1000, 0, LANES)
     rates["NumPyro, vectorised"] = min(map(effective_size, draws.values())) / took
     publish("performance.md", "lanes", [{label: short(x) for label, x in rates.items()}])
 
