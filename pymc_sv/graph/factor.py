@@ -162,8 +162,6 @@ class FactorBinding:
             np.append(self.coordinates.pack(point), np.zeros(panel.spare)),
             self._hyper.pack(point),
         )
-        if not reloaded:
-            z[self.coordinates.size :] = self.last.z[self.coordinates.size :]
         given, loadings = point[self.variables[2].name], target.fixed.copy()
         loadings.flat[target.places] = np.ravel(
             self._transforms[0](w) if self._transforms else given

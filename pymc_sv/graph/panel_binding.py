@@ -213,8 +213,6 @@ class PanelBinding:
             self._load(point)
         present = [point[x.name] for x in self.variables]
         z = np.append(self.coordinates.pack(point), np.zeros(panel.spare))
-        if not reloaded:
-            z[self.coordinates.size :] = self.last.z[self.coordinates.size :]
         if self._conversions:
             h = np.array(self._conversions[0](z)[0], np.float64, order="C")
         else:

@@ -88,6 +88,12 @@ class Panel:
         z[self.local] = local
         return self.parameters(z)[0]
 
+    def redraw_spare(self, state: State, chain: Chain) -> None:
+        """Draw the spare coordinates afresh, since the model's point does not keep them."""
+        if self.spare:
+            state.z = np.append(state.z[: self._size], chain.generator.standard_normal(self.spare))
+            state.theta = self.parameters(state.z)[0]
+
     def follow(
         self, u: Floats, h: Floats, sites: Floats, theta: Floats, whitens: bool, depth: int = VALUE
     ) -> Floats:

@@ -90,6 +90,7 @@ class LaneUpdate(Update):
         if not panel.local.size:
             run(state.theta[:, None], weight)
         else:
+            panel.redraw_spare(state, chain)
             local, thetas = self._candidates(panel, state, chain)
             run(thetas, weight)
             chosen = np.arange(panel.count), tally[:, lanes.CHOSEN].astype(int)
