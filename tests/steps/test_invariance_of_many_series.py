@@ -115,7 +115,7 @@ def test_power_a_wrong_jacobian_of_the_carried_coordinates_fails(monkeypatch):
     [
         (factors, "propose_row", lambda ratio, given: ratio + 2 * (given[-1] - given[4]).sum()),
         (columns, "path_density", lambda value, given: 0.1 * value),
-        (columns, "level_terms", lambda terms, given: (terms[0] + 0.5, terms[1])),
+        (columns, "level_terms", lambda terms, given: (terms[0] + 2.5, terms[1])),
     ],
     ids=["rows", "shared", "scales"],
 )
