@@ -22,6 +22,9 @@ from pymc_sv.graph.laws import moments_rule
 from pymc_sv.graph.observations import Observation
 from pymc_sv.graph.rows import At, Rows, lift
 
+# The place of the floors among the parameters: after two sides, the loadings and the mean.
+_FLOORS = 14
+
 
 class Side(NamedTuple):
     """The log variances of the series or of the factors, and what else shapes their shocks."""
@@ -67,7 +70,7 @@ def _normal_form(parameters: Any, code: Any = None) -> tuple[Any, Any, Any, Any]
     """Return the log variances, the loadings and the mean given the paths and lambda."""
     own, common, loadings, mean, flags = _parts(parameters, code)
     (own_mean, h), (common_mean, g) = own.given_paths(flags), common.given_paths(flags)
-    h = pt.log(pt.exp(h) + parameters[14])
+    h = pt.log(pt.exp(h) + parameters[_FLOORS])
     if flags.has_leverage:
         mean = mean + own_mean + common_mean @ loadings.T
     return h, g, loadings, mean
@@ -110,7 +113,7 @@ def _observation(op: Any, *parameters: Any) -> FactorObservation:
         )
         for x, level in ((own, mean), (common, None))
     ]
-    return FactorObservation(sides, loadings, parameters[14], flags.zeros_are_gaps)
+    return FactorObservation(sides, loadings, parameters[_FLOORS], flags.zeros_are_gaps)
 
 
 @lift.register(FactorReturnsRV)
@@ -119,14 +122,14 @@ def _row(op: Any, variable: Any, rows: Rows, axis: int, at: At) -> TensorVariabl
     if axis or own.h.ndim != 2 or flags.has_leverage:
         return None
     sides = [rows(x, 0, at) if x.ndim == 2 else rows.static(x) for x in (*own, *common)]
-    fixed = map(rows.static, (*others, parameters[14]))
+    fixed = map(rows.static, (*others, parameters[_FLOORS]))
     return rows.static(FactorReturnsRV.rv_op(*sides, *fixed, parameters[-1]))
 
 
 @moments_rule.register(FactorReturnsRV)
 def _moments(op: Any, *parameters: Any) -> tuple[Any, Any]:
     own, common, loadings, mean, _ = _parts(parameters)
-    return mean, parameters[14] + pt.exp(own.h) + pt.exp(common.h) @ (loadings**2).T
+    return mean, parameters[_FLOORS] + pt.exp(own.h) + pt.exp(common.h) @ (loadings**2).T
 
 
 class FactorReturns(Continuous):
@@ -168,16 +171,8 @@ class FactorReturns(Continuous):
         pairs = [x or (None, None) for x in (rho, nu, kwargs.pop("_scales", None))]
         own, common = map(Side.of, (h, g), *pairs)
         code = sum(bool(x) << i for i, x in enumerate(Flags(zeros_are_gaps, rho, nu)))
-        parameters = map(
-            as_float_tensor,
-            (
-                *own,
-                *common,
-                loadings,
-                mean,
-                floors + np.zeros(np.shape(floors) or own.h.type.shape[-1]),
-            ),
-        )
+        floors = floors + np.zeros(np.shape(floors) or own.h.type.shape[-1])
+        parameters = map(as_float_tensor, (*own, *common, loadings, mean, floors))
         return super().dist([*parameters, pt.constant(code)], **kwargs)
 
     def support_point(rv: Any, size: Any, *parameters: Any) -> Any:

@@ -264,9 +264,7 @@ class Binding:
 
     def left_at_default(self, z: Floats) -> np.ndarray:
         """Tell which coordinates the user has not set."""
-        return left_at_default(
-            self.view.reading, self.coordinates, self.view.reading.initial_point(), z
-        )
+        return left_at_default(self.view.reading, self.coordinates, z)
 
     def bind(self, point: PointType) -> State:
         """Condition on a point and on the present data, and return the step's part of it."""
@@ -360,13 +358,11 @@ class Binding:
         return self.target.returns.errors
 
 
-def left_at_default(
-    reading: Reading, coordinates: Coordinates, default: PointType, z: Floats
-) -> np.ndarray:
+def left_at_default(reading: Reading, coordinates: Coordinates, z: Floats) -> np.ndarray:
     """Tell which coordinates are where PyMC starts them when the user gives no values."""
     given = reading.model.rvs_to_initial_values
     declared = [v for x, v in reading.values.items() if given.get(reading.variables[x]) is not None]
-    free = np.isclose(z, coordinates.pack(default), 1e-12, 1e-12)
+    free = np.isclose(z, coordinates.pack(reading.initial_point()), 1e-12, 1e-12)
     free[coordinates.index(declared)] = False
     return free
 

@@ -212,11 +212,7 @@ class FactorBinding:
 
     def left_at_default(self, z: Floats, point: PointType) -> tuple[np.ndarray, bool]:
         """Tell which coordinates the user has not set, and whether they have set the loadings."""
-        size, default, name = (
-            self.coordinates.size,
-            self.reading.initial_point(),
-            self.variables[2].name,
-        )
-        free = left_at_default(self.reading, self.coordinates, default, z[:size])
-        is_set = not np.array_equal(point[name], default[name])
+        size, name = self.coordinates.size, self.variables[2].name
+        free = left_at_default(self.reading, self.coordinates, z[:size])
+        is_set = not np.array_equal(point[name], self.reading.initial_point()[name])
         return np.append(free, np.ones(z.size - size, bool)), is_set

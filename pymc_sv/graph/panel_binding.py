@@ -186,8 +186,8 @@ class PanelBinding:
 
     def left_at_default(self, z: Floats) -> np.ndarray:
         """Tell which coordinates the user has not set."""
-        size, default = self.coordinates.size, self.reading.initial_point()
-        free = left_at_default(self.reading, self.coordinates, default, z[:size])
+        size = self.coordinates.size
+        free = left_at_default(self.reading, self.coordinates, z[:size])
         return np.append(free, np.ones(z.size - size, bool))
 
     def _as_lanes(self, arrays: list[Any], axes: list[int]) -> Floats:

@@ -110,7 +110,7 @@ class OwnParameters:
         behind: Sequence[Tensor] = (),
     ) -> None:
         """Skip the terms of ``handled``, and take what is ``behind`` but not behind ``leave``."""
-        self.default_point = point = reading.initial_point()
+        point = reading.initial_point()
         expressions, left = reading.in_values(expressions), sources(leave)
         wanted = [*expressions, *(reading.values[x] for x in behind)]
         owned = [x for x in variables_behind(reading, wanted, point) if x not in left]

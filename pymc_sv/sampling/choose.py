@@ -79,8 +79,9 @@ def choose_steps(model: pm.Model, step: Any) -> tuple[pm.Model, list[Any]]:
     finally:
         LEFT_TO_OTHERS.reset(token)
     # A block's draw costs far more than a sweep of the paths beside it.
-    for other in steps if blocks else ():
-        other.sweeps *= 1 + 2 * isinstance(other, JointSampler)
+    for other in steps:
+        if blocks and isinstance(other, JointSampler):
+            other.sweeps *= 3
     _warn_of_the_rest(reading, steps, reasons)
     return model, steps
 
