@@ -19,7 +19,7 @@ from pymc_sv.graph.nodes import (
     sources,
     substitute,
 )
-from pymc_sv.graph.rows import Rows
+from pymc_sv.graph.rows import LateRows
 from pymc_sv.kernels.jit import Floats
 from pymc_sv.models.design import design_matrix, future_regressors
 from pymc_sv.models.realised import log_realised
@@ -85,7 +85,7 @@ class ModelRows:
                 offset
             )
         else:
-            rows = Rows(fitted.reading)
+            rows = LateRows(fitted.reading)
             rows(model.profiles[0])
             if (spec and spec.mean != "custom") or all(
                 leaf.at.fixed for leaf in rows.leaves.values()
@@ -110,7 +110,7 @@ class ModelRows:
     def _continued(
         self, profile: Any, data: FutureData, known: dict[str, Any], old: pd.Series, new: pd.Series
     ) -> Floats:
-        model, rows, values = self._model, Rows(self._model.fitted.reading), {}
+        model, rows, values = self._model, LateRows(self._model.fitted.reading), {}
         row, container = rows(profile), model.fitted.reading.data[model.series.observed]
         for x, (variable, axis, at) in rows.leaves.items():
             if at.fixed:

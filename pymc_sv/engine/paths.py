@@ -27,11 +27,21 @@ from pymc_sv.kernels.layout import (
     SHOCK_SLOPE,
     SIGMA,
     START_MEAN,
+    START_SD,
     SYSTEM_ROWS,
     TERMS,
     WORK_ROWS,
 )
 from pymc_sv.kernels.recursion import Tables
+
+
+def path_density(h: Floats, theta: Floats) -> float:
+    """Return the log density of Gaussian first-order paths, a row each, without their returns."""
+    drift, phi, sigma, mean, sd = theta[:, : START_SD + 1].T
+    shocks = h[:, 1:] - drift[:, None] - phi[:, None] * h[:, :-1]
+    squares = np.einsum("ij,ij->i", shocks, shocks) / sigma**2
+    squares += ((h[:, 0] - mean) / sd) ** 2
+    return float(-(0.5 * squares + shocks.shape[1] * np.log(abs(sigma)) + np.log(abs(sd))).sum())
 
 
 class PathLaw(Protocol):

@@ -94,6 +94,7 @@ class Returns:
         self.observed = self.data[OBSERVED]
         self.observed[:] = ~np.isnan(y)
         self.censored = np.flatnonzero((y == 0) & (threshold > 0))
+        self.bounds = np.outer([-threshold, threshold], np.ones(self.censored.size))
         self.y = np.nan_to_num(y)
         self.y[self.censored] = threshold / 2
         self.scaled = self.deviation = self.y.copy()

@@ -83,13 +83,13 @@ def start_chain(target: Target, state: State, chain: Chain, free: np.ndarray) ->
     trial.theta = target.parameters(trial.z)
     trial.h = np.nan_to_num(state.h, posinf=0.0, neginf=0.0)
     returns.locate(trial.z, trial.h)
-    trial.h = _first_guess(target, trial)
+    trial.h = first_guess(target, trial)
     groups = target.groups
     linear: list[Any] = [*map(LinearMean, groups.mean), *map(LinearOffset, groups.offset)]
     for update in linear:
         if free[update.index].all():
             update.jump(target, trial, chain)
-            trial.h = _first_guess(target, trial)
+            trial.h = first_guess(target, trial)
     # The mode of a path that is not Gaussian says little of its parameters.
     gaussian = replace(target, path=getattr(target.path, "linearised", target.path), n=0)
     gaussian.loaded()
@@ -119,7 +119,8 @@ def _regular(target: Target, z: Floats, free: np.ndarray) -> Floats:
     return moved
 
 
-def _first_guess(target: Target, state: State) -> Floats:
+def first_guess(target: Target, state: State) -> Floats:
+    """Return a smooth path near the returns' own level, if they have one."""
     returns = target.returns
     if not (returns.observed.any() and returns.is_affine):
         return state.h.copy()

@@ -8,7 +8,7 @@ follow the degrees of freedom. They are no part of the model, and are drawn anew
 from typing import Any
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 from pymc_sv.engine.chain import Chain, Update
 from pymc_sv.engine.paths import Tabled
@@ -81,14 +81,19 @@ class StudentShocks(Tabled):
         """Return the log density of the path, the returns and v."""
         return super().log_density(h, z, theta, data, student, depth, work) + self._log_density
 
+    def _shocks(self, state: State) -> Floats:
+        drift, sd, _, _ = self.linearised.tables(state.h, state.z, state.theta)
+        later = self.linearised.shocks(state.h, state.z, state.theta)[0]
+        return np.append((state.h[0] - drift[0]) / sd[0], later)[self.first :]
+
+    def heavy_tails(self, state: State) -> float:
+        """Return the path's own log density, without v, less that under normal shocks."""
+        shocks = self._shocks(state)
+        return float(np.sum(stats.t.logpdf(shocks, state.theta[EXTRAS]) + 0.5 * shocks**2))
+
     def redraw(self, state: State, rng: np.random.Generator) -> None:
         """Draw v from its full conditional."""
-        drift, sd, _, _ = self.linearised.tables(state.h, state.z, state.theta)
-        shocks = np.append(
-            (state.h[0] - drift[0]) / sd[0],
-            self.linearised.shocks(state.h, state.z, state.theta)[0],
-        )
-        nu, shocks = state.theta[EXTRAS], shocks[self.first :]
+        nu, shocks = state.theta[EXTRAS], self._shocks(state)
         inverse = 2 * rng.standard_gamma((nu + 1) / 2, shocks.size) / (nu + shocks**2)
         logs, nodes = np.log(inverse), _log_quantiles(nu)
         self._cells = np.searchsorted(nodes[1:-1], logs)

@@ -225,6 +225,24 @@ def _padding(op: Any, variable: Tensor, algebra: Algebra) -> Polynomial | None:
     return algebra(source) if list(op.new_order) == padded else None
 
 
+@_expand.register(scalar.Switch)
+def _choice(op: Any, variable: Tensor, algebra: Algebra) -> Polynomial | None:
+    """Take out of a choice the terms, and then the factors, that both sides have."""
+    condition, *sides = variable.owner.inputs
+    first, second = map(algebra, sides)
+    common = {m: c for m, c in first.items() if second.get(m) == c}
+    first, second = subtract(first, common), subtract(second, common)
+    if not (first or second):
+        return common
+    # Zero has no factors, since the other side may be NaN where it is not chosen.
+    shared = set.intersection(*map(set, (*first, *second))) if first and second else set()
+    if not (common or shared):
+        return None
+    factor = {tuple(sorted(shared)): Fraction(1)}
+    rests = (algebra.expression(multiply(x, algebra.inverse(factor))) for x in (first, second))
+    return add(common, multiply(factor, algebra.atom(pt.switch(condition, *rests))))
+
+
 @_expand.register(scalar.Pow)
 def _power(op: Any, variable: Tensor, algebra: Algebra) -> Polynomial | None:
     base, exponent = map(algebra, variable.owner.inputs)

@@ -1,6 +1,7 @@
 """Compile a path's target, and tie it to the points and the data of the model."""
 
 from collections.abc import Collection
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,11 @@ from pymc.blocking import PointType
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 
+from pymc_sv.engine.declared import declared_density
 from pymc_sv.engine.gaussian.band import Band, Integrated
 from pymc_sv.engine.paths import Banded, FirstOrder, FromGraph, PathLaw, Tabled
 from pymc_sv.engine.returns import Errors, Profile, Returns
+from pymc_sv.engine.start import first_guess
 from pymc_sv.engine.student_shocks import StudentShocks
 from pymc_sv.engine.target import State, Target
 from pymc_sv.engine.terms import Terms
@@ -24,8 +27,11 @@ from pymc_sv.graph.observations import best_link, observation_of
 from pymc_sv.graph.paths import Path
 from pymc_sv.graph.roles import Roles, series_values
 from pymc_sv.graph.support import Support, summands, support_of
+from pymc_sv.graph.trial import Trial
 from pymc_sv.kernels.jit import Floats, Integers
 from pymc_sv.series import MIN_LENGTH, as_returns, default_zero_threshold
+
+_NO_STATE = State(*[np.full(1, np.nan)] * 3)
 
 
 class StaleReadingError(Exception):
@@ -34,6 +40,8 @@ class StaleReadingError(Exception):
 
 class Plan:
     """All that is proved before anything is compiled.
+
+    Unless it ``trusts_proofs``, every term is the model's own, and the proofs only shape proposals.
 
     Attributes
     ----------
@@ -49,7 +57,9 @@ class Plan:
         Whether any data or term bears on single times.
     """
 
-    def __init__(self, reading: Reading, path: Path, block: Any = None) -> None:
+    def __init__(
+        self, reading: Reading, path: Path, block: Any = None, trusts_proofs: bool = True
+    ) -> None:
         self.left: Collection[str] = ()
         self.block, skip = block, block.owners if block else []
         self.point = point = reading.initial_point()
@@ -57,8 +67,8 @@ class Plan:
             seen and seen.rho is not None for seen in map(observation_of, reading.laws.values())
         ):
             raise UnsupportedModelError("Leverage needs the returns' own kernels. Drop rho=.")
-        for link in (None if block else best_link(reading, path), None):
-            self.view = view = Viewpoint(reading, path, link, skip)
+        for link in (best_link(reading, path) if trusts_proofs and not block else None, None):
+            self.view = view = Viewpoint(reading, path, link, skip, trusts_proofs)
             self.mean, self.offset = view.profiles()
             try:
                 self.link_times(point)
@@ -170,12 +180,41 @@ class Binding:
         scales = [] if view.scales is None else [view.scales]
         drawn = [reading.values[x] for x in view.drawn]
         self.variables = [*view.own[::-1], *self.coordinates.variables, *scales, *drawn]
-        self.watch, self.last = DataWatch(reading), State(*[np.empty(0)] * 3)
+        self.watch, self.last = DataWatch(reading), _NO_STATE
         self._emitted: list[np.ndarray] = []
         with np.errstate(all="ignore"):
             z = self.bind(point).z
             self.target.groups = self.roles.groups(parameters, z, priors, not graph_inputs)
         self.watch.forget()
+        self.trial = self._trial()
+
+    def _trial(self) -> Trial:
+        view, block = self.view, self.plan.block
+        omitted = list(view.drawn)
+        if block:
+            # The block has a trial of its own, and the integral takes in the other terms.
+            terms = view.reading.log_terms(view.path.variables)
+            omitted += [*block.owners, *(x for x, term in terms if depends_on(term, view.own))]
+        jacobian = [view.coordinate.log_jacobian(view.path)]
+        return Trial(view.reading, self.variables, view.path.variables, jacobian, omitted)
+
+    def agrees(self, point: PointType) -> bool:
+        """Try the target against the model's own density."""
+        with np.errstate(all="ignore"):
+            smooth = np.nan_to_num(first_guess(self.target, self.bind(point)), False, 0, 0, 0)
+        target = replace(self.target, terms=None, n=0) if self._band else self.target
+        if self._band:
+            target.loaded()
+
+        def roughen(point: PointType, rng: np.random.Generator, spread: float) -> Any:
+            state = self.bind(point)
+            state.h = smooth + spread * rng.standard_normal(smooth.size)
+            point = point | self._own_values(state)
+            # The model's own graph must lead back from that point to the state.
+            self.last = _NO_STATE
+            return point, declared_density(target, self.bind(point))
+
+        return self.trial.passes(point, roughen)
 
     def _compile(self, outputs: list[Tensor], *inputs: Tensor) -> ModelFunction:
         self._functions.append(ModelFunction(self.view.reading, self.coordinates, outputs, *inputs))
@@ -300,15 +339,17 @@ class Binding:
             return self.last.h.copy()
         return np.array(self._to_state(z), dtype=np.float64)
 
-    def values(self, state: State, rng: np.random.Generator, point: PointType) -> PointType:
-        """Return the step's part of a point, in fresh arrays."""
-        view, self.last = self.view, state
-        values = self.coordinates.unpack(state.z)
+    def _own_values(self, state: State) -> PointType:
         own = [state.h] if self._to_state is None else self._from_state(state.z, state.h)[:-1]
         self._emitted = [
             np.array(x).reshape(shape) for x, shape in zip(own, self._shapes, strict=True)
         ]
-        values.update(zip((x.name for x in view.own), self._emitted, strict=True))
+        return dict(zip((x.name for x in self.view.own), self._emitted, strict=True))
+
+    def values(self, state: State, rng: np.random.Generator, point: PointType) -> PointType:
+        """Return the step's part of a point, in fresh arrays."""
+        view, self.last = self.view, state
+        values = self.coordinates.unpack(state.z) | self._own_values(state)
         if view.scales is not None:
             values[view.scales.name] = np.array(state.log_scales)
         for value, op, function in self._draws:

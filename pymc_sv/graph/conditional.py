@@ -50,8 +50,14 @@ class Viewpoint:
     """
 
     def __init__(
-        self, reading: Reading, path: Path, link: Link | None, skip: Sequence[Any] = ()
+        self,
+        reading: Reading,
+        path: Path,
+        link: Link | None,
+        skip: Sequence[Any] = (),
+        trusts_path: bool = True,
     ) -> None:
+        self._trusts_path = trusts_path
         self.reading, self.path, self.link, self._skip = reading, path, link, skip
         self.coordinate = link.coordinate if link else likely_coordinate(reading, path)
         self.own = [reading.values[x] for x in path.variables]
@@ -165,6 +171,8 @@ class Viewpoint:
     def kind(self) -> str:
         """The kind of density that serves the path."""
         path = self.path
+        if not (self._trusts_path or path.is_summed):
+            return "graph"
         if path.recipe and path.recipe.kernel:
             return path.recipe.kernel[0]
         if self.transform is not None or not path.is_linear:

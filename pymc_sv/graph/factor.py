@@ -29,6 +29,7 @@ from pymc_sv.graph.panel import Member
 from pymc_sv.graph.panel_binding import LaneParameters
 from pymc_sv.graph.paths import Path
 from pymc_sv.graph.support import support_of
+from pymc_sv.graph.trial import Trial, mismatch
 from pymc_sv.kernels.jit import Floats
 from pymc_sv.kernels.lane_laws import MEAN
 
@@ -93,6 +94,21 @@ class FactorBinding:
         if (np.abs(panel.parameters(z)[0] - self.last.theta)[:, MEAN] > 0).any():
             raise self._refusal("its series share a variable in their means")
         self.watch.forget()
+        self.trial = Trial(reading, self.variables, [self._loadings])
+        if not self.agrees(point):
+            raise mismatch(observed.name)
+
+    def agrees(self, point: PointType) -> bool:
+        """Try the target against the model's own density."""
+
+        def roughen(point: PointType, rng: np.random.Generator, spread: float) -> Any:
+            state, sizes = self.bind(point), self.target.sizes
+            levels = np.append(2 * np.log(sizes), np.zeros(self.target.factors))
+            state.h = levels[:, None] + spread * rng.standard_normal(state.h.shape)
+            point = point | {x.name: self.values(state)[x.name] for x in self._own}
+            return point, self.target.declared_density(self.bind(point))
+
+        return self.trial.passes(point, roughen)
 
     def _refusal(self, fault: str) -> UnsupportedModelError:
         return UnsupportedModelError(

@@ -1,12 +1,15 @@
 """What the reading knows of each distribution: one rule per random variable's Op."""
 
+from collections.abc import Sequence
 from functools import singledispatch
 from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions import continuous, multivariate
+from pymc.distributions.custom import CustomSymbolicDistRV
 from pymc.distributions.mixture import MixtureRV
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random import basic
 
 from pymc_sv.graph.nodes import Tensor, op_of, peel
@@ -44,6 +47,15 @@ for _op in (
     *(continuous.SkewNormalRV, continuous.TruncatedNormalRV),
 ):
     standard_form.register(_op, lambda _, mean, sd, *shape: Standard(mean, sd, "other"))
+
+
+def has_own_logp(laws: Sequence[Tensor]) -> bool:
+    """Tell whether any part of some laws has a user's density beside the graph that draws it."""
+    return any(
+        (isinstance(op, CustomSymbolicDistRV) and not op.inline_logprob)
+        or has_own_logp(getattr(op, "inner_outputs", ()))
+        for op in map(op_of, ancestors(laws))
+    )
 
 
 def moments(law: Tensor) -> tuple[Tensor, Tensor] | None:

@@ -56,8 +56,6 @@ class Graph:
         The stand-ins of the unobserved variables, and of those that are sampled as they are.
     terms, named : list, dict
         The expressions that enter the density, and the others by name.
-    faults : dict
-        Why each variable that looks like a path, or like its shocks, is none.
     """
 
     def __init__(
@@ -82,7 +80,7 @@ class Graph:
         seen, changed = set(observed), set(transformed)
         self.free = [self.stand_ins[x] for x in variables if x not in seen]
         self.untransformed = [self.stand_ins[x] for x in variables if x not in seen | changed]
-        self.faults: dict[Tensor, str] = {}
+        self._faults: dict[Tensor, str] = {}
         self.path_nodes: set[Tensor] = set()
         self._shapes: dict[Tensor, Any] = {}
         self._lengths: dict[tuple[Tensor, int], Tensor] = {}
@@ -170,15 +168,19 @@ class Graph:
                 taken = {x for path in found if path for x in path.variables}
                 if shocks := [x for x in behind if x not in taken | self.recurrent]:
                     found.append(self._attempt(shocks, self._expression_path, recurrence))
-        for x in (x for path in found if path for x in path.variables):
-            self.faults.pop(x, None)
         return [path for path in found if path]
+
+    @property
+    def faults(self) -> dict[Tensor, str]:
+        """Why each variable that looks like a path, or like its shocks, is none."""
+        taken = {x for path in self.paths for x in path.variables}
+        return {x: fault for x, fault in self._faults.items() if x not in taken}
 
     def _attempt(self, blamed: list[Tensor], read: Any, variable: Tensor) -> Path | None:
         try:
             path = read(variable)
         except UnsupportedModelError as fault:
-            self.faults |= dict.fromkeys(blamed, str(fault))
+            self._faults |= dict.fromkeys(blamed, str(fault))
             return None
         self.path_nodes.add(path.node)
         return path

@@ -114,6 +114,11 @@ class Coordinate(NamedTuple):
         """Return the derivative of :meth:`path`."""
         return 2 * abs(state) if self.is_root else pt.ones_like(state) / self.slope
 
+    def log_jacobian(self, path: Path) -> Tensor:
+        """Return the log Jacobian from the state to a path's free variables, in the stand-ins."""
+        stretch = self.stretch(self.state(pt.moveaxis(path.node, path.axis, 0)))
+        return path.log_jacobian() + pt.log(abs(stretch)).sum()
+
     def first_order(self, path: Path) -> tuple[list[Tensor], Tensor, list[Tensor]]:
         """Return an AR(1)'s dynamics as a state, the sign of its shocks, and when it is valid."""
         assert path.dynamics is not None
@@ -164,7 +169,7 @@ class View:
         own = [x for x in self.moving if rows.leaves[x].variable is path.node]
         others = [rows.leaves[x].variable for x in self.moving if x not in own]
         elsewhere = sources([self.row, *others]) & {path.node, *path.variables}
-        single = len(own) == 1 and not (elsewhere or rows.head or rows.ends_differ or rows.draws)
+        single = len(own) == 1 and not (elsewhere or rows.draws)
         self.leaf = own[0] if single and rows.leaves[own[0]].axis == path.axis else None
 
     def split(self, form: Polynomial) -> tuple[Polynomial, Polynomial, Polynomial] | None:

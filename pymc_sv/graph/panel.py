@@ -158,6 +158,8 @@ def _linked(reading: Reading, member: Any, observed: Tensor) -> Member | None:
         sizes = np.roll(reading.data_values(observed).shape, -axis)
         if parts is None or tail is None or sizes[1:].prod() != member.width:
             continue
+        if reading.shape(seen.log_variance)[axis] != reading.shape(path.node)[path.axis]:
+            continue
         signs = substitute(view.algebra.positive, {view.leaf: like(view.leaf, 0.0)})
         has_offset = bool(parts[2]) or not sources(signs).isdisjoint(view.moving)
         mean = None if has_offset else _constant(reading, seen.mean, observed, axis)
@@ -177,7 +179,7 @@ def _constant(reading: Reading, expression: Tensor, observed: Tensor, axis: int)
     row = rows(pt.shape_padleft(expression, observed.ndim - expression.ndim), axis)
     algebra = Algebra(rows)
     form, moving = algebra(row), [x for x, leaf in rows.leaves.items() if not leaf.at.fixed]
-    if rows.head or rows.ends_differ or algebra.involves(form, moving):
+    if algebra.involves(form, moving):
         return None
     return algebra.expression(form)
 

@@ -17,6 +17,7 @@ from pymc_sv.graph.model import Reading
 from pymc_sv.graph.nodes import Tensor, UnsupportedModelError, depends_on, evaluate, sources
 from pymc_sv.graph.panel import Member, point_values
 from pymc_sv.graph.support import summands, support_of
+from pymc_sv.graph.trial import Trial, mismatch
 from pymc_sv.kernels.jit import Floats, Integers
 from pymc_sv.kernels.layout import LOG_PRIOR
 from pymc_sv.series import MIN_LENGTH, default_zero_threshold
@@ -159,6 +160,21 @@ class PanelBinding:
         with np.errstate(all="ignore"):
             self.bind(point)
         self.watch.forget()
+        jacobian = [x.coordinate.log_jacobian(x.path) for x in members]
+        self.trial = Trial(reading, self.variables, log_jacobian=jacobian)
+        if not self.agrees(point):
+            raise mismatch(names)
+
+    def agrees(self, point: PointType) -> bool:
+        """Try the target against the model's own density."""
+
+        def roughen(point: PointType, rng: np.random.Generator, spread: float) -> Any:
+            state = self.bind(point)
+            state.h = self.target.levels() + spread * rng.standard_normal(state.h.shape)
+            point = point | self.values(state)
+            return point, self.target.declared_density(self.bind(point))
+
+        return self.trial.passes(point, roughen)
 
     def _compile(self, has_profiles: bool) -> None:
         reading, members, lanes = self.reading, self.members, pt.dmatrix("lanes")

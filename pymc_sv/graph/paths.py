@@ -11,23 +11,29 @@ from dataclasses import dataclass
 from functools import cached_property, singledispatch
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.traversal import ancestors
 
 from pymc_sv.graph.algebra import Algebra, Polynomial, multiply, subtract
-from pymc_sv.graph.laws import Standard, standard_form
+from pymc_sv.graph.laws import Standard, has_own_logp, standard_form
 from pymc_sv.graph.nodes import (
     Tensor,
     UnsupportedModelError,
     depends_on,
+    evaluate,
     like,
     sources,
     substitute,
 )
-from pymc_sv.graph.rows import At, Draw, Leaf, Rows, is_recurrence
+from pymc_sv.graph.rows import At, Draw, LateRows, Leaf, Rows, is_recurrence
 
 if TYPE_CHECKING:
     from pymc_sv.graph.model import Graph
+
+# Each first row has a conditional of its own, so a longer first piece is read as a choice.
+_MOST_HEAD = 8
 
 
 class Recipe(NamedTuple):
@@ -129,16 +135,21 @@ class Path:
         found = sources([self.steady.location, self.steady.scale, *self.steady.draw.parameters])
         return [x for x, leaf in self.rows.leaves.items() if x in found and not leaf.at.fixed]
 
+    @cached_property
+    def is_proved(self) -> bool:
+        """Whether the conditionals give the density, which a ``logp=`` may state otherwise."""
+        return not has_own_logp([self.rows.graph.laws[x] for x in self.variables])
+
     @property
     def is_normal(self) -> bool:
         """Whether every shock is normal, or flat."""
-        return all(c.law.family in ("normal", "flat") for c in self.conditionals)
+        return self.is_proved and all(c.law.family in ("normal", "flat") for c in self.conditionals)
 
     @cached_property
     def first_student(self) -> int | None:
         """The row from which all shocks are Student-t with one nu, if those before are normal."""
         algebra, nu = Algebra(self.rows), self.steady.law.nu
-        if nu is None or depends_on(nu, [*self.moving, *self.lags]):
+        if nu is None or not self.is_proved or depends_on(nu, [*self.moving, *self.lags]):
             return None
         first = sum(c.law.family in ("normal", "flat") for c in self.heads)
         later = [c.law.nu for c in self.heads[first:]]
@@ -213,10 +224,11 @@ class Path:
         own = pt.moveaxis(shocks[len(values) :], 0, self.steady.shock.axis)
         return values | {self.variables[-1]: like(self.variables[-1], own)}
 
-    def log_jacobian(self, h: Tensor) -> Tensor:
-        """Return the log Jacobian of :meth:`free_values`."""
+    def log_jacobian(self, h: Tensor | None = None) -> Tensor:
+        """Return the log Jacobian of :meth:`free_values`, by default at the path itself."""
         if not self.is_expression:
             return pt.zeros(())
+        h = pt.moveaxis(self.node, self.axis, 0) if h is None else h
         return self.along(lambda c: pt.log(abs(c.law.scale / c.scale)), h).sum()
 
 
@@ -245,7 +257,7 @@ def from_recurrence(
     UnsupportedModelError
         If the recurrence does not take one shock a step.
     """
-    rows = Rows(graph, graph.path_nodes)
+    rows = LateRows(graph, graph.path_nodes, _MOST_HEAD)
     reader = _Reader(rows, graph.name_of(h if variable is None else variable), variable is None)
     found = reader.steady_row(h, axis, recurrences)
     if found is None:
@@ -263,6 +275,7 @@ def from_recurrence(
     if variable is None:
         path.variables[:] = reader.shock_variables(path)
     reader.check_independence(path)
+    reader.check_scales(path)
     return path
 
 
@@ -285,7 +298,7 @@ class _Reader:
         rows, algebra = self.rows, self.algebra
         form = algebra(rows(h, axis))
         moving = [x for x, leaf in rows.leaves.items() if not leaf.at.fixed]
-        if len(moving) != 1 or rows.ends_differ or algebra.involves(form, rows.draws):
+        if len(moving) != 1 or algebra.involves(form, rows.draws):
             return None
         (recurrence, own_axis, at), parts = rows.leaves[moving[0]], algebra.split(form, moving[0])
         is_ours = recurrence in recurrences and is_recurrence(recurrence, own_axis)
@@ -397,6 +410,24 @@ class _Reader:
                 f"does not use each element of '{variable}' once. Drop the spare ones"
             )
         return [*starts, variable]
+
+    def check_scales(self, path: Path) -> None:
+        """Refuse a scale that the present data make zero, whatever the variables are."""
+        if not path.moving or not path.is_linear:
+            return
+        rng, shape = np.random.default_rng(0), self.graph.shape(path.node)
+        rough = pt.constant(np.moveaxis(rng.uniform(0.2, 0.8, shape), path.axis, 0))
+        scale = path.along(lambda c: c.scale, rough)
+        given = {
+            x: rng.uniform(0.2, 0.8, self.graph.shape(x)).astype(x.dtype)
+            for x in ancestors([scale])
+            if x in self.graph.laws
+        }
+        if (times := np.unique(np.nonzero(evaluate([scale], given)[0] == 0)[0])).size:
+            raise self.refusal(
+                f"has a scale of exactly zero, at the times {times[:5].tolist()}. Keep it above "
+                "a small number, or merge those times with the ones before"
+            )
 
     def check_independence(self, path: Path) -> None:
         """Refuse conditionals that involve the path other than through its earlier rows."""

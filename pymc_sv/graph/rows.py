@@ -7,7 +7,9 @@ axis, and it is a proof: it holds for all values. Its inputs are
 - *draws*: random variables that the graph makes itself, such as a scan's innovations;
 - anything that has no time axis.
 
-A row is either fixed, or moves with t. A moving row holds for t from ``head`` on.
+A row is either fixed, or moves with t. A moving row of :class:`Rows` holds at every time, with no
+condition: what is put together from pieces becomes a choice among their rows. Only
+:class:`LateRows`, which a caller must ask for, leaves out the first times.
 """
 
 from collections.abc import Collection
@@ -36,7 +38,16 @@ from pytensor.tensor.type import TensorType
 from pytensor.tensor.type_other import NoneTypeT
 
 from pymc_sv._compat import INDEXING_OPS, indices_of, joined
-from pymc_sv.graph.nodes import Tensor, inline, like, op_of, peel, substitute
+from pymc_sv.graph.nodes import (
+    Tensor,
+    UnsupportedModelError,
+    inline,
+    like,
+    op_of,
+    peel,
+    sources,
+    substitute,
+)
 
 if TYPE_CHECKING:
     from pymc_sv.graph.model import Graph
@@ -79,10 +90,6 @@ class Rows:
 
     Attributes
     ----------
-    head : int
-        The first t for which all moving rows so far hold.
-    ends_differ : bool
-        Whether some moving row fails at the last times, as after a padded difference.
     unrolled : set
         The recurrences whose fixed rows are followed back to their start.
     """
@@ -91,7 +98,6 @@ class Rows:
         self.graph, self.stops = graph, set(stops)
         self.leaves: dict[Tensor, Leaf] = {}
         self.draws: dict[Tensor, Draw] = {}
-        self.head, self.ends_differ = 0, False
         self.unrolled: set[Tensor] = set()
         self._known: dict[Any, Any] = {}
 
@@ -101,7 +107,7 @@ class Rows:
             at = At(0, fixed=True)
         key = (variable, axis, at)
         if key not in self._known:
-            self.needs(at, 0)
+            self.skips(at, 0)
             self._known[key] = self._lift(variable, axis, at)
         return self._known[key]
 
@@ -119,6 +125,10 @@ class Rows:
             row = lift(op_of(variable), variable, self, axis, at)
             if row is not None:
                 return row
+        return self.leaf(variable, axis, at)
+
+    def leaf(self, variable: Tensor, axis: int, at: At) -> Tensor:
+        """Return a new input for a row that is not broken down."""
         row = (
             variable[(slice(None),) * axis + (at.offset,)]
             if at.fixed
@@ -127,10 +137,9 @@ class Rows:
         self.leaves[row] = Leaf(variable, axis, at)
         return row
 
-    def needs(self, at: At, first: int) -> None:
-        """Note that a row holds only from index ``first`` on."""
-        if not at.fixed and at.through is None:
-            self.head = max(self.head, first - at.offset)
+    def skips(self, at: At, first: int, must: bool = False) -> bool:
+        """Tell whether a moving row may ignore the indices before ``first``."""
+        return at.through is not None or first <= at.offset
 
     def static(self, variable: Any) -> Any:
         """Return a variable without a time axis, with its draws and single elements found."""
@@ -175,12 +184,78 @@ class Rows:
     def assume(self, variable: Tensor, row: Tensor) -> None:
         """Let the moving row of a vector be ``row`` in all that is lifted from now on."""
         self._known[variable, 0, At()] = self._known[variable, 0, At(0, fixed=True)] = row
+        self.stops.add(variable)
 
     def once(self, key: Any, make: Any) -> Any:
         """Return what ``make`` gave the first time, so that one draw stays one draw."""
         if key not in self._known:
             self._known[key] = make()
         return self._known[key]
+
+
+class LateRows(Rows):
+    """Rows that hold from time ``head`` on: those of a recursion, or of the future.
+
+    Only a recursion's own start may take more than ``most_head`` times.
+    """
+
+    def __init__(
+        self, graph: "Graph", stops: Collection[Tensor] = (), most_head: float = np.inf
+    ) -> None:
+        super().__init__(graph, stops)
+        self.head, self._most_head = 0, most_head
+
+    def skips(self, at: At, first: int, must: bool = False) -> bool:
+        """Move the head past the indices before ``first``, if it may."""
+        if at.fixed or at.through is not None:
+            return True
+        if first > self._most_head and not must:
+            return False
+        self.head = max(self.head, first - at.offset)
+        return True
+
+
+class Piece(NamedTuple):
+    """The rows from ``start`` to before ``stop`` are those of ``source``, from its first."""
+
+    source: Tensor
+    start: int
+    stop: int
+
+
+def _piece_row(piece: Piece, length: int, rows: Rows, axis: int, at: At) -> Tensor | None:
+    """Return a piece's moving row, whose leaves exist at all of ``length`` times."""
+    own = Rows(rows.graph, rows.stops)
+    row, changes = own(piece.source, axis, At(-piece.start)), {}
+    if own.draws or any(leaf.at.through is not None for leaf in own.leaves.values()):
+        return None
+    for x, (variable, along, place) in own.leaves.items():
+        size = 0 if place.fixed else rows.graph.length(variable, along)
+        if place.fixed or 0 <= place.offset <= size - length:
+            changes[x] = rows(variable, along, place if place.fixed else at.shifted(place.offset))
+        else:
+            nearest = np.clip(np.arange(length) + place.offset, 0, size - 1)
+            changes[x] = rows.leaf(variable.take(nearest, along), along, at)
+    return substitute([row], {x: like(x, value) for x, value in changes.items()})[0]
+
+
+def _within(piece: Piece, length: int, lasts: bool, rows: Rows, at: At) -> Tensor:
+    """Return whether a moving row lies in a piece. If the last piece ``lasts``, so does this."""
+    times = np.arange(length)
+    mask = pt.constant((times >= piece.start) & (times < piece.stop))
+    mask.tag.later = (piece.stop == length) if lasts else None
+    return rows.leaf(mask, 0, at)
+
+
+def later_piece(mask: Tensor) -> bool:
+    """Tell whether the times after the sample lie in the piece of a mask; refuse if unknown."""
+    if mask.tag.later is None:
+        raise UnsupportedModelError(
+            "The last values of a series have another law than most before them, as after a break "
+            "or where leverage is written by hand, so the next one is not defined. Write a break "
+            "with pm.Data, whose future you then pass, and leverage with sv.Returns."
+        )
+    return mask.tag.later
 
 
 def _row_input(variable: Tensor, axis: int) -> Tensor:
@@ -290,15 +365,29 @@ def _concatenation(op: Any, variable: Tensor, rows: Rows, axis: int, at: At) -> 
     if lengths.count(None) > 1:
         lengths = [rows.graph.length(x, axis) for x in pieces]
     main = max(range(len(pieces)), key=lambda i: (np.inf if lengths[i] is None else lengths[i], i))
-    start = 0
-    for i, (piece, length) in enumerate(zip(pieces, lengths, strict=True)):
-        if length is None and at.fixed and i < len(pieces) - 1:
-            length = rows.graph.length(piece, axis)
-        if (length is None or at.offset < start + length) if at.fixed else i == main:
-            rows.ends_differ |= not at.fixed and i < len(pieces) - 1
-            return rows(piece, axis, at.shifted(-start))
-        start += length or 0
-    return None
+    lasts = main == len(pieces) - 1
+    if not at.fixed and lasts:
+        start = sum(lengths[:-1])
+        recurs = any(map(is_recurrence, sources(pieces[-1:], rows.stops) - rows.stops))
+        if rows.skips(at, start, must=recurs):
+            return rows(pieces[-1], axis, at.shifted(-start))
+    if at.through is not None:
+        return None
+    if at.fixed:
+        for piece in pieces[:-1]:
+            if at.offset < (length := rows.graph.length(piece, axis)):
+                return rows(piece, axis, at)
+            at = at.shifted(-length)
+        return rows(pieces[-1], axis, at)
+    ends = np.cumsum([0, *(rows.graph.length(x, axis) for x in pieces)]).tolist()
+    row = None
+    for piece in map(Piece, pieces, ends, ends[1:]):
+        if piece.start == piece.stop:
+            continue
+        if (own := _piece_row(piece, ends[-1], rows, axis, at)) is None:
+            return None
+        row = own if row is None else pt.switch(_within(piece, ends[-1], lasts, rows, at), own, row)
+    return None if row is None else like(_row_input(variable, axis), row)
 
 
 def _bounds(rows: Rows, index: slice, source: Tensor, axis: int) -> tuple[int, int] | None:
@@ -374,14 +463,22 @@ def _setting(op: Any, variable: Tensor, rows: Rows, axis: int, at: At) -> Tensor
         return None
     else:
         stop = start + 1 or None
-    if start < 0 or (stop or 0) < 0:
+    if start < 0 or (stop or 0) < 0 or stop == 0:
         return None
-    if stop is not None:
-        rows.needs(at, stop)
+    recurs = any(map(is_recurrence, sources([base, value], rows.stops) - rows.stops))
+    if not (at.fixed or rows.skips(at, start if stop is None else stop, must=recurs)):
+        length = rows.graph.length(base, axis)
+        if not isinstance(place, slice):
+            value = pt.expand_dims(pt.shape_padleft(value, base.ndim - 1 - value.ndim), axis)
+        piece = Piece(value, start, length if stop is None else stop)
+        if (row := _piece_row(piece, length, rows, axis, at)) is None:
+            return None
+        other, row = rows(base, axis, at), like(_row_input(variable, axis), row)
+        row = row if op.set_instead_of_inc else other + row
+        return pt.switch(_within(piece, length, True, rows, at), row, other)
     inside = start <= at.offset < (stop or np.inf) if at.fixed else stop is None
     if not inside:
         return rows(base, axis, at)
-    rows.needs(at, start)
     row = rows(value, axis, at.shifted(-start)) if isinstance(place, slice) else rows.static(value)
     row = like(_row_input(variable, axis), row)
     return row if op.set_instead_of_inc else rows(base, axis, at) + row
@@ -442,7 +539,7 @@ def _scan_step(variable: Tensor, rows: Rows, at: At) -> Tensor:
     initial = -min(_taps(node.op)[variable.index])
     if at.fixed and at.offset < initial:
         return rows(node.inputs[1 + node.op.info.n_seqs + variable.index], 0, at)
-    rows.needs(at, initial)
+    rows.skips(at, initial, must=True)
     return _scan_body(node, rows, at.shifted(-initial))[variable.index]
 
 

@@ -117,11 +117,7 @@ def named_log_variance(reading: Reading, series: Series) -> tuple[str, float, fl
         rows = Rows(reading, {variable, peel(variable)})
         algebra = Algebra(rows, expands_logs=True)
         form = algebra(rows(log_variance))
-        if (
-            len(rows.leaves) == 1
-            and not rows.head
-            and reading.shape(variable) == series.values.shape
-        ):
+        if len(rows.leaves) == 1 and reading.shape(variable) == series.values.shape:
             ((leaf, (_, axis, at)),) = rows.leaves.items()
             parts = algebra.split(form, leaf)
             if parts and (axis, at) == (0, At()) and all(set(part) <= {()} for part in parts):

@@ -22,7 +22,7 @@ from pymc_sv.graph.nodes import (
     sources,
 )
 from pymc_sv.graph.paths import Path
-from pymc_sv.graph.rows import At, Draw, Leaf, Rows, is_recurrence
+from pymc_sv.graph.rows import At, Draw, LateRows, Leaf, Rows, is_recurrence, later_piece
 from pymc_sv.graph.transitions import transitions
 
 
@@ -88,7 +88,7 @@ class Simulator:
         self.draws, self.count = draws, draws.size
         self._paths = {path.node: path for path in reading.paths}
         self._shocks = {p.variables[-1]: p for p in reading.paths if p.is_expression}
-        self.rows = Rows(reading, self._paths)
+        self.rows = LateRows(reading, self._paths)
         self.transitions = transitions(reading)
         self.first_noise: dict[Path, np.ndarray] = {}
         self.given: dict[Tensor, Callable[[int], np.ndarray]] = {}
@@ -174,6 +174,8 @@ class Simulator:
         if is_recurrence(variable, axis):
             step = self._once(("step", variable), lambda: self.rows.step(variable, axis, At()))
             return self.run([step], index)[0]
+        if hasattr(variable.tag, "later"):
+            return np.full(self.count, later_piece(variable))
         if is_data:
             return self._future_data(variable, axis, index, length)
         behind = sorted({str(x) for x in sources([variable]) if x in reading.laws})
@@ -191,17 +193,12 @@ class Simulator:
                 f"The distribution of '{name}' does not say what comes after the sample. Declare "
                 "it as a random walk, an autoregression, or a distribution that PyMC can draw from."
             )
-        if self.rows.ends_differ:
-            raise UnsupportedModelError(
-                f"The last value of '{name}' has another law than those before it, as where "
-                "leverage is written by hand, so the next one is not defined. Use sv.Returns."
-            )
         return row
 
     def _future_data(self, variable: Tensor, axis: int, index: int, length: int) -> np.ndarray:
         """Feed an observed variable back into its own container; ask for any other data."""
         for observed, data in self.reading.data.items():
-            rows = Rows(self.reading)
+            rows = LateRows(self.reading)
             leaf = rows.leaves.get(rows(data)) if data.ndim == variable.ndim else None
             if leaf and leaf.variable is variable and isinstance(peel(variable), SharedVariable):
                 return self.row(observed, axis, index - leaf.at.offset)

@@ -13,7 +13,7 @@ from pymc.distributions.continuous import FlatRV
 from pymc_sv.graph.affine import QUADRATIC, degree
 from pymc_sv.graph.model import Reading
 from pymc_sv.graph.nodes import Tensor, UnsupportedModelError, depends_on, op_of, sources
-from pymc_sv.graph.rows import Rows
+from pymc_sv.graph.rows import LateRows, Rows
 from pymc_sv.graph.series import latent_series
 from pymc_sv.graph.support import summands
 
@@ -66,12 +66,12 @@ def _is_start(reading: Reading, part: Tensor, series: set[Tensor]) -> bool:
 def _transition(reading: Reading, part: Tensor, variable: Tensor) -> Transition | None:
     if part.ndim != 1:
         return None
-    rows = Rows(reading, reading.path_nodes)
+    rows = LateRows(reading, reading.path_nodes)
     row = rows(part)
     moving = {x: leaf.at for x, leaf in rows.leaves.items() if not leaf.at.fixed}
     own = [x for x in moving if rows.leaves[x].variable is variable]
     hidden = [rows.leaves[x].variable for x in moving if x not in own]
-    if not own or rows.ends_differ or any(at.through is not None for at in moving.values()):
+    if not own or any(at.through is not None for at in moving.values()):
         return None
     newest = max(own, key=lambda x: moving[x].offset)
     lead = moving[newest].offset

@@ -206,7 +206,9 @@ class Array:
     """An array argument. Its index has a number for each axis, of which the last may be a tile."""
 
     def __init__(self, context: Any, kind: Any, value: Any) -> None:
-        builder = _BUILDER.get()
+        builder, self._dtype = _BUILDER.get(), kind.dtype
+        if kind.dtype not in (types.float64, types.int64):
+            raise TypeError(f"Kernels take arrays of float64 or int64, not of {kind.dtype}.")
         array = context.make_array(kind)(context, builder, value)
         self.shape, self._strides = (
             [Value(x) for x in cgutils.unpack_tuple(builder, part)]
@@ -229,6 +231,8 @@ class Array:
         if not isinstance(at, Tile):
             address = self._address((*rows, at), self._data.type.pointee)
             return builder.store(*_alike(*stored), address) if stored else builder.load(address)
+        if self._dtype != types.float64:
+            raise TypeError(f"A tile of reals needs an array of float64, not of {self._dtype}.")
         kind, codes = _vector(REAL), _alike(*stored, 0.0, wide=True)
         address = self._address((*rows, at.start), kind)
         if self._is_dense and at.end is None:

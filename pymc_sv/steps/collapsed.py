@@ -16,8 +16,10 @@ from pymc_sv.graph.binding import Binding, Plan
 from pymc_sv.graph.coordinates import Coordinates
 from pymc_sv.graph.functions import ModelFunction, slope_in_path
 from pymc_sv.graph.gaussian import Block
+from pymc_sv.graph.model import Reading
 from pymc_sv.graph.nodes import UnsupportedModelError, depends_on, like, sources, substitute
 from pymc_sv.graph.panel import is_array
+from pymc_sv.graph.paths import Path
 from pymc_sv.steps.joint import JointSampler
 
 # The paths move one at a time in the first draws of the warm-up, and then once in so many.
@@ -31,11 +33,10 @@ class _CollapsedPath(JointSampler):
         self._block, self._band = block, band
         super().__init__(vars, model=model)
 
-    def _compile(self, variable: Any) -> str:
+    def _binding(self, reading: Reading, path: Path, trusts_proofs: bool) -> Binding:
         reading = self._block.reading
-        plan = Plan(reading, reading.find_path(variable), self._block)
-        self.binding = Binding(plan, owns_parameters=True, band=self._band)
-        return variable
+        plan = Plan(reading, reading.find_path(path.variables[-1].name), self._block, trusts_proofs)
+        return Binding(plan, owns_parameters=True, band=self._band)
 
     def _must_wait(self, state: State) -> bool:
         return False

@@ -1,5 +1,6 @@
 """The base of the steps that own one volatility path."""
 
+from contextlib import suppress
 from contextvars import ContextVar
 from typing import Any, ClassVar
 
@@ -21,8 +22,10 @@ from pymc_sv.engine.updates.relaxation import Relaxation, can_relax
 from pymc_sv.engine.updates.scales import ScaleUpdate, WhitenedScales
 from pymc_sv.engine.updates.zeros import CensoredZeros
 from pymc_sv.graph.binding import Binding, Plan, StaleReadingError
-from pymc_sv.graph.model import read
+from pymc_sv.graph.model import Reading, read
 from pymc_sv.graph.nodes import UnsupportedModelError
+from pymc_sv.graph.paths import Path
+from pymc_sv.graph.trial import mismatch
 from pymc_sv.series import COMMON_ZEROS
 from pymc_sv.steps.base import SweepStep
 
@@ -63,11 +66,22 @@ class PathStep(SweepStep):
     def _compile(self, variable: Any) -> str:
         reading = read(self._model)
         path = reading.find_path(variable)
-        plan = Plan(reading, path)
+        for trusts_proofs in (True, False):
+            self.binding = self._binding(reading, path, trusts_proofs)
+            if self.binding.agrees(self.binding.plan.point):
+                return path.variables[-1].name
+        raise mismatch(path.name)
+
+    def _binding(self, reading: Reading, path: Path, trusts_proofs: bool) -> Binding:
+        plan = Plan(reading, path, trusts_proofs=trusts_proofs)
         plan.left = LEFT_TO_OTHERS.get()
-        self._check(plan)
-        self.binding = Binding(plan, owns_parameters=self.parameters is not None)
-        return path.variables[-1].name
+        try:
+            self._check(plan)
+        except UnsupportedModelError:
+            if trusts_proofs:
+                raise
+            raise mismatch(path.name) from None
+        return Binding(plan, owns_parameters=self.parameters is not None)
 
     @property
     def target(self) -> Target:
@@ -112,11 +126,11 @@ class PathStep(SweepStep):
     def _bind(self, point: PointType) -> State:
         if self.is_alone and self.chain:
             return self.binding.last
-        try:
-            return self.binding.bind(point)
-        except StaleReadingError:
-            self._compile(self._path_name)
-            self.chain = None
+        with suppress(StaleReadingError):
+            if not self.binding.trial.is_due(self.chain is None) or self.binding.agrees(point):
+                return self.binding.bind(point)
+        self.chain = None
+        self._compile(self._path_name)
         if [x.name for x in self.binding.variables] != [x.name for x in self.vars]:
             raise ValueError("The new data change what this step samples. Make a new step.")
         return self.binding.bind(point)

@@ -12,10 +12,10 @@ from scipy.stats import multivariate_normal
 import pymc_sv as sv
 from pymc_sv._compat import get_group, new_trace
 from pymc_sv.engine.gaussian import band, kalman, together
+from pymc_sv.graph import factorisations
 from pymc_sv.kernels import layout
 from pymc_sv.kernels.variates import new_stream
 from pymc_sv.sampling.choose import choose_steps
-from pymc_sv.steps import gaussian
 from tests import macro
 from tests.declared import Declared
 from tests.geweke import assert_invariant, failures, geweke_statistics
@@ -36,8 +36,7 @@ ONE = {**QUIET, "chains": 1, "tune": 200, "draws": 300}
 def test_a_band_gives_the_law_and_its_moments(width):
     rng = np.random.default_rng(width)
     root = np.triu(np.tril(rng.normal(size=(9, 9))), -width) + 3 * np.eye(9)
-    precision, linear, solver = root @ root.T, rng.normal(size=9), band.Band()
-    solver.load(9, width)
+    precision, linear, solver = root @ root.T, rng.normal(size=9), band.Band(9, width)
     solver.reference += 1
     normal = solver.solve(lambda x: (linear @ x - x @ precision @ x / 2, linear - precision @ x))
     covariance = np.linalg.inv(precision)
@@ -50,8 +49,7 @@ def test_a_band_gives_the_law_and_its_moments(width):
 
 @pytest.mark.parametrize("g", [-5, -20, -28, -40, -65])
 def test_a_stiff_band_is_accurate_or_gives_none(g):
-    y, solver = np.cos(np.arange(50.0)), band.Band()
-    solver.load(50, 1)
+    y, solver = np.cos(np.arange(50.0)), band.Band(50, 1)
     solver.reference = y
 
     def density(x):
@@ -122,9 +120,9 @@ def test_power_a_wrong_test_of_the_paths_together_fails(monkeypatch):
 
 @pytest.mark.slow
 def test_invariance_by_columns(monkeypatch):
-    monkeypatch.setattr(gaussian, "_WIDEST_WITHOUT_COLUMNS", 0)
-    monkeypatch.setattr(gaussian, "_WIDEST_FOR_PARAMETERS", 0)
-    monkeypatch.setattr(gaussian, "_WIDEST", 0)
+    monkeypatch.setattr(factorisations, "_WIDEST_WITHOUT_COLUMNS", 0)
+    monkeypatch.setattr(factorisations, "_WIDEST_FOR_PARAMETERS", 0)
+    monkeypatch.setattr(factorisations, "_WIDEST", 0)
     assert_invariant(Declared(table, (N, 3)), block, length=20)
 
 

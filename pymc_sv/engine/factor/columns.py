@@ -13,6 +13,7 @@ import numpy as np
 
 from pymc_sv.engine.chain import Chain, Update
 from pymc_sv.engine.factor.target import FactorState, FactorTarget
+from pymc_sv.engine.paths import path_density
 from pymc_sv.kernels import factors
 from pymc_sv.kernels.arithmetic import sum_of
 from pymc_sv.kernels.jit import Floats
@@ -23,15 +24,6 @@ from pymc_sv.kernels.variates import accepts, uniform
 _CHEAP_MOVES = 4
 # Times a turn or a shear, it gives the inverse.
 _UNDO = np.array([[1.0, -1.0], [-1.0, 1.0]])
-
-
-def path_density(h: Floats, theta: Floats) -> float:
-    """Return the log density of lanes without leverage."""
-    drift, phi, sigma, mean, sd = theta[:, [DRIFT, PHI, SIGMA, START_MEAN, START_SD]].T
-    shocks = h[:, 1:] - drift[:, None] - phi[:, None] * h[:, :-1]
-    squares = np.einsum("ij,ij->i", shocks, shocks) / sigma**2
-    squares += ((h[:, 0] - mean) / sd) ** 2
-    return float(-(0.5 * squares + shocks.shape[1] * np.log(sigma) + np.log(sd)).sum())
 
 
 def level_terms(h: Floats, theta: Floats, errors: Floats) -> tuple[float, float]:

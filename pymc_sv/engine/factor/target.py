@@ -10,13 +10,15 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
 from pymc_sv.engine.panel.target import Panel
+from pymc_sv.engine.paths import path_density
 from pymc_sv.engine.target import State
 from pymc_sv.kernels import factors
 from pymc_sv.kernels.jit import Floats, Integers
 from pymc_sv.kernels.lane_laws import MEAN
-from pymc_sv.kernels.layout import DRIFT, PHI, RHO, SIGMA
+from pymc_sv.kernels.layout import DRIFT, LOG_PRIOR, PHI, RHO, SIGMA, TAIL
 
 # The least noise has a hundred-thousandth of its series' size, far below any price's rounding.
 _FLOOR = 1e-10
@@ -143,6 +145,21 @@ class FactorTarget:
         log_variance, shifts = self.shock_law(state)
         self.law.rebuild(state.loadings, state.theta[:, MEAN], log_variance, shifts)
         return log_variance
+
+    def declared_density(self, state: FactorState) -> float:
+        """Return the whole log density, up to a constant."""
+        law, (theta, total) = self.law, self.panel.parameters(state.z)
+        log_variance = self.rebuild(state)
+        variance = np.exp(log_variance[: self.series]) + law.floors[:, None]
+        errors = law.y - theta[: self.series, MEAN, None]
+        squares = (law.observed * (errors**2 / variance + np.log(variance))).sum()
+        squares += (law.pulls**2 / law.precisions + log_variance[self.series :]).sum()
+        total += theta[:, LOG_PRIOR].sum() + path_density(state.h, theta)
+        if state.log_scales is not None:
+            shape = theta[:, TAIL, None] / 2
+            scales = stats.invgamma.logpdf(np.exp(state.log_scales), shape, scale=shape - 1)
+            total += (scales + state.log_scales).sum()
+        return total + law.decompose() - 0.5 * squares + self.log_prior(state.w, state.loadings)
 
     def log_prior(self, w: Floats, loadings: Floats) -> float:
         """Return the terms that involve the loadings or w, other than the likelihood."""

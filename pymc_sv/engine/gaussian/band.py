@@ -37,9 +37,15 @@ class Normal(NamedTuple):
         """Draw from the law."""
         return self.mean + dtbtrs(self.root, rng.standard_normal(self.mean.size), "L", "T")[0]
 
+    def log_density(self, x: Floats) -> float:
+        """Return the law's log density, up to a constant of the size."""
+        gap = np.append(x - self.mean, np.zeros(len(self.root)))
+        noise = sum(row * gap[j : j + x.size] for j, row in enumerate(self.root))
+        return float(np.log(self.root[0]).sum() - 0.5 * np.vdot(noise, noise))
+
 
 class Band:
-    """The pattern of a block's precision.
+    """The pattern of a precision: ``size`` elements, none beyond ``width`` apart in one term.
 
     Attributes
     ----------
@@ -47,8 +53,7 @@ class Band:
         Where the density is expanded. Any point is exact, and a near one rounds least.
     """
 
-    def load(self, size: int, width: int) -> None:
-        """Take the number of elements, and the greatest distance between two in one term."""
+    def __init__(self, size: int, width: int) -> None:
         self.width, period, places = width, min(2 * width + 1, size), np.arange(size)
         self.reference, self.is_narrow = np.zeros(size), width <= _NARROW
         self._combs = (places % period == np.arange(-1, period)[:, None]).astype(float)

@@ -15,6 +15,20 @@ from scipy.linalg import cho_solve, cholesky, solve_triangular
 from pymc_sv.kernels.jit import Floats
 
 
+def column_slope(
+    table: Floats,
+    design: Floats,
+    likelihood_slope: Callable[[Floats], Any],
+    prior_slope: Callable[[Floats], Any],
+) -> Floats:
+    """Return the gradient at a table, as :func:`draw_columns` extrapolates it from zero."""
+    fitted, origin = design @ table, np.zeros(table.shape)
+    pull, prior_pull = np.array(likelihood_slope(0 * fitted)), np.array(prior_slope(origin))
+    units = enumerate(np.eye(table.shape[1]))
+    fall = sum((pull - likelihood_slope(0 * fitted + x)) * fitted[:, j, None] for j, x in units)
+    return design.T @ (pull - fall) + prior_pull - (prior_pull - prior_slope(origin + 1.0)) * table
+
+
 def draw_columns(
     table: Floats,
     design: Floats,

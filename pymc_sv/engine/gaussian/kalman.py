@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymc_sv.engine.chain import Chain, Update
+from pymc_sv.engine.paths import path_density
 from pymc_sv.engine.start import Laplace
 from pymc_sv.engine.target import State
 from pymc_sv.engine.updates.proposals import Independence, exchangeable_steps
@@ -48,6 +49,13 @@ class Kalman:
         has_spread = (self._dynamics[[SIGMA, START_SD], :, : len(thetas)] != 0).all(axis=(0, 1))
         values = self._out[: len(thetas)] + thetas[:, LOG_PRIOR]
         return np.where(has_spread & (values < math.inf), values, -math.inf)
+
+    def log_joint(self, q: Floats, theta: Floats) -> float:
+        """Return the log density of given paths and of theta."""
+        y, loadings, weights = self._regression
+        q, dynamics = q.reshape(loadings.shape), theta[EXTRAS:].reshape(START_SD + 1, -1).T
+        errors = y - (loadings * q).sum(axis=1)
+        return theta[LOG_PRIOR] + path_density(q.T, dynamics) - 0.5 * weights @ errors**2
 
     def draw(self, stream: Stream, theta: Floats) -> Floats:
         """Draw the paths, side by side with time slowest."""

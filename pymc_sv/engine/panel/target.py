@@ -11,8 +11,10 @@ from typing import Any
 import numpy as np
 
 from pymc_sv.engine.chain import Chain
-from pymc_sv.engine.returns import Errors
-from pymc_sv.engine.target import State
+from pymc_sv.engine.declared import declared_density
+from pymc_sv.engine.paths import FirstOrder
+from pymc_sv.engine.returns import Errors, Returns
+from pymc_sv.engine.target import State, Target
 from pymc_sv.engine.updates.zeros import truncated_draws
 from pymc_sv.kernels import lanes
 from pymc_sv.kernels.density import VALUE
@@ -68,6 +70,11 @@ class Panel:
         self.data[:, RETURN] = np.where(self.data[:, OBSERVED], (self._y - mean) * shrinkage, 0.0)
         self._bounds = (self._edges - mean[self.censored]) * shrinkage[self.censored]
 
+    def levels(self) -> Floats:
+        """Return a column of each series' log mean square; zero if it has none."""
+        squares = np.mean(self.data[:, RETURN] ** 2, axis=1, keepdims=True)
+        return np.log(np.where(squares > 0, squares, 1.0))
+
     def new_sites(self) -> Floats:
         """Return an array for the surrogates."""
         return np.zeros((self.count, SITE_ROWS, self.n))
@@ -87,6 +94,20 @@ class Panel:
         z = z.copy()
         z[self.local] = local
         return self.parameters(z)[0]
+
+    def declared_density(self, state: State) -> float:
+        """Return the log density, series by series, without any auxiliary variable."""
+        theta, total = self.parameters(state.z)
+        for i, own in enumerate(theta):
+            target = Target(lambda z: z, FirstOrder(), Returns(self.errors))
+            returns, is_own = target.returns, self.censored[0] == i
+            returns.load(np.where(self.data[i, OBSERVED], self.data[i, RETURN] - own[MEAN], np.nan))
+            returns.censored, returns.bounds = self.censored[1][is_own], self._bounds[:, is_own]
+            returns.bounds -= own[MEAN]
+            returns.set_scales(None if state.log_scales is None else state.log_scales[i])
+            target.loaded()
+            total += declared_density(target, State(own, own, state.h[i], returns.log_scales))
+        return total
 
     def redraw_spare(self, state: State, chain: Chain) -> None:
         """Draw the spare coordinates afresh, since the model's point does not keep them."""

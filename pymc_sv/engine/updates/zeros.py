@@ -1,7 +1,7 @@
 """Censored zeros: draw the unrecorded return, after which it is an observation like any other."""
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 from pymc_sv.engine.chain import Chain, Update
 from pymc_sv.engine.target import State, Target
@@ -20,21 +20,20 @@ def _standardise(target: Target, state: State) -> tuple[Floats, Floats, Floats, 
     times = target.returns.censored
     shift, sd = (values[times] for values in target.return_law(state))
     location = target.returns.y[times] - target.returns.deviation[times] + shift
-    return (
-        location,
-        sd,
-        (-target.returns.threshold - location) / sd,
-        (target.returns.threshold - location) / sd,
-    )
+    lower, upper = (target.returns.bounds - location) / sd
+    return location, sd, lower, upper
 
 
 def censoring_correction(target: Target, state: State) -> float:
-    """Return the zeros' log probability less the normal log density of their stand-ins."""
-    if not target.returns.censored.size:
+    """Return the zeros' log probability less the log density of their stand-ins."""
+    returns = target.returns
+    if not returns.censored.size:
         return 0.0
     location, sd, lower, upper = _standardise(target, state)
-    low, high = map(special.log_ndtr, _mirrored_left(lower, upper)[1:])
-    density = -0.5 * ((target.returns.y[target.returns.censored] - location) / sd) ** 2 - np.log(sd)
+    nu = state.theta[TAIL]
+    law = stats.t(nu, scale=np.sqrt(1 - 2 / nu)) if returns.student else stats.norm()
+    low, high = map(law.logcdf, _mirrored_left(lower, upper)[1:])
+    density = law.logpdf((returns.y[returns.censored] - location) / sd) - np.log(sd)
     return float(np.sum(high + np.log(-np.expm1(low - high)) - density))
 
 
