@@ -13,7 +13,10 @@ import numpy as np
 import pymc_sv as sv
 from benchmarks.common import publish, reference_model, series
 from pymc_sv.engine.target import NO_KNOTS
-from pymc_sv.kernels import density, hamiltonian, mixture, surrogate, tridiagonal, variates
+from pymc_sv.kernels.linalg import tridiagonal
+from pymc_sv.kernels.moves import hamiltonian
+from pymc_sv.kernels.simd import variates
+from pymc_sv.kernels.targets import density, mixture, surrogate
 
 
 def main() -> None:

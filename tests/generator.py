@@ -20,7 +20,7 @@ from hypothesis import strategies as st
 
 import pymc_sv as sv
 from pymc_sv._compat import new_trace
-from pymc_sv.kernels.layout import TERMS
+from pymc_sv.kernels.targets.layout import TERMS
 from tests import spellings
 from tests.helpers import scattered_point
 

@@ -46,7 +46,7 @@ def test_imports_point_down():
 def test_kernels_know_only_arrays():
     used = {
         ".".join(parts[: 1 + (parts[0] == "pymc_sv")])
-        for path in PACKAGE.glob("kernels/*.py")
+        for path in PACKAGE.glob("kernels/**/*.py")
         for parts in imports(path)
     }
     assert used <= {

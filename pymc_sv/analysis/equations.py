@@ -14,7 +14,7 @@ import pytensor.tensor as pt
 
 from pymc_sv.analysis.filter_states import log_densities
 from pymc_sv.analysis.fitted import Fitted, in_chunks
-from pymc_sv.engine.returns import Errors
+from pymc_sv.engine.errors import Errors
 from pymc_sv.graph.algebra import Polynomial, add, multiply, number, subtract
 from pymc_sv.graph.nodes import (
     Tensor,

@@ -16,7 +16,7 @@ from pymc_sv.analysis.fitted import Fitted
 from pymc_sv.analysis.lattice import read_univariate
 from pymc_sv.analysis.marginal_posterior import MarginalPosterior
 from pymc_sv.analysis.models import PRIORS
-from pymc_sv.engine.updates.student_fit import (
+from pymc_sv.engine.adaptation.student_fit import (
     draw_mixture,
     fit_student_mixture,
     mixture_log_density,

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from scipy.special import logsumexp, softmax
 
+from pymc_sv.kernels.filters.observation import COLUMNS, LOG_DENSITY
+from pymc_sv.kernels.filters.particles import PAST, WEIGHT, particle_filter
+from pymc_sv.kernels.filters.quadrature import MOST_NODES, quadrature_filter
 from pymc_sv.kernels.jit import Floats
-from pymc_sv.kernels.observation import COLUMNS, LOG_DENSITY
-from pymc_sv.kernels.particles import PAST, WEIGHT, particle_filter
-from pymc_sv.kernels.quadrature import MOST_NODES, quadrature_filter
-from pymc_sv.kernels.variates import new_stream
+from pymc_sv.kernels.simd.variates import new_stream
 from pymc_sv.models.process import Process
 from pymc_sv.notices import warn
 
@@ -23,7 +23,7 @@ _TRUSTED_ERROR = 0.5
 
 
 def _scalars(process: Process, threshold: float) -> Floats:
-    """Lay out the model as :mod:`pymc_sv.kernels.observation` has it."""
+    """Lay out the model as :mod:`pymc_sv.kernels.filters.observation` has it."""
     p = process
     transition = [p.drift[-1, 0], p.coefficients[-1, 0, 0], p.sd[-1, 0], p.rho[0]]
     warp = np.zeros(4) if p.warp is None else p.warp

@@ -17,7 +17,7 @@ from pymc_sv.analysis.new_returns import FixedMean, LaterRows, ModelRows
 from pymc_sv.analysis.traces import is_trace
 from pymc_sv.distributions.arguments import check_range
 from pymc_sv.distributions.returns import ZERO_POLICIES
-from pymc_sv.kernels import observation
+from pymc_sv.kernels.filters import observation
 from pymc_sv.kernels.jit import Floats
 from pymc_sv.models.process import Process
 from pymc_sv.options import choice, whole_number

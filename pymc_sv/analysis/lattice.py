@@ -17,7 +17,7 @@ from pymc.pytensorf import normalize_rng_param
 from pymc_sv._compat import draw_with_rng, get_group
 from pymc_sv.analysis.equations import NotStandardError, Standard, Univariate, Values, count_of
 from pymc_sv.analysis.fitted import Fitted, in_chunks
-from pymc_sv.engine.returns import Errors
+from pymc_sv.engine.errors import Errors
 from pymc_sv.graph.functions import checks_pass
 from pymc_sv.graph.nodes import (
     Batched,
@@ -32,7 +32,7 @@ from pymc_sv.graph.observations import likely_coordinate
 from pymc_sv.graph.paths import Conditional
 from pymc_sv.graph.series import Series
 from pymc_sv.graph.support import support_of
-from pymc_sv.kernels import observation as columns
+from pymc_sv.kernels.filters import observation as columns
 from pymc_sv.kernels.jit import Floats
 
 _MOST_NODES, _TOLERANCE, _CUT = 3000, 2e-3, 1e-30

@@ -16,7 +16,7 @@ from pymc_sv._internals import LabelledRV
 from pymc_sv.distributions.arguments import as_float_tensor
 from pymc_sv.distributions.path import LOG_2PI
 from pymc_sv.distributions.returns import declare_scales, leverage_terms, shape_of
-from pymc_sv.engine.returns import Errors
+from pymc_sv.engine.errors import Errors
 from pymc_sv.graph.factor import FactorObservation, factor_rule
 from pymc_sv.graph.laws import moments_rule
 from pymc_sv.graph.observations import Observation

@@ -16,7 +16,7 @@ from pymc_sv.graph.paths import Recipe, recipe_of
 
 
 class Recursion(NamedTuple):
-    """The tables of :mod:`pymc_sv.kernels.recursion`. ``sd`` is positive only if they are valid."""
+    """The tables of :mod:`pymc_sv.kernels.targets.recursion`. Only valid ones have sd > 0."""
 
     drift: TensorVariable
     sd: TensorVariable

@@ -28,7 +28,7 @@ from pymc_sv.distributions.arguments import as_float_tensor, scalar_parameter, s
 from pymc_sv.distributions.path import LOG_2PI, PathRV
 from pymc_sv.distributions.recursion import SuperpositionRV, vector_parameters
 from pymc_sv.distributions.skew import Skew
-from pymc_sv.engine.returns import Errors
+from pymc_sv.engine.errors import Errors
 from pymc_sv.graph.laws import moments_rule
 from pymc_sv.graph.nodes import op_of
 from pymc_sv.graph.observations import Observation, observation_rule, shocks_behind

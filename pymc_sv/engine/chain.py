@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_sv.kernels.variates import new_stream
+from pymc_sv.kernels.simd.variates import new_stream
 
 
 class Update:

@@ -21,10 +21,11 @@ from pymc_sv.engine.updates.parameters import IndependenceUpdate, RelaxedUpdate,
 from pymc_sv.engine.updates.rescue import Rescue
 from pymc_sv.engine.updates.scales import GivenNormalErrors
 from pymc_sv.kernels import classic_sweeps as classic
-from pymc_sv.kernels import conditionals, joint_sweeps
+from pymc_sv.kernels import joint_sweeps
 from pymc_sv.kernels.jit import Floats
-from pymc_sv.kernels.layout import RESIDUAL
+from pymc_sv.kernels.moves import conditionals
 from pymc_sv.kernels.sweeps import STATISTICS, Sweep, redraw_zeros
+from pymc_sv.kernels.targets.layout import RESIDUAL
 
 # The updates run the first sweeps of the warm-up, and then ever fewer: one in so many, or in
 # this share of those so far.

@@ -5,9 +5,9 @@ import numpy as np
 from pymc_sv.engine.target import NO_KNOTS, Target
 from pymc_sv.engine.whitening import colour
 from pymc_sv.kernels.classic_sweeps import MOST_MODE_STEPS
-from pymc_sv.kernels.density import WITH_SITES
 from pymc_sv.kernels.jit import Floats, Integers
-from pymc_sv.kernels.surrogate import largest_difference
+from pymc_sv.kernels.targets.density import WITH_SITES
+from pymc_sv.kernels.targets.surrogate import largest_difference
 
 
 class ModeFinder:

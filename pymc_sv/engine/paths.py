@@ -9,10 +9,10 @@ from typing import Any, Protocol
 import numpy as np
 from scipy.special import expit
 
-from pymc_sv.kernels import density, recursion, state_dependent, surrogate, varying
-from pymc_sv.kernels.density import WITH_GRADIENT
 from pymc_sv.kernels.jit import Floats, Integers
-from pymc_sv.kernels.layout import (
+from pymc_sv.kernels.targets import density, recursion, state_dependent, surrogate, varying
+from pymc_sv.kernels.targets.density import WITH_GRADIENT
+from pymc_sv.kernels.targets.layout import (
     DRIFT,
     EXTRAS,
     FACTOR_ROWS,
@@ -32,7 +32,7 @@ from pymc_sv.kernels.layout import (
     TERMS,
     WORK_ROWS,
 )
-from pymc_sv.kernels.recursion import Tables
+from pymc_sv.kernels.targets.recursion import Tables
 
 
 def path_density(h: Floats, theta: Floats) -> float:

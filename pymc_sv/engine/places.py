@@ -1,4 +1,4 @@
-"""Let the joint sampler carry lambda along; see :mod:`pymc_sv.kernels.places`."""
+"""Let the joint sampler carry lambda along; see :mod:`pymc_sv.kernels.targets.places`."""
 
 from dataclasses import replace
 
@@ -7,10 +7,10 @@ import numpy as np
 from pymc_sv.engine.chain import Chain, Nested, Update
 from pymc_sv.engine.paths import FirstOrder
 from pymc_sv.engine.target import NO_KNOTS, State, Target
-from pymc_sv.kernels import places
 from pymc_sv.kernels.jit import Floats, Integers
-from pymc_sv.kernels.layout import RHO
-from pymc_sv.kernels.scales import FRAME_ROWS, colour_scales, whiten_scales
+from pymc_sv.kernels.targets import places
+from pymc_sv.kernels.targets.layout import RHO
+from pymc_sv.kernels.targets.scales import FRAME_ROWS, colour_scales, whiten_scales
 
 
 class GivenPlaces(FirstOrder):

@@ -6,14 +6,14 @@ The kernels see only the residual, which is exp(h / 2) eps. This part keeps it u
 """
 
 from collections.abc import Callable
-from enum import IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_sv.kernels.density import NOT_STUDENT, UNIT_SCALE, UNIT_VARIANCE, WITH_GRADIENT
+from pymc_sv.engine.errors import Errors
 from pymc_sv.kernels.jit import Floats, Integers
-from pymc_sv.kernels.layout import (
+from pymc_sv.kernels.targets.density import NOT_STUDENT, WITH_GRADIENT
+from pymc_sv.kernels.targets.layout import (
     DATA_ROWS,
     GRADIENT,
     OBSERVED,
@@ -22,30 +22,7 @@ from pymc_sv.kernels.layout import (
     SCORE,
     TERMS,
 )
-from pymc_sv.kernels.scales import divide_by_scales, log_scale_density
-
-
-class Errors(IntEnum):
-    """The law of the errors. All but SCALED_STUDENT have unit variance."""
-
-    NORMAL = 0
-    STUDENT = 1
-    LATENT_STUDENT = 2
-    LATENT_LOGNORMAL = 3
-    SCALED_STUDENT = 4
-    SKEW = 5
-
-    @property
-    def has_scales(self) -> bool:
-        """Whether lambda stays in the model as a free variable."""
-        return self in (Errors.LATENT_STUDENT, Errors.LATENT_LOGNORMAL)
-
-    @property
-    def student(self) -> int:
-        """The kernels' code for the Student-t law that these errors have, if any."""
-        if self is Errors.SCALED_STUDENT:
-            return UNIT_SCALE
-        return UNIT_VARIANCE if self in (Errors.STUDENT, Errors.LATENT_STUDENT) else NOT_STUDENT
+from pymc_sv.kernels.targets.scales import divide_by_scales, log_scale_density
 
 
 class Profile(NamedTuple):

@@ -20,9 +20,9 @@ from pymc_sv.engine.updates.mean import LinearMean
 from pymc_sv.engine.updates.mirror import NO_MIRROR, Mirror
 from pymc_sv.engine.updates.offset import LinearOffset
 from pymc_sv.engine.whitening import colour
-from pymc_sv.kernels.density import WITH_SITES
 from pymc_sv.kernels.jit import Floats, Integers
-from pymc_sv.kernels.layout import CURVATURE, LOG_PRIOR_ALONE, SCORE, SIGMA, SITE_ROWS
+from pymc_sv.kernels.targets.density import WITH_SITES
+from pymc_sv.kernels.targets.layout import CURVATURE, LOG_PRIOR_ALONE, SCORE, SIGMA, SITE_ROWS
 
 # Starting parameters lie this many posterior standard deviations from the mode.
 _DISPERSION = 2.0

@@ -14,8 +14,8 @@ from pymc_sv.engine.chain import Chain, Update
 from pymc_sv.engine.paths import Tabled
 from pymc_sv.engine.target import State, Target
 from pymc_sv.kernels.jit import Floats
-from pymc_sv.kernels.layout import EXTRAS
-from pymc_sv.kernels.recursion import Tables
+from pymc_sv.kernels.targets.layout import EXTRAS
+from pymc_sv.kernels.targets.recursion import Tables
 
 _NODES = np.arange(-6.0, 6.1, 0.5)
 _LEVELS = special.ndtr(_NODES)

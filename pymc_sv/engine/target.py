@@ -19,9 +19,9 @@ import numpy as np
 from pymc_sv.engine.paths import PathLaw
 from pymc_sv.engine.returns import Returns
 from pymc_sv.engine.terms import Terms
-from pymc_sv.kernels.density import VALUE
 from pymc_sv.kernels.jit import Floats, Integers
-from pymc_sv.kernels.layout import LOG_PRIOR, TAIL, WORK_ROWS
+from pymc_sv.kernels.targets.density import VALUE
+from pymc_sv.kernels.targets.layout import LOG_PRIOR, TAIL, WORK_ROWS
 
 NO_KNOTS = np.empty(0, dtype=np.int64)
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from pymc_sv.kernels.density import WITH_GRADIENT, WITH_SITES
 from pymc_sv.kernels.jit import Floats, Integers
-from pymc_sv.kernels.layout import CURVATURE, GRADIENT, SCORE, TERMS
+from pymc_sv.kernels.targets.density import WITH_GRADIENT, WITH_SITES
+from pymc_sv.kernels.targets.layout import CURVATURE, GRADIENT, SCORE, TERMS
 
 # Curvature only shapes proposals, so a difference of gradients will do. That also
 # spares a compilation, and serves densities that have no second derivative in PyTensor.

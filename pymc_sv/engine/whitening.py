@@ -3,9 +3,10 @@
 Choosing here spares a first-order model the compilation of the others.
 """
 
-from pymc_sv.kernels import banded, hamiltonian, tridiagonal
 from pymc_sv.kernels.jit import Floats
-from pymc_sv.kernels.layout import FACTOR_ROWS, GRADIENT
+from pymc_sv.kernels.linalg import banded, tridiagonal
+from pymc_sv.kernels.moves import hamiltonian
+from pymc_sv.kernels.targets.layout import FACTOR_ROWS, GRADIENT
 
 
 def colour(factor: Floats, u: Floats, h: Floats) -> None:
@@ -27,7 +28,7 @@ def pull_back(factor: Floats, gradient: Floats, out: Floats) -> None:
 def kick_and_rotate(
     factor: Floats, work: Floats, kick: float, angle: float, phase: Floats, h: Floats
 ) -> None:
-    """Do what :func:`pymc_sv.kernels.hamiltonian.kick_and_rotate` does, under any factor."""
+    """Do what :func:`pymc_sv.kernels.moves.hamiltonian.kick_and_rotate` does, under any factor."""
     if len(factor) == FACTOR_ROWS:
         return hamiltonian.kick_and_rotate(factor, work, kick, angle, phase, h)
     banded.pull_back_band(factor, work[GRADIENT], phase[hamiltonian.FORCE])

@@ -11,9 +11,10 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 
 from pymc_sv.engine.declared import declared_density
+from pymc_sv.engine.errors import Errors
 from pymc_sv.engine.gaussian.band import Band, Integrated
 from pymc_sv.engine.paths import Banded, FirstOrder, FromGraph, PathLaw, Tabled
-from pymc_sv.engine.returns import Errors, Profile, Returns
+from pymc_sv.engine.returns import Profile, Returns
 from pymc_sv.engine.start import first_guess
 from pymc_sv.engine.student_shocks import StudentShocks
 from pymc_sv.engine.target import State, Target

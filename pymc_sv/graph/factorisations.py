@@ -18,7 +18,7 @@ from pymc_sv.graph.nodes import Tensor, depends_on, evaluate, sources
 from pymc_sv.graph.panel import point_values
 from pymc_sv.graph.regression import OwnParameters
 from pymc_sv.kernels.jit import Floats
-from pymc_sv.kernels.layout import LOG_PRIOR
+from pymc_sv.kernels.targets.layout import LOG_PRIOR
 
 # A draw costs a gradient for each unit of band, twice. Wider bands rule out, in turn: moving
 # parameters with the block integrated out; and drawing it whole.

@@ -13,7 +13,7 @@ from pytensor.scalar.basic import Pow, Sqrt
 from pytensor.tensor.random.basic import NormalRV, StudentTRV
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_sv.engine.returns import Errors
+from pymc_sv.engine.errors import Errors
 from pymc_sv.graph.algebra import Algebra, Polynomial, number, subtract
 from pymc_sv.graph.model import Graph, Reading
 from pymc_sv.graph.nodes import (

@@ -11,7 +11,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.blocking import PointType
 
-from pymc_sv.engine.returns import Errors
+from pymc_sv.engine.errors import Errors
 from pymc_sv.graph.algebra import Algebra
 from pymc_sv.graph.model import Reading
 from pymc_sv.graph.nodes import (

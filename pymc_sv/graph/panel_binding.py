@@ -19,7 +19,7 @@ from pymc_sv.graph.panel import Member, point_values
 from pymc_sv.graph.support import summands, support_of
 from pymc_sv.graph.trial import Trial, mismatch
 from pymc_sv.kernels.jit import Floats, Integers
-from pymc_sv.kernels.layout import LOG_PRIOR
+from pymc_sv.kernels.targets.layout import LOG_PRIOR
 from pymc_sv.series import MIN_LENGTH, default_zero_threshold
 
 # A variable that has neither a value per lane nor as few as this is left to other steps.

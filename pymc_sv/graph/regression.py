@@ -15,7 +15,7 @@ from pymc_sv.graph.nodes import Tensor, UnsupportedModelError, depends_on, sourc
 from pymc_sv.graph.observations import Observation, observation_of
 from pymc_sv.graph.roles import variables_behind
 from pymc_sv.graph.support import support_of
-from pymc_sv.kernels.layout import LOG_PRIOR
+from pymc_sv.kernels.targets.layout import LOG_PRIOR
 
 
 def only_observer(reading: Reading, latents: Sequence[Tensor]) -> Tensor:

@@ -13,7 +13,7 @@ from pymc_sv.graph.coordinates import Coordinates
 from pymc_sv.graph.model import Reading
 from pymc_sv.graph.nodes import Tensor, depends_on, is_free_input, op_of, sources
 from pymc_sv.kernels.jit import Floats
-from pymc_sv.kernels.layout import LOG_PRIOR, LOG_PRIOR_ALONE
+from pymc_sv.kernels.targets.layout import LOG_PRIOR, LOG_PRIOR_ALONE
 
 # Larger variables are left to NUTS: random-walk and independence moves suit few dimensions.
 _MOST_ELEMENTS, _MOST_IN_MEASUREMENTS = 100, 4

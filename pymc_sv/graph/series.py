@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 
-from pymc_sv.engine.returns import Errors
+from pymc_sv.engine.errors import Errors
 from pymc_sv.graph.algebra import Algebra
 from pymc_sv.graph.laws import moments
 from pymc_sv.graph.model import Reading

@@ -7,22 +7,20 @@ A sweep is a list of moves, each the compiled form of an update of
 import math
 from typing import NamedTuple
 
-from pymc_sv.kernels import proposals
-from pymc_sv.kernels.blocks import (
+from pymc_sv.kernels.jit import Floats, Integers, at_run_time, inner, kernel
+from pymc_sv.kernels.lanes import copy_into
+from pymc_sv.kernels.linalg.tridiagonal import colour, whiten
+from pymc_sv.kernels.moves import proposals
+from pymc_sv.kernels.moves.blocks import (
     accept_blocks,
     block_totals,
     draw_knots,
     fill_noise,
     screen_blocks,
 )
-from pymc_sv.kernels.conditionals import CENTRED, INTEGRATED, NONCENTRED
-from pymc_sv.kernels.density import VALUE, WITH_SITES, log_density, rescale_path
-from pymc_sv.kernels.jit import Floats, Integers, at_run_time, inner, kernel
-from pymc_sv.kernels.lanes import copy_into
-from pymc_sv.kernels.layout import FACTOR_ROWS, LOG_PRIOR, SITE_ROWS, TERMS, WORK_ROWS
-from pymc_sv.kernels.mixture import fill_log_squares, mixture_terms
-from pymc_sv.kernels.relaxation import Tables, relax
-from pymc_sv.kernels.surrogate import factorise_surrogate, largest_difference, surrogate_log_density
+from pymc_sv.kernels.moves.conditionals import CENTRED, INTEGRATED, NONCENTRED
+from pymc_sv.kernels.moves.relaxation import Tables, relax
+from pymc_sv.kernels.simd.variates import accepts, uniform
 from pymc_sv.kernels.sweeps import (
     BLOCKS,
     PARAMETER_ACCEPT,
@@ -34,8 +32,14 @@ from pymc_sv.kernels.sweeps import (
     redraw_zeros,
     report,
 )
-from pymc_sv.kernels.tridiagonal import colour, whiten
-from pymc_sv.kernels.variates import accepts, uniform
+from pymc_sv.kernels.targets.density import VALUE, WITH_SITES, log_density, rescale_path
+from pymc_sv.kernels.targets.layout import FACTOR_ROWS, LOG_PRIOR, SITE_ROWS, TERMS, WORK_ROWS
+from pymc_sv.kernels.targets.mixture import fill_log_squares, mixture_terms
+from pymc_sv.kernels.targets.surrogate import (
+    factorise_surrogate,
+    largest_difference,
+    surrogate_log_density,
+)
 
 # A GATE ends the sweep unless its CHANCE comes up. That of a move of the PARAMETERS is the chance
 # of COUNT random-walk moves after the relaxed one. For a path, COUNT is that of the blocks.

@@ -3,7 +3,7 @@
 There is no fast-math. It would let the optimiser round a freshly compiled kernel
 differently from a cached one, so that one seed gave two sets of draws; and a NaN
 or an overflow must reach the acceptance test, where it means rejection.
-:mod:`pymc_sv.kernels.arithmetic` recovers the speed in a fixed order.
+:mod:`pymc_sv.kernels.simd.arithmetic` recovers the speed in a fixed order.
 """
 
 import hashlib
@@ -26,7 +26,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def _digest() -> str:
-    files = sorted(Path(__file__).parent.glob("*.py"))
+    files = sorted(Path(__file__).parent.rglob("*.py"))
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:12]
 
 

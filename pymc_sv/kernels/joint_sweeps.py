@@ -3,12 +3,12 @@
 import math
 from typing import NamedTuple
 
-from pymc_sv.kernels import lanes, proposals
-from pymc_sv.kernels.density import VALUE, WITH_GRADIENT, log_density
+from pymc_sv.kernels import lanes
 from pymc_sv.kernels.jit import Floats, Integers, at_run_time, inner, kernel
 from pymc_sv.kernels.lanes import FACTOR, PHASE, TRIAL, WHITE, copy_into, draw_path
-from pymc_sv.kernels.layout import FACTOR_ROWS, LOG_PRIOR, SCORE, SITE_ROWS
-from pymc_sv.kernels.surrogate import factorise_surrogate
+from pymc_sv.kernels.linalg.tridiagonal import colour
+from pymc_sv.kernels.moves import proposals
+from pymc_sv.kernels.simd.variates import accepts, uniform
 from pymc_sv.kernels.sweeps import (
     LEAPFROGS,
     PARAMETER_ACCEPT,
@@ -19,8 +19,9 @@ from pymc_sv.kernels.sweeps import (
     redraw_zeros,
     report,
 )
-from pymc_sv.kernels.tridiagonal import colour
-from pymc_sv.kernels.variates import accepts, uniform
+from pymc_sv.kernels.targets.density import VALUE, WITH_GRADIENT, log_density
+from pymc_sv.kernels.targets.layout import FACTOR_ROWS, LOG_PRIOR, SCORE, SITE_ROWS
+from pymc_sv.kernels.targets.surrogate import factorise_surrogate
 
 _SPARE = lanes.ROOM_ROWS
 _SHIFTED = _SPARE + FACTOR_ROWS

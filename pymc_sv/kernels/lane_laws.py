@@ -1,6 +1,6 @@
 """The density of one lane of a panel: a Gaussian AR(1) path and its returns.
 
-Three laws serve. The plain one is that of :mod:`pymc_sv.kernels.density`. With ``latent``, the
+The plain law is that of :mod:`pymc_sv.kernels.targets.density`. With ``latent``, the
 errors keep lambda, and its standardised place v stays while the path and the parameters move.
 With ``noise``, a known variance is added to exp(h), as when factors are integrated out.
 Numba compiles only the law whose argument is not None.
@@ -8,24 +8,24 @@ Numba compiles only the law whose argument is not None.
 
 from typing import Any
 
-from pymc_sv.kernels import places
-from pymc_sv.kernels.arithmetic import LogSum
-from pymc_sv.kernels.density import VALUE, Expansion, log_density, with_transitions
-from pymc_sv.kernels.elementary import exp, log
 from pymc_sv.kernels.jit import Floats, inner, kernel
-from pymc_sv.kernels.layout import (
+from pymc_sv.kernels.simd.arithmetic import LogSum
+from pymc_sv.kernels.simd.elementary import exp, log
+from pymc_sv.kernels.simd.tracing import Real, Rows, Tile, traced, where
+from pymc_sv.kernels.targets import places
+from pymc_sv.kernels.targets.density import VALUE, Expansion, log_density, with_transitions
+from pymc_sv.kernels.targets.layout import (
     DATA_ROWS,
     EXTRAS,
     OBSERVED,
     RESIDUAL,
     WORK_ROWS,
 )
-from pymc_sv.kernels.tracing import Real, Rows, Tile, traced, where
 
 # A lane's theta also has the returns' constant mean, and its data the returns themselves.
 MEAN, LANE_COLUMNS = EXTRAS, EXTRAS + 1
 RETURN, LANE_ROWS = DATA_ROWS, DATA_ROWS + 1
-# room: the work array, and then the room of :mod:`pymc_sv.kernels.places`.
+# room: the work array, and then the room of :mod:`pymc_sv.kernels.targets.places`.
 PLACES = WORK_ROWS
 LAW_ROWS = PLACES + places.ROOM_ROWS
 

@@ -10,14 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from pymc_sv.kernels import places
-from pymc_sv.kernels.arithmetic import dot
-from pymc_sv.kernels.blocks import accept_blocks, block_totals, draw_knots, fill_noise
-from pymc_sv.kernels.density import VALUE, WITH_GRADIENT, WITH_SITES
-from pymc_sv.kernels.hamiltonian import MOMENTUM, PHASE_ROWS, POSITION, kick_and_rotate
 from pymc_sv.kernels.jit import Floats, Integers, Stream, allocating, at_run_time, inner, kernel
 from pymc_sv.kernels.lane_laws import LAW_ROWS, MEAN, PLACES, centre_returns, residual_density
-from pymc_sv.kernels.layout import (
+from pymc_sv.kernels.linalg.tridiagonal import colour, whiten
+from pymc_sv.kernels.moves.blocks import accept_blocks, block_totals, draw_knots, fill_noise
+from pymc_sv.kernels.moves.hamiltonian import MOMENTUM, PHASE_ROWS, POSITION, kick_and_rotate
+from pymc_sv.kernels.simd.arithmetic import dot
+from pymc_sv.kernels.simd.variates import acceptance_probability, accepts, fill_normal, uniform
+from pymc_sv.kernels.targets import places
+from pymc_sv.kernels.targets.density import VALUE, WITH_GRADIENT, WITH_SITES
+from pymc_sv.kernels.targets.layout import (
     FACTOR_ROWS,
     LOG_PRIOR,
     LOG_PRIOR_ALONE,
@@ -26,10 +28,8 @@ from pymc_sv.kernels.layout import (
     TAIL,
     TERMS,
 )
-from pymc_sv.kernels.scales import FRAME_ROWS, accept_scales, colour_scales, whiten_scales
-from pymc_sv.kernels.surrogate import blend_sites, factorise_surrogate
-from pymc_sv.kernels.tridiagonal import colour, whiten
-from pymc_sv.kernels.variates import acceptance_probability, accepts, fill_normal, uniform
+from pymc_sv.kernels.targets.scales import FRAME_ROWS, accept_scales, colour_scales, whiten_scales
+from pymc_sv.kernels.targets.surrogate import blend_sites, factorise_surrogate
 
 # A candidate's theta has here the log density of the independence proposal.
 LOG_PROPOSAL = LOG_PRIOR_ALONE

@@ -11,11 +11,11 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from pymc_sv.kernels.density import student_spread
 from pymc_sv.kernels.jit import Floats, Integers, Stream, inner, kernel
 from pymc_sv.kernels.lanes import copy_into
-from pymc_sv.kernels.layout import DRIFT, LOG_PRIOR, PHI, RESIDUAL, RHO, SIGMA, TAIL
-from pymc_sv.kernels.variates import uniform
+from pymc_sv.kernels.simd.variates import uniform
+from pymc_sv.kernels.targets.density import student_spread
+from pymc_sv.kernels.targets.layout import DRIFT, LOG_PRIOR, PHI, RESIDUAL, RHO, SIGMA, TAIL
 
 # A draw's tally has each statistic's total, and below it the number of its reports.
 STATISTICS = ("path_accept", "parameter_accept", "n_leapfrog", "n_blocks", "screen_accept")

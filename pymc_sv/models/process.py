@@ -12,14 +12,14 @@ from pymc_sv.distributions.recursion import AutoregressionRV, vector_parameters
 from pymc_sv.distributions.skew import Skew
 from pymc_sv.distributions.state_dependent import START_SD
 from pymc_sv.kernels.jit import Floats
-from pymc_sv.kernels.recursion import Tables
+from pymc_sv.kernels.targets.recursion import Tables
 
 
 @dataclass(frozen=True)
 class Process:
     """The parameters of the path and the errors: one draw, or draws on a leading axis.
 
-    The first four are the tables of :mod:`pymc_sv.kernels.recursion`. The mean of a
+    The first four are the tables of :mod:`pymc_sv.kernels.targets.recursion`. The mean of a
     return is a base that does not involve h, plus
     ``on_sd exp(h / 2) + on_variance exp(h) + on_log h``. Student-t errors have unit variance,
     or with ``unit_scale`` unit scale, which allows nu <= 2. ``warp`` has on its last axis the four

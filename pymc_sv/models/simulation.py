@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 
 from pymc_sv.distributions.arguments import check_range
 from pymc_sv.distributions.skew import Skew
-from pymc_sv.kernels.recursion import run_recursion
+from pymc_sv.kernels.targets.recursion import run_recursion
 from pymc_sv.models.process import Process
 from pymc_sv.options import whole_number
 

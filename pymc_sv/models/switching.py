@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from pymc_sv.distributions.switching import Regimes, SwitchingGarch
-from pymc_sv.kernels import switching
+from pymc_sv.kernels.targets import switching
 from pymc_sv.models.priors import check_prior_names, declare_stored
 from pymc_sv.models.simulation import time_index
 from pymc_sv.models.spec import described_model

@@ -15,7 +15,7 @@ from pymc_sv.graph.functions import ModelFunction
 from pymc_sv.graph.model import Reading, read
 from pymc_sv.graph.nodes import UnsupportedModelError, op_of, scalar_op_of, sources, substitute
 from pymc_sv.graph.regression import LinearEffect, normal_observation, only_observer
-from pymc_sv.kernels.indicators import draw_indicators
+from pymc_sv.kernels.moves.indicators import draw_indicators
 from pymc_sv.steps.base import SweepStep
 
 _NOTHING = np.empty(0)

@@ -3,7 +3,7 @@
 from typing import Any
 
 from pymc_sv.engine.chain import Update
-from pymc_sv.engine.returns import Errors
+from pymc_sv.engine.errors import Errors
 from pymc_sv.engine.start import Laplace
 from pymc_sv.engine.target import Target
 from pymc_sv.engine.updates.frames import Centred

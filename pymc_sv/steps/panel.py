@@ -13,7 +13,7 @@ from pymc_sv.engine.target import State
 from pymc_sv.graph.model import read
 from pymc_sv.graph.panel import read_member
 from pymc_sv.graph.panel_binding import PanelBinding
-from pymc_sv.kernels.layout import LOG_PRIOR
+from pymc_sv.kernels.targets.layout import LOG_PRIOR
 from pymc_sv.steps.many import ManyPaths
 
 

@@ -16,10 +16,10 @@ from pymc_sv.engine.updates.parameters import DifferenceUpdate
 from pymc_sv.graph.model import Reading, read
 from pymc_sv.graph.nodes import UnsupportedModelError, depends_on, op_of
 from pymc_sv.graph.regression import OwnParameters, only_observer
-from pymc_sv.kernels import switching
 from pymc_sv.kernels.jit import Floats
-from pymc_sv.kernels.layout import EXTRAS, LOG_PRIOR
-from pymc_sv.kernels.variates import accepts
+from pymc_sv.kernels.simd.variates import accepts
+from pymc_sv.kernels.targets import switching
+from pymc_sv.kernels.targets.layout import EXTRAS, LOG_PRIOR
 from pymc_sv.steps.base import SweepStep
 
 

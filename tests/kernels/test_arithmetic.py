@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 
-from pymc_sv.kernels.arithmetic import dot, sum_of, sum_of_logs
+from pymc_sv.kernels.simd.arithmetic import dot, sum_of, sum_of_logs
 
 
 @pytest.mark.parametrize("n", [0, 1, 7, 8, 15, 16, 17, 33, 1003])

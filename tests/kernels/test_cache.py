@@ -7,7 +7,8 @@ from pathlib import Path
 
 import pytest
 
-from pymc_sv.kernels import density, jit
+from pymc_sv.kernels import jit
+from pymc_sv.kernels.targets import density
 
 SCRIPT = """
 import json, sys
@@ -44,6 +45,6 @@ def test_the_cache_is_keyed_on_every_kernels_source(tmp_path, monkeypatch):
     )
     monkeypatch.setattr(jit, "__file__", str(tmp_path / "kernels" / "jit.py"))
     assert density.log_density.py_func.__qualname__.endswith(jit._digest())
-    with (tmp_path / "kernels" / "elementary.py").open("a") as file:
+    with (tmp_path / "kernels" / "simd" / "elementary.py").open("a") as file:
         file.write("\n")
     assert not density.log_density.py_func.__qualname__.endswith(jit._digest())

@@ -4,9 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from pymc_sv.kernels import conditionals, layout, mixture
-from pymc_sv.kernels.density import WITH_SITES, log_density, rescale_path
-from pymc_sv.kernels.surrogate import surrogate_log_density
+from pymc_sv.kernels.moves import conditionals
+from pymc_sv.kernels.targets import layout, mixture
+from pymc_sv.kernels.targets.density import WITH_SITES, log_density, rescale_path
+from pymc_sv.kernels.targets.surrogate import surrogate_log_density
 
 
 def problem(seed, rho, n=40):

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from pymc_sv.kernels import elementary, variates
+from pymc_sv.kernels.simd import elementary, variates
 
 
 @numba.njit(error_model="numpy")

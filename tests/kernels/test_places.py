@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from pymc_sv.kernels import places
-from pymc_sv.kernels.density import NOT_STUDENT, UNIT_VARIANCE, WITH_GRADIENT
-from pymc_sv.kernels.layout import GRADIENT, WORK_ROWS
+from pymc_sv.kernels.targets import places
+from pymc_sv.kernels.targets.density import NOT_STUDENT, UNIT_VARIANCE, WITH_GRADIENT
+from pymc_sv.kernels.targets.layout import GRADIENT, WORK_ROWS
 
 
 @pytest.mark.parametrize("student, tail", [(UNIT_VARIANCE, 6.0), (NOT_STUDENT, 0.5)])

@@ -6,8 +6,8 @@ import pytest
 import pymc_sv as sv
 from pymc_sv.engine.target import NO_KNOTS
 from pymc_sv.engine.whitening import colour, pull_back, whiten
-from pymc_sv.kernels import layout
-from pymc_sv.kernels.density import WITH_SITES
+from pymc_sv.kernels.targets import layout
+from pymc_sv.kernels.targets.density import WITH_SITES
 from tests.helpers import scattered_point
 
 

@@ -7,8 +7,8 @@ import numba
 import numpy as np
 import pytest
 
-from pymc_sv.kernels import scans
-from pymc_sv.kernels.tracing import WIDTH, Cell, tiles, traced
+from pymc_sv.kernels.simd import scans
+from pymc_sv.kernels.simd.tracing import WIDTH, Cell, tiles, traced
 
 
 @traced

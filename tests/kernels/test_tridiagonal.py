@@ -3,9 +3,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import multivariate_normal
 
-from pymc_sv.kernels import conditionals, layout
-from pymc_sv.kernels.surrogate import factorise_surrogate
-from pymc_sv.kernels.tridiagonal import colour, factorise, pull_back, whiten
+from pymc_sv.kernels.linalg.tridiagonal import colour, factorise, pull_back, whiten
+from pymc_sv.kernels.moves import conditionals
+from pymc_sv.kernels.targets import layout
+from pymc_sv.kernels.targets.surrogate import factorise_surrogate
 
 NO_KNOTS = np.empty(0, dtype=np.int64)
 

@@ -13,8 +13,8 @@ import pymc_sv as sv
 from pymc_sv._compat import get_group, new_trace
 from pymc_sv.engine.gaussian import band, kalman, together
 from pymc_sv.graph import factorisations
-from pymc_sv.kernels import layout
-from pymc_sv.kernels.variates import new_stream
+from pymc_sv.kernels.simd.variates import new_stream
+from pymc_sv.kernels.targets import layout
 from pymc_sv.sampling.choose import choose_steps
 from tests import macro
 from tests.declared import Declared

@@ -11,8 +11,8 @@ from scipy import stats
 import pymc_sv as sv
 from pymc_sv.engine import compiled
 from pymc_sv.engine.updates import block, frames, hamiltonian
-from pymc_sv.kernels import mixture as mixture_kernels
-from pymc_sv.kernels import places
+from pymc_sv.kernels.targets import mixture as mixture_kernels
+from pymc_sv.kernels.targets import places
 from pymc_sv.steps import path_step
 from tests.geweke import ODD_PRIORS, World, assert_invariant, failures, geweke_statistics
 

@@ -9,7 +9,7 @@ import pymc_sv as sv
 from pymc_sv.distributions.factor_returns import FactorReturns
 from pymc_sv.engine.factor import columns, given_factors, target
 from pymc_sv.engine.panel import bowls, updates
-from pymc_sv.kernels import factors
+from pymc_sv.kernels.targets import factors
 from tests.declared import Declared
 from tests.geweke import assert_invariant, failures, geweke_statistics
 

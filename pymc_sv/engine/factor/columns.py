@@ -14,12 +14,12 @@ import numpy as np
 from pymc_sv.engine.chain import Chain, Update
 from pymc_sv.engine.factor.target import FactorState, FactorTarget
 from pymc_sv.engine.paths import path_density
-from pymc_sv.kernels import factors
-from pymc_sv.kernels.arithmetic import sum_of
 from pymc_sv.kernels.jit import Floats
 from pymc_sv.kernels.lane_laws import MEAN
-from pymc_sv.kernels.layout import DRIFT, LOG_PRIOR, PHI, RHO, SIGMA, START_MEAN, START_SD
-from pymc_sv.kernels.variates import accepts, uniform
+from pymc_sv.kernels.simd.arithmetic import sum_of
+from pymc_sv.kernels.simd.variates import accepts, uniform
+from pymc_sv.kernels.targets import factors
+from pymc_sv.kernels.targets.layout import DRIFT, LOG_PRIOR, PHI, RHO, SIGMA, START_MEAN, START_SD
 
 _CHEAP_MOVES = 4
 # Times a turn or a shear, it gives the inverse.

@@ -8,7 +8,7 @@ from pymc_sv.engine.factor.target import FactorState, FactorTarget
 from pymc_sv.engine.panel.updates import PanelSweep
 from pymc_sv.kernels.jit import Floats
 from pymc_sv.kernels.lane_laws import MEAN, RETURN
-from pymc_sv.kernels.layout import OBSERVED, TAIL
+from pymc_sv.kernels.targets.layout import OBSERVED, TAIL
 
 
 class GivenFactors(Update):

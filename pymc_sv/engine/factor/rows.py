@@ -9,11 +9,12 @@ import numpy as np
 from pymc_sv.engine.chain import Chain, Update
 from pymc_sv.engine.factor.target import FactorState, FactorTarget
 from pymc_sv.engine.panel.updates import LaneUpdate
-from pymc_sv.kernels import factors, lanes
+from pymc_sv.kernels import lanes
 from pymc_sv.kernels.jit import Floats
 from pymc_sv.kernels.lane_laws import MEAN, RETURN
-from pymc_sv.kernels.layout import OBSERVED
-from pymc_sv.kernels.variates import accepts, uniform
+from pymc_sv.kernels.simd.variates import accepts, uniform
+from pymc_sv.kernels.targets import factors
+from pymc_sv.kernels.targets.layout import OBSERVED
 
 _WANTED_RATE = 0.6
 

@@ -15,10 +15,10 @@ from scipy import stats
 from pymc_sv.engine.panel.target import Panel
 from pymc_sv.engine.paths import path_density
 from pymc_sv.engine.target import State
-from pymc_sv.kernels import factors
 from pymc_sv.kernels.jit import Floats, Integers
 from pymc_sv.kernels.lane_laws import MEAN
-from pymc_sv.kernels.layout import DRIFT, LOG_PRIOR, PHI, RHO, SIGMA, TAIL
+from pymc_sv.kernels.targets import factors
+from pymc_sv.kernels.targets.layout import DRIFT, LOG_PRIOR, PHI, RHO, SIGMA, TAIL
 
 # The least noise has a hundred-thousandth of its series' size, far below any price's rounding.
 _FLOOR = 1e-10
@@ -42,7 +42,7 @@ def variance_floors(y: Floats) -> Floats:
 
 
 class FactorLaw:
-    """The factors' law at every time; see :mod:`pymc_sv.kernels.factors`."""
+    """The factors' law at every time; see :mod:`pymc_sv.kernels.targets.factors`."""
 
     def __init__(self, y: Floats, floors: Floats, count: int) -> None:
         self.floors = floors

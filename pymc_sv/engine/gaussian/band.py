@@ -13,8 +13,8 @@ import numpy as np
 from scipy.linalg import helmert
 from scipy.linalg.lapack import dpbtrf, dtbtrs
 
-from pymc_sv.kernels.band import narrow_normal
 from pymc_sv.kernels.jit import Floats
+from pymc_sv.kernels.linalg.band import narrow_normal
 
 _EPSILON, _FAR, _MOST_EXPANSIONS, _NARROW = float(np.finfo(float).eps), 1e6, 4, 12
 MOST_ERROR = 0.05
@@ -23,7 +23,7 @@ MOST_ERROR = 0.05
 class Normal(NamedTuple):
     """The log of the density's integral, its mode, and its precision's Cholesky band.
 
-    A narrow band also has the vectors of :mod:`pymc_sv.kernels.spread`. ``rounding`` bounds the
+    A narrow band also has the vectors of :func:`spread_of`. ``rounding`` bounds the
     error of the log integral.
     """
 

@@ -11,17 +11,17 @@ from pymc_sv.engine.paths import path_density
 from pymc_sv.engine.start import Laplace
 from pymc_sv.engine.target import State
 from pymc_sv.engine.updates.proposals import Independence, exchangeable_steps
-from pymc_sv.kernels import regression
 from pymc_sv.kernels.jit import Floats, Stream
-from pymc_sv.kernels.layout import EXTRAS, LOG_PRIOR, SIGMA, START_SD
-from pymc_sv.kernels.tracing import WIDTH
-from pymc_sv.kernels.variates import accepts, uniform
+from pymc_sv.kernels.linalg import kalman
+from pymc_sv.kernels.simd.tracing import WIDTH
+from pymc_sv.kernels.simd.variates import accepts, uniform
+from pymc_sv.kernels.targets.layout import EXTRAS, LOG_PRIOR, SIGMA, START_SD
 
 _WANTED_NEAR_RATE = 0.3
 
 
 class Kalman:
-    """The regression of :mod:`pymc_sv.kernels.regression`. Theta has the dynamics last."""
+    """The regression of :mod:`pymc_sv.kernels.linalg.kalman`. Theta has the dynamics last."""
 
     def __init__(self, n: int, r: int) -> None:
         self._dynamics, self._out = np.ones((START_SD + 1, r, WIDTH)), np.empty(WIDTH)
@@ -30,7 +30,7 @@ class Kalman:
             np.empty((n, r)),
             np.empty(n),
         )
-        self._rank = (0,) * r * (r <= regression.MOST_UNROLLED)
+        self._rank = (0,) * r * (r <= kalman.MOST_UNROLLED)
 
     def load(self, y: Floats, loadings: Floats, weights: Floats) -> None:
         """Take the regression, given the model's other variables."""
@@ -43,9 +43,7 @@ class Kalman:
     def log_marginals(self, thetas: Floats) -> Floats:
         """Return the log density of up to WIDTH thetas, with the paths integrated out."""
         self._set(thetas)
-        regression.kalman_filter(
-            self._rank, self._regression, self._dynamics, self._scratch, self._out
-        )
+        kalman.kalman_filter(self._rank, self._regression, self._dynamics, self._scratch, self._out)
         has_spread = (self._dynamics[[SIGMA, START_SD], :, : len(thetas)] != 0).all(axis=(0, 1))
         values = self._out[: len(thetas)] + thetas[:, LOG_PRIOR]
         return np.where(has_spread & (values < math.inf), values, -math.inf)
@@ -61,7 +59,7 @@ class Kalman:
         """Draw the paths, side by side with time slowest."""
         self._set(theta[None])
         q, given = np.empty(self._scratch[1].shape), (self._dynamics, self._scratch, self._out)
-        regression.draw_coefficients(stream, q, self._rank, self._regression, *given)
+        kalman.draw_coefficients(stream, q, self._rank, self._regression, *given)
         return q.ravel()
 
 

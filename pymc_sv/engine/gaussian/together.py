@@ -14,10 +14,10 @@ import numpy as np
 from pymc_sv.engine.chain import Chain
 from pymc_sv.engine.target import NO_KNOTS, State, Target
 from pymc_sv.engine.whitening import colour, pull_back, whiten
-from pymc_sv.kernels.density import VALUE, WITH_GRADIENT
 from pymc_sv.kernels.jit import Floats
-from pymc_sv.kernels.layout import CURVATURE, GRADIENT, LOG_PRIOR, ROOT, SCORE
-from pymc_sv.kernels.variates import acceptance_probability, uniform
+from pymc_sv.kernels.simd.variates import acceptance_probability, uniform
+from pymc_sv.kernels.targets.density import VALUE, WITH_GRADIENT
+from pymc_sv.kernels.targets.layout import CURVATURE, GRADIENT, LOG_PRIOR, ROOT, SCORE
 
 _NUDGE, _WANTED_ACCEPTANCE, _MOST_LEAPS = 1e-6, 0.75, 100
 # The sites know each path given the others, and so overstate what is known of it.

@@ -14,7 +14,7 @@ import numpy as np
 from pymc_sv.engine.panel.target import Panel
 from pymc_sv.kernels.jit import Floats
 from pymc_sv.kernels.lane_laws import MEAN, RETURN
-from pymc_sv.kernels.layout import (
+from pymc_sv.kernels.targets.layout import (
     DRIFT,
     LOG_PRIOR,
     OBSERVED,

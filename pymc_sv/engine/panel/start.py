@@ -9,10 +9,10 @@ from pymc_sv.engine.panel.updates import LaneUpdate, SharedUpdate, picture
 from pymc_sv.engine.quadratic import fit_quadratic
 from pymc_sv.engine.start import Laplace, smoothed_log_variance
 from pymc_sv.engine.target import State
-from pymc_sv.kernels.density import WITH_SITES
 from pymc_sv.kernels.jit import Floats
 from pymc_sv.kernels.lane_laws import MEAN, RETURN
-from pymc_sv.kernels.layout import CURVATURE, LOG_PRIOR, OBSERVED, POINT, SIGMA
+from pymc_sv.kernels.targets.density import WITH_SITES
+from pymc_sv.kernels.targets.layout import CURVATURE, LOG_PRIOR, OBSERVED, POINT, SIGMA
 
 _BLOCK_SIZE = 6
 # Far from the mode the features' interactions mislead, so the first rounds ignore them.

@@ -12,15 +12,25 @@ import numpy as np
 
 from pymc_sv.engine.chain import Chain
 from pymc_sv.engine.declared import declared_density
+from pymc_sv.engine.errors import Errors
 from pymc_sv.engine.paths import FirstOrder
-from pymc_sv.engine.returns import Errors, Returns
+from pymc_sv.engine.returns import Returns
 from pymc_sv.engine.target import State, Target
 from pymc_sv.engine.updates.zeros import truncated_draws
 from pymc_sv.kernels import lanes
-from pymc_sv.kernels.density import VALUE
 from pymc_sv.kernels.jit import Floats, Integers
 from pymc_sv.kernels.lane_laws import LANE_ROWS, MEAN, RETURN
-from pymc_sv.kernels.layout import DRIFT, LOG_PRIOR, OBSERVED, PHI, RHO, SIGMA, SITE_ROWS, TAIL
+from pymc_sv.kernels.targets.density import VALUE
+from pymc_sv.kernels.targets.layout import (
+    DRIFT,
+    LOG_PRIOR,
+    OBSERVED,
+    PHI,
+    RHO,
+    SIGMA,
+    SITE_ROWS,
+    TAIL,
+)
 
 
 class Panel:

@@ -17,7 +17,7 @@ from pymc_sv.engine.updates.parameters import IndependenceUpdate
 from pymc_sv.engine.updates.proposals import Independence, exchangeable_steps
 from pymc_sv.kernels import lanes
 from pymc_sv.kernels.jit import Floats
-from pymc_sv.kernels.layout import EXTRAS, LOG_PRIOR
+from pymc_sv.kernels.targets.layout import EXTRAS, LOG_PRIOR
 
 _STAY_CHANCE, _MOST_MOVES = 0.12, 8
 # A lane whose independence moves pass this often takes a random-walk move only now and then.

@@ -16,11 +16,11 @@ from pymc_sv.engine.target import State, Target
 from pymc_sv.engine.updates.frames import Whitened
 from pymc_sv.engine.updates.knots import Knots
 from pymc_sv.engine.whitening import colour, whiten
-from pymc_sv.kernels.blocks import accept_blocks, block_totals, fill_noise, screen_blocks
 from pymc_sv.kernels.classic_sweeps import MODE_TOLERANCE, MOST_ROUNDS
-from pymc_sv.kernels.density import WITH_SITES
 from pymc_sv.kernels.jit import Floats, Integers
-from pymc_sv.kernels.layout import SITE_ROWS, TERMS
+from pymc_sv.kernels.moves.blocks import accept_blocks, block_totals, fill_noise, screen_blocks
+from pymc_sv.kernels.targets.density import WITH_SITES
+from pymc_sv.kernels.targets.layout import SITE_ROWS, TERMS
 
 _WANTED_ACCEPTANCE = 0.75
 

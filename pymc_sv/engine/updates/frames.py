@@ -11,9 +11,9 @@ import numpy as np
 
 from pymc_sv.engine.target import NO_KNOTS, State, Target
 from pymc_sv.engine.whitening import colour, whiten
-from pymc_sv.kernels import conditionals
-from pymc_sv.kernels.density import rescale_path
 from pymc_sv.kernels.jit import Floats
+from pymc_sv.kernels.moves import conditionals
+from pymc_sv.kernels.targets.density import rescale_path
 
 LogJoint = Callable[[Target, Floats, Floats, Floats, Floats | None], float]
 

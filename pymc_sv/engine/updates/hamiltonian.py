@@ -9,12 +9,12 @@ from pymc_sv.engine.target import NO_KNOTS, State, Target
 from pymc_sv.engine.updates.knots import Knots
 from pymc_sv.engine.updates.learnt import Learnt
 from pymc_sv.engine.whitening import kick_and_rotate, whiten
-from pymc_sv.kernels.blocks import accept_blocks, block_totals, fill_noise
-from pymc_sv.kernels.density import WITH_GRADIENT
-from pymc_sv.kernels.hamiltonian import MOMENTUM, PHASE_ROWS, POSITION
 from pymc_sv.kernels.lanes import MOST_LEAPS, WANTED_REJECTION
-from pymc_sv.kernels.layout import FACTOR_ROWS, TERMS
-from pymc_sv.kernels.variates import uniform
+from pymc_sv.kernels.moves.blocks import accept_blocks, block_totals, fill_noise
+from pymc_sv.kernels.moves.hamiltonian import MOMENTUM, PHASE_ROWS, POSITION
+from pymc_sv.kernels.simd.variates import uniform
+from pymc_sv.kernels.targets.density import WITH_GRADIENT
+from pymc_sv.kernels.targets.layout import FACTOR_ROWS, TERMS
 
 # A quarter turn takes a standard normal to an independent one.
 _QUARTER_TURN = math.pi / 2

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from pymc_sv.engine.chain import Chain
-from pymc_sv.kernels.blocks import draw_knots
 from pymc_sv.kernels.jit import Integers
+from pymc_sv.kernels.moves.blocks import draw_knots
 
 
 def most_blocks(n: int) -> int:

@@ -6,10 +6,10 @@ from scipy.special import exprel
 from pymc_sv.engine.start import Laplace
 from pymc_sv.engine.target import State, Target
 from pymc_sv.engine.updates.frames import Whitened
-from pymc_sv.kernels.density import WITH_SITES
 from pymc_sv.kernels.jit import Floats
-from pymc_sv.kernels.layout import SCORE, SITE_ROWS
-from pymc_sv.kernels.surrogate import blend_sites
+from pymc_sv.kernels.targets.density import WITH_SITES
+from pymc_sv.kernels.targets.layout import SCORE, SITE_ROWS
+from pymc_sv.kernels.targets.surrogate import blend_sites
 
 _LIKELIHOOD_ROWS = slice(SCORE, SITE_ROWS)
 _SLOPES_EVERY, _NUDGE, _MOST_BEND = 10, 1e-3, 2.0

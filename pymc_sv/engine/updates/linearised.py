@@ -3,9 +3,9 @@
 from pymc_sv.engine.target import Target
 from pymc_sv.engine.updates.mixture import Mixture
 from pymc_sv.kernels.jit import Floats, Stream
-from pymc_sv.kernels.layout import RHO, TERMS
-from pymc_sv.kernels.mixture import linearise_at_filtered_means
-from pymc_sv.kernels.surrogate import surrogate_log_density
+from pymc_sv.kernels.targets.layout import RHO, TERMS
+from pymc_sv.kernels.targets.mixture import linearise_at_filtered_means
+from pymc_sv.kernels.targets.surrogate import surrogate_log_density
 
 
 class LinearisedMixture(Mixture):

@@ -10,8 +10,8 @@ from pymc_sv.engine.chain import Chain, Update
 from pymc_sv.engine.target import Linear, State, Target
 from pymc_sv.engine.updates.scales import normal_errors
 from pymc_sv.kernels.jit import Floats, Integers
-from pymc_sv.kernels.layout import LOG_PRIOR
-from pymc_sv.kernels.variates import accepts
+from pymc_sv.kernels.simd.variates import accepts
+from pymc_sv.kernels.targets.layout import LOG_PRIOR
 
 
 def _corners(z: Floats, index: Integers) -> Floats:

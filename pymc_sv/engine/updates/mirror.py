@@ -12,8 +12,8 @@ import numpy as np
 from pymc_sv.engine.chain import Chain, Update
 from pymc_sv.engine.target import NO_KNOTS, State, Target
 from pymc_sv.kernels.jit import Floats, Integers, Stream
-from pymc_sv.kernels.layout import LOG_PRIOR, SIGMA
-from pymc_sv.kernels.variates import accepts, uniform
+from pymc_sv.kernels.simd.variates import accepts, uniform
+from pymc_sv.kernels.targets.layout import LOG_PRIOR, SIGMA
 
 
 class Mirror(Update):

@@ -14,12 +14,17 @@ from pymc_sv.engine.updates.frames import Whitened
 from pymc_sv.engine.updates.knots import Knots
 from pymc_sv.engine.updates.zeros import censoring_correction
 from pymc_sv.engine.whitening import colour
-from pymc_sv.kernels import conditionals
-from pymc_sv.kernels.blocks import accept_blocks, block_totals, fill_noise
 from pymc_sv.kernels.jit import Floats, Stream
-from pymc_sv.kernels.layout import FACTOR_ROWS, SITE_ROWS, TERMS
-from pymc_sv.kernels.mixture import component_table, fill_log_squares, mixture_terms, new_scratch
-from pymc_sv.kernels.surrogate import surrogate_log_density
+from pymc_sv.kernels.moves import conditionals
+from pymc_sv.kernels.moves.blocks import accept_blocks, block_totals, fill_noise
+from pymc_sv.kernels.targets.layout import FACTOR_ROWS, SITE_ROWS, TERMS
+from pymc_sv.kernels.targets.mixture import (
+    component_table,
+    fill_log_squares,
+    mixture_terms,
+    new_scratch,
+)
+from pymc_sv.kernels.targets.surrogate import surrogate_log_density
 
 # log y^2 is raised to this far below the reference path, where the mixture still fits.
 _FLOOR = -12.0

@@ -13,10 +13,18 @@ from pymc_sv.engine.chain import Chain
 from pymc_sv.engine.target import NO_KNOTS, Linear, State, Target
 from pymc_sv.engine.updates.mean import LinearUpdate
 from pymc_sv.engine.whitening import colour, pull_back
-from pymc_sv.kernels.density import WITH_GRADIENT, WITH_SITES, student_spread
 from pymc_sv.kernels.jit import Floats
-from pymc_sv.kernels.layout import CURVATURE, GRADIENT, RESIDUAL, ROOT, SHOCK, SHOCK_SLOPE, TAIL
-from pymc_sv.kernels.variates import accepts, uniform
+from pymc_sv.kernels.simd.variates import accepts, uniform
+from pymc_sv.kernels.targets.density import WITH_GRADIENT, WITH_SITES, student_spread
+from pymc_sv.kernels.targets.layout import (
+    CURVATURE,
+    GRADIENT,
+    RESIDUAL,
+    ROOT,
+    SHOCK,
+    SHOCK_SLOPE,
+    TAIL,
+)
 
 _SCORING_STEPS = 8
 

@@ -15,8 +15,8 @@ from pymc_sv.engine.updates.mirror import NO_MIRROR, Mirror
 from pymc_sv.engine.updates.proposals import Independence, RandomWalk
 from pymc_sv.engine.updates.relaxation import Relaxation
 from pymc_sv.kernels.jit import Floats, Integers
-from pymc_sv.kernels.layout import LOG_PRIOR
-from pymc_sv.kernels.variates import accepts, uniform
+from pymc_sv.kernels.simd.variates import accepts, uniform
+from pymc_sv.kernels.targets.layout import LOG_PRIOR
 
 # Random-walk moves per coordinate, where there is nothing better.
 _WALKS_PER_COORDINATE = 2

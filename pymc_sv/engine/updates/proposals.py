@@ -7,14 +7,14 @@ import math
 
 import numpy as np
 
+from pymc_sv.engine.adaptation.student_fit import fit_student_mixture, single_student
 from pymc_sv.engine.chain import Chain
 from pymc_sv.engine.quadratic import LogDensity, fit_quadratic
 from pymc_sv.engine.start import Laplace
 from pymc_sv.engine.target import Target
-from pymc_sv.engine.updates.student_fit import fit_student_mixture, single_student
-from pymc_sv.kernels import proposals
 from pymc_sv.kernels.jit import Floats, Integers, Stream
-from pymc_sv.kernels.layout import CURVATURE, DRIFT, LOG_PRIOR_ALONE, PHI, SIGMA
+from pymc_sv.kernels.moves import proposals
+from pymc_sv.kernels.targets.layout import CURVATURE, DRIFT, LOG_PRIOR_ALONE, PHI, SIGMA
 
 
 class RandomWalk:

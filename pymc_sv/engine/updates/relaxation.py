@@ -1,4 +1,4 @@
-"""The over-relaxed proposal of the classic samplers; see :mod:`pymc_sv.kernels.relaxation`."""
+"""The over-relaxed proposal ; see :mod:`pymc_sv.kernels.moves.relaxation`."""
 
 import numpy as np
 from scipy.linalg import eigh
@@ -6,8 +6,8 @@ from scipy.linalg import eigh
 from pymc_sv.engine.start import Laplace
 from pymc_sv.engine.target import State, Target
 from pymc_sv.engine.updates.frames import Centred
-from pymc_sv.kernels import conditionals, relaxation
 from pymc_sv.kernels.jit import Floats, Stream
+from pymc_sv.kernels.moves import conditionals, relaxation
 
 _NODES, _WIDTH_IN_SDS = 129, 8.0
 

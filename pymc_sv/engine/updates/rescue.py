@@ -3,12 +3,12 @@
 import numpy as np
 
 from pymc_sv.engine.chain import Chain, Update
-from pymc_sv.engine.returns import Errors
+from pymc_sv.engine.errors import Errors
 from pymc_sv.engine.start import Laplace
 from pymc_sv.engine.target import State, Target
 from pymc_sv.engine.updates.block import BlockPath
-from pymc_sv.kernels.layout import SHOCK
-from pymc_sv.kernels.variates import uniform
+from pymc_sv.kernels.simd.variates import uniform
+from pymc_sv.kernels.targets.layout import SHOCK
 
 # Beyond about five standard deviations the mixture's right tail is far too heavy.
 _OUTLIER = 5.0

@@ -8,17 +8,17 @@ import numpy as np
 from pymc_sv.engine.chain import Chain, Nested, Update
 from pymc_sv.engine.target import State, Target
 from pymc_sv.engine.updates.frames import Centred
-from pymc_sv.kernels.density import student_spread
 from pymc_sv.kernels.jit import Floats
-from pymc_sv.kernels.layout import TAIL
-from pymc_sv.kernels.scales import (
+from pymc_sv.kernels.simd.variates import fill_normal
+from pymc_sv.kernels.targets.density import student_spread
+from pymc_sv.kernels.targets.layout import TAIL
+from pymc_sv.kernels.targets.scales import (
     FRAME_ROWS,
     accept_scales,
     colour_scales,
     fit_frame,
     whiten_scales,
 )
-from pymc_sv.kernels.variates import fill_normal
 
 
 def _is_student(target: Target) -> bool:

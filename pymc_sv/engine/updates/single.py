@@ -8,7 +8,7 @@ from pymc_sv.engine.target import State, Target
 from pymc_sv.engine.updates.griddy import GridProposal, midpoints
 from pymc_sv.engine.whitening import colour
 from pymc_sv.kernels.jit import Floats
-from pymc_sv.kernels.layout import FACTOR_ROWS, ROOT, TERMS
+from pymc_sv.kernels.targets.layout import FACTOR_ROWS, ROOT, TERMS
 
 
 class SingleMovePath(Update):

@@ -6,7 +6,7 @@ from scipy import special, stats
 from pymc_sv.engine.chain import Chain, Update
 from pymc_sv.engine.target import State, Target
 from pymc_sv.kernels.jit import Floats
-from pymc_sv.kernels.layout import TAIL
+from pymc_sv.kernels.targets.layout import TAIL
 
 
 def _mirrored_left(lower: Floats, upper: Floats) -> tuple[Floats, Floats, Floats]:

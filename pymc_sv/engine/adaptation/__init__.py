@@ -1,0 +1,1 @@
+"""What tunes the compiled moves in warm-up. It makes no move of its own."""

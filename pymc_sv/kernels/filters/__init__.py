@@ -1,0 +1,1 @@
+"""Filters at fixed parameters: by quadrature, and by particles."""

@@ -1,0 +1,1 @@
+"""The solvers: tridiagonal, banded, and the Kalman filter."""

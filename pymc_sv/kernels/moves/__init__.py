@@ -1,0 +1,1 @@
+"""The moves, each one function over a target's operations."""

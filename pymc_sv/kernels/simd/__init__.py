@@ -1,0 +1,1 @@
+"""Vector code: the tracer, its scans, elementary functions and random variates."""

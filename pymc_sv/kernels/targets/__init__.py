@@ -1,0 +1,1 @@
+"""The laws of paths and of returns, and the targets that they make up."""
