@@ -1,9 +1,11 @@
 """Walking, rewriting and evaluating PyTensor graphs without compiling them."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
 from pytensor.compile.ops import ViewOp
 from pytensor.compile.sharedvalue import SharedVariable
@@ -170,8 +172,18 @@ def perform(node: Any, inputs: Sequence[Any]) -> list[Any]:
     if isinstance(node.op, CheckAndRaise):
         return [inputs[0]]
     cells: list[list[Any]] = [[None] for _ in node.outputs]
-    node.op.perform(node, list(inputs), cells)
+    try:
+        node.op.perform(node, list(inputs), cells)
+    except NotImplementedError:
+        return _compiled(node)(*inputs)
     return [cell[0] for cell in cells]
+
+
+@lru_cache(maxsize=32)
+def _compiled(node: Any) -> Any:
+    """Compile a node that has no Python implementation, such as ``ifelse``."""
+    inputs = [x.type() for x in node.inputs]
+    return pytensor.function(inputs, node.op.make_node(*inputs).outputs, on_unused_input="ignore")
 
 
 def present_value(variable: Any) -> Any:
@@ -235,11 +247,24 @@ class Batched:
         self._inputs = [pt.tensor(dtype=x.dtype, shape=(None, *x.type.shape)) for x in inputs]
         changes = dict(zip(inputs, self._inputs, strict=True))
         outputs = with_known_shapes(outputs, inputs)
-        self._outputs = vectorize_graph(outputs, changes) if changes else outputs
+        # A mask that differs between draws gives each its own shape, which no batch can hold.
+        self._each = {x: x.type() for x in inputs}
+        self._outputs = substitute(outputs, self._each)
+        if all(map(_has_fixed_shape, self._outputs)):
+            self._each = {}
+            self._outputs = vectorize_graph(outputs, changes) if changes else outputs
 
     def __call__(self, values: Sequence[Any], count: int) -> list[np.ndarray]:
         """Evaluate at ``count`` values of each input."""
         given = {x: np.asarray(v, x.dtype) for x, v in zip(self._inputs, values, strict=True)}
+        if self._each:
+            columns = [np.broadcast_to(v, (count, *v.shape[1:])) for v in given.values()]
+            draws = (
+                {x: v[i, ...] for x, v in zip(self._each.values(), columns, strict=True)}
+                for i in range(count)
+            )
+            rows = [evaluate(self._outputs, draw) for draw in draws]
+            return [np.stack(column) for column in zip(*rows, strict=True)]
         return [
             np.broadcast_to(result, (count, *np.shape(result)[np.ndim(result) - ndim :]))
             for result, ndim in zip(evaluate(self._outputs, given), self._ndims, strict=True)

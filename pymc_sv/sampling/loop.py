@@ -23,7 +23,7 @@ from threadpoolctl import threadpool_limits
 
 from pymc_sv._compat import Trace, get_group, group_names, new_trace
 from pymc_sv.graph.model import read
-from pymc_sv.graph.nodes import evaluate_draws
+from pymc_sv.sampling.deterministics import evaluate_deterministics
 from pymc_sv.sampling.processes import CAN_FORK, Board, run_chains, shared_array
 from pymc_sv.sampling.recorder import PathRecorder, labelled
 from pymc_sv.steps.base import SweepStep
@@ -170,11 +170,10 @@ class Loop:
         }
         for x in self._long:
             given[x] = np.broadcast_to(start := self._points[0][x.name], (count, *start.shape))
+        outputs = dict(zip(self._names, self._outputs, strict=True))
         posterior = {
-            name: labelled(model, name, np.array(x).reshape(chains.size, length, *x.shape[1:]))
-            for name, x in zip(
-                self._names, evaluate_draws(self._outputs, given, count), strict=True
-            )
+            name: labelled(model, name, x.reshape(chains.size, length, *x.shape[1:]))
+            for name, x in evaluate_deterministics(outputs, given, count).items()
         }
         names, statistics = np.concatenate(self._columns), {}
         for name in dict.fromkeys(map(str, names)):

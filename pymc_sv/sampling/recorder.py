@@ -22,6 +22,7 @@ from pymc_sv.graph.model import read
 from pymc_sv.graph.nodes import depends_on, evaluate
 from pymc_sv.graph.series import Series, named_log_variance, returns_of
 from pymc_sv.kernels.jit import Floats
+from pymc_sv.sampling.deterministics import check_shape
 from pymc_sv.sampling.processes import shared_array
 
 _PLACEHOLDER = "pymc_sv_placeholder"
@@ -217,6 +218,7 @@ class PathRecorder:
             self._counts[chain],
         )
         for name, store in self._stores.items():
+            check_shape(name, np.asarray(values[name]), store.shape)
             store.add(chain, draw, values[name])
         self._counts[chain] = draw + 1
 
@@ -227,7 +229,8 @@ class PathRecorder:
             self._stores[name].add_many(chain, first, paths)
         for draw, state in enumerate(zip(zs, paths, strict=True) if self._derived else (), first):
             for name, value in zip(self._derived, self._derive(*state), strict=False):
-                self._stores[name].add(chain, draw, np.asarray(value))
+                check_shape(name, value := np.asarray(value), self._stores[name].shape)
+                self._stores[name].add(chain, draw, value)
         self._counts[chain] = first + len(zs)
 
     def __call__(self, trace: Any, draw: Any) -> None:

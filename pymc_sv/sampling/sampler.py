@@ -116,7 +116,7 @@ class Sampler:
                 return trace
             if paths:
                 paths.attach(trace, *paths.completed(trace))
-        align_factors(trace)
+        align_factors(trace, self._model)
         stamp = stamps(read(self._model))
         set_group(trace, "posterior", get_group(trace, "posterior").assign_attrs(stamp))
         if check:

@@ -111,13 +111,14 @@ def test_plots(trace):
     assert sv.plot_forecast(sv.forecast(trace, 3), series="c").lines[-1].get_ydata().min() > 20
 
 
-def test_alignment_undoes_signs_and_order(trace):
+def test_alignment_undoes_signs_and_order(frame, trace):
     posterior = get_group(trace, "posterior").copy(deep=True)
     for name in (x for x in posterior if "factor" in posterior[x].dims):
         posterior[name].values[1, ::2] = posterior[name].values[1, ::2, ..., ::-1].copy()
     posterior["loadings"].values[:, ::3, :, 0] *= -1
     groups = {name: get_group(trace, name) for name in ("observed_data", "constant_data")}
-    align_factors(mixed := new_trace(groups | {"posterior": posterior}))
+    mixed = new_trace(groups | {"posterior": posterior})
+    align_factors(mixed, sv.build_factor_model(frame[:-5], 2))
     for name in ("loadings", "factor_h", "factor_phi"):
         np.testing.assert_array_equal(draws(mixed, name), draws(trace, name))
 
