@@ -3,6 +3,7 @@
 import importlib
 import os
 from collections.abc import Callable
+from io import BytesIO
 from typing import Any
 
 import numpy as np
@@ -119,7 +120,7 @@ def open_trace(path: str | os.PathLike[str]) -> Trace:
         return new_trace({name: node.to_dataset().load() for name, node in tree.children.items()})
 
 
-def save_trace(trace: Trace, path: str | os.PathLike[str]) -> None:
+def save_trace(trace: Trace, path: str | os.PathLike[str] | BytesIO) -> None:
     """Write a netCDF file that either version opens."""
     groups = {name: get_group(trace, name) for name in group_names(trace)}
     xr.DataTree.from_dict(groups).to_netcdf(path, engine="h5netcdf")

@@ -10,8 +10,8 @@ import pymc_sv as sv
 
 PACKAGE = Path(sv.__file__).parent
 LAYERS = [
-    {"_internals"},
-    {"_compat", "files", "notices", "options"},
+    {"_internals", "interrupts"},
+    {"_compat", "files", "notices", "options", "workers"},
     {"series"},
     {"kernels"},
     {"engine"},
@@ -77,10 +77,17 @@ def test_public_names_are_documented(name):
 
 
 def test_importing_changes_no_default_of_pymc():
-    script = (
-        "from pymc import STEP_METHODS as methods; before = list(methods);"
-        "import pymc_sv; assert methods == before"
-    )
+    script = """
+import pymc as pm, pytensor
+def defaults():
+    with pm.Model() as model:
+        pm.GaussianRandomWalk("h", init_dist=pm.Normal.dist(), shape=9), pm.Bernoulli("b", 0.5)
+    chosen = pm.sampling.mcmc.assign_step_methods(model)[1]
+    return list(pm.STEP_METHODS), list(chosen), str(pytensor.config)
+before = defaults()
+from pymc_sv import *
+assert issubclass(JointSampler, pm.step_methods.compound.BlockedStep) and defaults() == before
+"""
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
 
 

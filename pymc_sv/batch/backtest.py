@@ -150,15 +150,16 @@ def backtest(
     parts = {}
     notes: dict[int, str] = {}
     errors = {}
-    for origin, result, failure in run_tasks(tasks, executor, progressbar):
-        if failure:
-            errors[origin] = f"{type(failure).__name__}: {failure}"
-            continue
-        part, found = result
-        parts[origin] = part.assign(fitted_through=y.index[origin - 1]).set_axis(
-            origin + np.arange(len(part))
-        )
-        notes |= {origin: found[0]} if found else {}
+    with run_tasks(tasks, executor, progressbar) as outcomes:
+        for origin, result, failure in outcomes:
+            if failure:
+                errors[origin] = f"{type(failure).__name__}: {failure}"
+                continue
+            part, found = result
+            parts[origin] = part.assign(fitted_through=y.index[origin - 1]).set_axis(
+                origin + np.arange(len(part))
+            )
+            notes |= {origin: found[0]} if found else {}
     if errors:
         fault = f"The fit through {y.index[min(errors) - 1]} failed: {errors[min(errors)]}"
         if not parts:

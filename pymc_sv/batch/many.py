@@ -17,7 +17,7 @@ from pymc_sv.analysis.summary import summary
 from pymc_sv.analysis.traces import load_trace
 from pymc_sv.batch.executors import run_tasks
 from pymc_sv.batch.worker import Recipe, fit_series, root_seed, seed_for, take_frames
-from pymc_sv.files import safe_name, write_atomically
+from pymc_sv.files import prepare_folder, safe_name, write_atomically
 from pymc_sv.models.design import as_regressors
 from pymc_sv.models.spec import FORMAT_VERSION, SERIES_NAME
 from pymc_sv.notices import warn
@@ -109,7 +109,7 @@ def fit_many(
     frame, recipe, root = as_frame(frame), Recipe.of(kwargs), root_seed(random_seed)
     recipe.check_model(frames)
     if output is not None:
-        Path(output).mkdir(parents=True, exist_ok=True)
+        prepare_folder(Path(output))
         if recipe.description is None:
             warn("An option is a function or a custom prior, so no saved fit can be reused.")
     traces, errors, paths, tasks = {}, {}, {}, {}
@@ -127,13 +127,14 @@ def fit_many(
                 continue
         tasks[column] = partial(fit_series, recipe, y, rows, seed_for(root, column))
     reused = list(traces)
-    for column, result, failure in run_tasks(tasks, executor, progressbar):
-        if failure:
-            errors[column] = f"{type(failure).__name__}: {failure}"
-            continue
-        traces[column] = trace = _labelled(column, *result)
-        if output is not None:
-            write_atomically(paths[column], partial(save_trace, trace))
+    with run_tasks(tasks, executor, progressbar) as outcomes:
+        for column, result, failure in outcomes:
+            if failure:
+                errors[column] = f"{type(failure).__name__}: {failure}"
+                continue
+            traces[column] = trace = _labelled(column, *result)
+            if output is not None:
+                write_atomically(paths[column], partial(save_trace, trace))
     return _report(list(frame), traces, errors, paths, reused)
 
 

@@ -18,6 +18,7 @@ from pymc_sv.models.priors import describe_prior
 from pymc_sv.models.spec import read_description
 from pymc_sv.models.univariate import build_model
 from pymc_sv.options import STEP_NAMES, choice, whole_number
+from pymc_sv.sampling.memory import check_draws
 from pymc_sv.sampling.run import split_options, whole
 from pymc_sv.sampling.sampler import Sampler
 from pymc_sv.series import as_frame
@@ -60,6 +61,7 @@ class Recipe:
             choice("step", step, STEP_NAMES)
         for name in sampling.keys() & {"draws", "tune", "chains"}:
             whole_number(name, sampling[name], least=name != "tune")
+        check_draws(sampling.get("draws", 1000), sampling.get("chains", 4))
         return cls(
             model,
             {"keep_path": "summary", **sampling, "cores": 1, "progressbar": False, "quiet": True},

@@ -1,6 +1,7 @@
 """The command line's options."""
 
 import argparse
+import sys
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NoReturn
@@ -36,12 +37,49 @@ MODELS: dict[str, dict[str, Any]] = {
 }
 
 
+# Two values of one of these ask for two things, where two of any other flag override a setting.
+_SELECTIONS = ("column", "sheet", "realised", "season", "level")
+
+
+class _Store(argparse.Action):
+    """Stores a flag's value. When the flag is repeated, no value is dropped in silence."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, flag: Any = None) -> None:
+        given = vars(namespace).setdefault("given", {})
+        earlier = given.get(self.dest)
+        if earlier is not None and self.nargs == "+":
+            values = earlier + values
+        elif earlier is not None and earlier != values:
+            twice = f"{flag} is given as {earlier} and as {values}"
+            if self.dest in _SELECTIONS:
+                parser.error(f"{twice}, but takes one value. Run the command once for each")
+            print(f"pymc-sv: warning: {twice}. The last is used.", file=sys.stderr)
+        given[self.dest] = values
+        setattr(namespace, self.dest, values)
+
+
 class Parser(argparse.ArgumentParser):
     """A parser whose errors take one line."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self.register("action", None, _Store)
 
     def error(self, message: str) -> NoReturn:
         """Exit with the message and a pointer to the help."""
         self.exit(2, f"pymc-sv: error: {message}. See {self.prog} --help.\n")
+
+
+def holdings(texts: list[str]) -> dict[str, float]:
+    """Read the NAME=W of ``--weights``. Several lots of one asset add up."""
+    weights: dict[str, float] = {}
+    for text in texts:
+        name, _, value = text.rpartition("=")
+        try:
+            weights[name] = weights.get(name, 0.0) + float(value if name else "")
+        except ValueError:
+            raise ValueError(f"--weights takes NAME=W, such as AAPL=0.5, not {text!r}.") from None
+    return weights
 
 
 def _seed(text: str) -> int:

@@ -1,9 +1,6 @@
 """The commands. Each returns its table, the series' name and its files."""
 
 from argparse import Namespace
-from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -22,8 +19,9 @@ from pymc_sv.analysis.risk import expected_shortfall, value_at_risk
 from pymc_sv.analysis.summary import summary
 from pymc_sv.analysis.traces import load_trace
 from pymc_sv.batch.backtest import backtest
+from pymc_sv.batch.executors import OwnProcesses
 from pymc_sv.batch.many import fit_many
-from pymc_sv.cli.arguments import MODEL_OPTIONS, MODELS, READER_OPTIONS, SAMPLER_OPTIONS
+from pymc_sv.cli.arguments import MODEL_OPTIONS, MODELS, READER_OPTIONS, SAMPLER_OPTIONS, holdings
 from pymc_sv.cli.output import Output
 from pymc_sv.data import datasets
 from pymc_sv.data.ranges import PRICES, range_variance
@@ -89,19 +87,10 @@ def _read_many(arguments: Namespace) -> tuple[pd.DataFrame, str]:
     ).stem
 
 
-@contextmanager
-def _executor(arguments: Namespace) -> Iterator[Any]:
-    """Give each fit of a batch one of --cores processes."""
-    if arguments.cores is None:
-        yield None
-        return
-    count = whole_number("cores", arguments.cores)
-    with ThreadPoolExecutor(1) if count == 1 else ProcessPoolExecutor(count) as pool:
-        yield pool
-
-
 def _batch_options(arguments: Namespace) -> dict[str, Any]:
     options = _model_options(arguments) | _given(arguments, ("draws", "tune", "chains"))
+    if arguments.cores is not None:
+        options["executor"] = OwnProcesses(whole_number("cores", arguments.cores))
     return options | {"random_seed": arguments.seed, "progressbar": not arguments.quiet}
 
 
@@ -140,16 +129,16 @@ def run_fit(arguments: Namespace) -> Result:
 def run_batch(arguments: Namespace) -> Result:
     """Fit each asset of a file."""
     frame, stem = _read_many(arguments)
-    # The table only restates the fits, which a rerun keeps.
-    output = Output(arguments.output, stem, ["-batch.csv"], force=True)
-    with _executor(arguments) as executor:
-        folder = arguments.output / f"{safe_name(stem)}-fits"
-        fits = fit_many(frame, executor, output=folder, **_batch_options(arguments))
+    output = Output(arguments.output, stem, ["-batch.csv"], arguments.force, is_restated=True)
+    folder = arguments.output / f"{safe_name(stem)}-fits"
+    fits = fit_many(frame, output=folder, **_batch_options(arguments))
     if not fits:
         raise ValueError(f"Every fit failed. The first: {next(iter(fits.errors.values()))}")
     tables = {name: summary(trace) for name, trace in fits.items()}
     rows = {name: {**x["mean"], "worst_r_hat": x["r_hat"].max()} for name, x in tables.items()}
     table = pd.DataFrame(rows).T.rename_axis("asset")
+    # The folder also keeps the fits of earlier data and options.
+    table["trace"] = [fits.paths[name].relative_to(arguments.output).as_posix() for name in fits]
     output.write_table("-batch.csv", table, stem)
     return table, stem, output
 
@@ -159,8 +148,7 @@ def run_backtest(arguments: Namespace) -> Result:
     y, stem = _read(arguments)
     output = Output(arguments.output, stem, ["-backtest.csv", "-backtest.png"], arguments.force)
     options = _given(arguments, ("window", "refit_every", "scheme", "levels"))
-    with _executor(arguments) as executor:
-        result = backtest(y, executor=executor, **options, **_batch_options(arguments))
+    result = backtest(y, **options, **_batch_options(arguments))
     output.write_table("-backtest.csv", result.table, str(y.name))
     output.write_plot("-backtest.png", partial(plot_backtest, result))
     return result.coverage.assign(log_score=result.log_score), str(y.name), output
@@ -168,8 +156,7 @@ def run_backtest(arguments: Namespace) -> Result:
 
 def _portfolio_risk(trace: Any, arguments: Namespace) -> pd.DataFrame:
     count = get_group(trace, "observed_data")["y"].shape[1]
-    pairs = (text.rpartition("=") for text in arguments.weights or ())
-    weights = {name: value for name, _, value in pairs} or np.full(count, 1 / count)
+    weights = holdings(arguments.weights or []) or np.full(count, 1 / count)
     options: dict[str, Any] = {
         "weights": weights,
         "random_seed": np.random.default_rng(arguments.seed).integers(2**63),

@@ -1,13 +1,18 @@
 """The entry point: results on standard output, everything else on standard error."""
 
+import errno
+import os
 import re
 import sys
 import warnings
+from argparse import Namespace
 from collections.abc import Sequence
 from contextlib import redirect_stdout
 from typing import Any
 
 from pymc_sv.cli.arguments import MODEL_OPTIONS, READER_OPTIONS, build_parser
+from pymc_sv.files import WriteError
+from pymc_sv.interrupts import never_lost
 
 _FLAGS = (
     *READER_OPTIONS,
@@ -18,6 +23,7 @@ _FLAGS = (
     "realised",
     "weights",
     "window",
+    "output",
 )
 _KEYWORD = re.compile(rf"\b({'|'.join(_FLAGS)})=(?:'([^']*)')?")
 
@@ -37,12 +43,21 @@ def with_flags(message: Any) -> str:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
-    arguments = build_parser().parse_args(argv)
-    # These take seconds to import, which --help and a mistyped flag should not wait for.
-    from pymc.exceptions import SamplingError
+    try:
+        with never_lost():
+            return _run(build_parser().parse_args(argv))
+    except KeyboardInterrupt as interrupt:
+        print(f"pymc-sv: interrupted. {interrupt}".removesuffix(". "), file=sys.stderr)
+        return 130
 
-    from pymc_sv.cli.commands import COMMANDS
-    from pymc_sv.cli.output import render
+
+def _run(arguments: Namespace) -> int:
+    # These take seconds to import, which --help and a mistyped flag should not wait for.
+    with never_lost():
+        from pymc.exceptions import SamplingError
+
+        from pymc_sv.cli.commands import COMMANDS
+        from pymc_sv.cli.output import render
 
     notes: list[str] = []
 
@@ -52,16 +67,32 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     try:
         # PyMC draws its progress bar on standard output.
-        with warnings.catch_warnings(), redirect_stdout(sys.stderr):
+        with never_lost(), warnings.catch_warnings(), redirect_stdout(sys.stderr):
             warnings.showwarning = show_warning
             table, series, output = COMMANDS[arguments.command](arguments)
-    except (ValueError, OSError, ImportError, MemoryError, SamplingError) as error:
-        print(f"pymc-sv: error: {with_flags(error)}", file=sys.stderr)
+        _print(render(table, series, output, notes, arguments.json))
+    except (ValueError, OSError, ImportError, MemoryError, OverflowError, SamplingError) as error:
+        print(f"pymc-sv: error: {_explained(error)}", file=sys.stderr)
         return 1
-    except KeyboardInterrupt as interrupt:
-        print(f"pymc-sv: interrupted. {interrupt}".removesuffix(". "), file=sys.stderr)
-        return 130
-    print(render(table, series, output, notes, arguments.json))
     if output.paths and not arguments.quiet:
         print("Wrote", ", ".join(map(str, output.paths.values())), file=sys.stderr)
     return 0
+
+
+def _print(text: str) -> None:
+    try:
+        print(text, flush=True)
+    except OSError as error:
+        # Python would try again on exit, and print a second error.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        raise WriteError(f"Could not write standard output: {error.strerror}.") from None
+
+
+def _explained(error: Exception) -> str:
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        # Our own files report their failures by name, which leaves those of the compilers.
+        return (
+            f"Could not write {error.filename or 'the cache of compiled code'}: {error.strerror}. "
+            "Make room, or move the caches with NUMBA_CACHE_DIR and PYTENSOR_FLAGS=base_compiledir."
+        )
+    return with_flags(error) or type(error).__name__

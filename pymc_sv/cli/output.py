@@ -1,5 +1,6 @@
 """What a command prints and writes."""
 
+import io
 import itertools
 import json
 import os
@@ -9,34 +10,38 @@ from typing import Any
 
 import pandas as pd
 
-from pymc_sv.files import as_spreadsheet_text, safe_name, write_atomically
+from pymc_sv.files import as_spreadsheet_text, prepare_folder, safe_name, write_atomically
 
 
 class Output:
-    """The files of one command. They are checked first, so that no finished work is lost."""
+    """The files of one command. They are checked first, so that no finished work is lost.
 
-    def __init__(self, folder: Path | None, stem: str, endings: list[str], force: bool) -> None:
-        self._force = force
+    A table that ``is_restated`` by each rerun may be there already, if it says the same.
+    """
+
+    def __init__(
+        self,
+        folder: Path | None,
+        stem: str,
+        endings: list[str],
+        force: bool,
+        is_restated: bool = False,
+    ) -> None:
+        self._force, self._is_restated = force, is_restated
         self.paths = {ending: folder / f"{safe_name(stem)}{ending}" for ending in endings if folder}
+        if folder:
+            prepare_folder(folder)
         for path in self.paths.values():
-            if path.is_dir() or (os.path.lexists(path) and not force):
+            if path.is_dir() or (os.path.lexists(path) and not (force or is_restated)):
                 fix = "Move that folder" if path.is_dir() else "Pass --force to replace it"
                 raise FileExistsError(f"{path} exists. {fix}, or choose another --output.")
-        if folder:
-            existing = next(
-                parent for parent in (folder, *folder.absolute().parents) if parent.exists()
-            )
-            if not (existing.is_dir() and os.access(existing, os.W_OK)):
-                raise OSError(
-                    f"{existing} is not a folder that can be written to. Choose another --output."
-                )
 
-    def write(self, ending: str, writer: Callable[[Path], Any]) -> None:
+    def write(self, ending: str, writer: Callable[[Any], Any]) -> None:
         """Write one of the files, if files were asked for."""
         if self.paths:
             write_atomically(self.paths[ending], writer, self._force)
 
-    def write_beside(self, ending: str, mark: str, writer: Callable[[Path], Any]) -> Path:
+    def write_beside(self, ending: str, mark: str, writer: Callable[[Any], Any]) -> Path:
         """Write a file under a marked name that no other has, and return that."""
         usual = self.paths[ending]
         names = (usual.with_stem(f"{usual.stem}{mark}{i or ''}") for i in itertools.count())
@@ -48,19 +53,36 @@ class Output:
         rows = table.reset_index()
         rows.insert(0, "series", series)
         rows = rows.map(lambda cell: as_spreadsheet_text(cell) if isinstance(cell, str) else cell)
-        self.write(ending, lambda path: rows.to_csv(path, index=False))
+        if self._is_restated and not self._force and os.path.lexists(path := self.paths[ending]):
+            if _says_the_same(path, rows):
+                return
+            raise FileExistsError(
+                f"{path} is the table of other fits. Pass --force to replace it, or choose another "
+                "--output. The new fits are saved, and a rerun with --force reuses them."
+            )
+        self.write(ending, lambda file: rows.to_csv(file, index=False))
 
     def write_plot(self, ending: str, draw: Callable[..., Any]) -> None:
         """Write a plot as PNG. A bare figure needs no display."""
 
-        def save(path: Path) -> None:
+        def save(file: Any) -> None:
             from matplotlib.figure import Figure
 
             figure = Figure(figsize=(10, 4), layout="constrained")
             draw(ax=figure.subplots())
-            figure.savefig(path, format="png", dpi=130)
+            figure.savefig(file, format="png", dpi=130)
 
         self.write(ending, save)
+
+
+def _says_the_same(path: Path, rows: pd.DataFrame) -> bool:
+    """Compare a saved table with a new one, up to rounding and to columns added since."""
+    try:
+        old, new = pd.read_csv(path), pd.read_csv(io.StringIO(rows.to_csv(index=False)))
+        pd.testing.assert_frame_equal(old, new.iloc[:, : old.shape[1]])
+    except (AssertionError, OSError, ValueError):
+        return False
+    return True
 
 
 def render(

@@ -8,6 +8,7 @@ import pandas as pd
 import pymc as pm
 
 from pymc_sv._compat import Trace, effective_size, get_group, r_hat
+from pymc_sv.interrupts import never_lost
 from pymc_sv.sampling.mixing import inefficiency, parameter_names, scalar_draws
 from pymc_sv.sampling.run import sample, whole
 from pymc_sv.sampling.weights import normalised_weights, weight_efficiency, weighted_moments
@@ -48,9 +49,8 @@ def compare_samplers(
     if not labelled:
         raise ValueError("samplers is empty. Name at least one, such as ['joint', 'nuts'].")
     options = {"chains": 2, "cores": 1, "compute_convergence_checks": False, **kwargs}
-    traces = {
-        label: whole(sample(model, step, **options), **options) for label, step in labelled.items()
-    }
+    with never_lost():
+        traces = {key: whole(sample(model, x, **options), **options) for key, x in labelled.items()}
     tables = {label: sampler_table(trace, var_names) for label, trace in traces.items()}
     first = next(iter(tables.values())).copy()
     for table in tables.values():

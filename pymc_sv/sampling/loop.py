@@ -6,8 +6,6 @@ as PyMC does it, so the draws are the same by either loop and on any number of c
 """
 
 import logging
-import multiprocessing
-import os
 import time
 from datetime import UTC, datetime
 from typing import Any
@@ -19,29 +17,28 @@ from pymc.blocking import PointType
 from pymc.initial_point import make_initial_point_fns_per_chain
 from pymc.stats.convergence import log_warning_stats
 from pymc.util import get_random_generator
-from threadpoolctl import threadpool_limits
 
 from pymc_sv._compat import Trace, get_group, group_names, new_trace
 from pymc_sv.graph.model import read
 from pymc_sv.sampling.deterministics import evaluate_deterministics
-from pymc_sv.sampling.processes import CAN_FORK, Board, run_chains, shared_array
+from pymc_sv.sampling.processes import Board, Running, run_chains, shared_array
 from pymc_sv.sampling.recorder import PathRecorder, labelled
 from pymc_sv.steps.base import SweepStep
+from pymc_sv.workers import can_fork
 
 _log = logging.getLogger("pymc")
-_OPTIONS = {"random_seed", "initvals", "progressbar", "quiet"}
+_OPTIONS = {"random_seed", "initvals", "progressbar", "quiet", "mp_ctx"}
 # One compiled call makes so many draws at most, so that the bar moves and Ctrl-C is heard.
 _MOST_AHEAD, _MOST_VALUES_AHEAD = 100, 100_000
 
 
-def can_loop(model: pm.Model, steps: list[Any], cores: int, options: dict[str, Any]) -> bool:
+def can_loop(model: pm.Model, steps: list[Any], options: dict[str, Any]) -> bool:
     """Tell whether nothing in a run needs PyMC's own loop."""
     given = {name for name, value in options.items() if value is not None}
     return (
         all(isinstance(step, SweepStep) for step in steps)
         and {x for step in steps for x in step.vars} == set(model.value_vars)
         and given <= _OPTIONS
-        and (cores == 1 or (CAN_FORK and not multiprocessing.current_process().daemon))
     )
 
 
@@ -58,15 +55,15 @@ class Loop:
         self._draws, self._tune, quiet = draws, tune, options.get("quiet", False)
         self._seed(chains, options.get("random_seed"), options.get("initvals"))
         self._allocate(chains)
-        self._board = Board(chains, tune + draws, options.get("progressbar", True) and not quiet)
+        board = Board(chains, tune + draws, options.get("progressbar", True) and not quiet)
         for step in self._steps if not quiet else ():
             _log.info(f"{type(step).__name__}: [{', '.join(x.name for x in step.vars)}]")
-        self._parent, start = os.getpid(), time.perf_counter()
-        with threadpool_limits(1):
-            run_chains(self._run_chain, chains, cores, self._board)
+        stores = [*self._values.values(), self._statistics, *self._recorder.arrays]
+        start = time.perf_counter()
+        run_chains(self._run_chain, stores, cores, can_fork(options.get("mp_ctx")), board)
         seconds = time.perf_counter() - start
         # After Ctrl-C, keep the chains that give the most draws of one length.
-        made = self._board.made - tune
+        made = board.made - tune
         length = int(max(made, key=lambda x: (x * (made >= x).sum(), x)))
         if length <= 0:
             raise KeyboardInterrupt("Stopped in warm-up, so there are no draws to return.")
@@ -101,23 +98,22 @@ class Loop:
         ]
         self._statistics = shared_array((*shape, sum(map(len, self._columns))))
 
-    def _run_chain(self, chain: int) -> None:
-        steps, point, tune, board = self._steps, self._points[chain], self._tune, self._board
-        rng, draw, is_child = self._rngs[chain], -tune, os.getpid() != self._parent
+    def _run_chain(self, chain: int) -> Running:
+        steps, point, tune = self._steps, self._points[chain], self._tune
+        rng, draw, smoothed = self._rngs[chain], -tune, 0.0
         for step, own in zip(steps, rng.spawn(len(steps)) if steps[1:] else [rng], strict=True):
             step.set_rng(own)
             step.is_alone = not steps[1:]
         try:
-            while board.note(chain, tune + draw) and draw < self._draws:
-                if is_child and os.getppid() != self._parent:
-                    return
+            while draw < self._draws:
                 made, rate = self._run_ahead(chain, draw)
                 if not made:
                     made, (point, rate) = 1, self._draw(chain, draw, point)
                 draw += made
                 if (made > 1 or draw % 8 == 1) and rate >= 0:
                     weight = max(0.1, 8 / (tune + draw + 7))
-                    board.rates[chain] += weight * (rate - board.rates[chain])
+                    smoothed += weight * (rate - smoothed)
+                yield tune + draw, smoothed
         finally:
             for step in steps:
                 step.is_alone = False

@@ -16,6 +16,8 @@ SUMMARY_ONLY = 0
 _AUTOMATIC_LIMIT, _FEWEST_THINNED = 1e9, 200
 # The arrays, each as long as a path, that one running chain holds.
 _WORKING_ROWS = 60
+# What a draw stores beside its parameters, and the copies made of both on the way to a trace.
+_STATISTICS, _COPIES = 6, 3
 
 
 def available_bytes() -> float:
@@ -30,6 +32,24 @@ def available_bytes() -> float:
     with suppress(OSError, ValueError):
         limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
     return min(limits)
+
+
+def check_room(what: str, values: int, remedy: str) -> None:
+    """Raise ``MemoryError`` unless so many numbers fit."""
+    if 8 * values > (available := available_bytes()):
+        raise MemoryError(
+            f"{what} would need {8 * values // 10**9:,} GB, and {available / 1e9:.1f} GB is "
+            f"available. {remedy}"
+        )
+
+
+def check_draws(draws: int, chains: int, parameters: int = 0) -> None:
+    """Refuse more draws than would fit without any path."""
+    check_room(
+        f"Even with keep_path='summary', {chains:,} chain(s) of {draws:,} draws",
+        _COPIES * chains * draws * (parameters + _STATISTICS),
+        "Ask for fewer draws or chains.",
+    )
 
 
 def path_stride(keep_path: Any, values_per_draw: int, stored_draws: int, processes: int) -> int:

@@ -1,23 +1,32 @@
-"""Run chains in forked processes that write into shared arrays, under a progress bar."""
+"""Run chains on several processes, under a progress bar.
 
-import gc
+Forked workers write into shared arrays. Others take seconds to start, so this process samples
+meanwhile; they take the chains that are left when they are ready, and send each one back whole.
+"""
+
+import io
 import mmap
-import multiprocessing
-import signal
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from multiprocessing.connection import wait
+from collections import deque
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent import futures
+from contextlib import ExitStack, closing, contextmanager, suppress
 from typing import Any
 
 import cloudpickle
 import numpy as np
 from pymc.exceptions import SamplingError
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
+from threadpoolctl import threadpool_limits
 
-CAN_FORK = sys.platform == "linux"
+from pymc_sv.interrupts import first_press_calls
+from pymc_sv.notices import warn
+from pymc_sv.workers import Worker, WorkerDiedError
+
+# A running chain. It yields the draws that it has made, and its acceptance rate.
+Running = Generator[tuple[int, float], None, None]
 _REFRESH_SECONDS = 0.1
 
 
@@ -28,36 +37,35 @@ def shared_array(shape: tuple[int, ...], dtype: Any = float, is_shared: bool = T
     may first have to fetch from its host, at twice the cost.
     """
     size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-    if not (CAN_FORK and size):
+    if sys.platform == "win32" or not size:
         return np.zeros(shape, dtype)
     memory = mmap.mmap(-1, size, mmap.MAP_SHARED if is_shared else mmap.MAP_PRIVATE)
     return np.frombuffer(memory, dtype).reshape(shape)
 
 
 class Board:
-    """What the chains and their parent tell each other: the draws made, and when to stop."""
+    """The draws that each chain has made, their bar, and whether the chains are to stop."""
 
     def __init__(self, chains: int, total: int, shows: bool) -> None:
-        self.made, self._stop = shared_array((chains,), np.int64), shared_array((1,), bool)
-        self.rates = shared_array((chains,))
+        self.made, self.rates, self.is_stopped = np.zeros(chains, int), np.zeros(chains), False
         rate = TextColumn("accept {task.fields[rate]:.2f}")
         columns = TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn(), rate
         self._bar = Progress(*columns, TimeRemainingColumn(), auto_refresh=False, disable=not shows)
         self._tasks = [
             self._bar.add_task(f"Chain {i}", total=total, rate=0.0) for i in range(chains)
         ]
-        self._due = np.inf
+        self._due, self._thread = np.inf, threading.get_ident()
 
     def note(self, chain: int, made: int) -> bool:
         """Record a chain's progress; return whether it may go on."""
         self.made[chain] = made
-        if time.monotonic() > self._due:
+        if time.monotonic() > self._due and threading.get_ident() == self._thread:
             self.show()
-        return not self._stop[0]
+        return not self.is_stopped
 
-    def stop(self, *_: Any) -> None:
+    def stop(self) -> None:
         """Ask every chain to end after its present draw."""
-        self._stop[0] = True
+        self.is_stopped = True
 
     def show(self) -> None:
         """Redraw the bar."""
@@ -69,74 +77,135 @@ class Board:
     @contextmanager
     def shown(self) -> Iterator[None]:
         """Show the bar. The first Ctrl-C stops the chains in good order, and a second at once."""
+        with first_press_calls(self.stop), self._bar:
+            self.show()
+            yield
+            self.show()
 
-        def interrupt(*_: Any) -> None:
-            signal.signal(signal.SIGINT, previous)
-            self.stop()
 
-        previous = signal.getsignal(signal.SIGINT)
-        catches = threading.current_thread() is threading.main_thread() and callable(previous)
-        if catches:
-            signal.signal(signal.SIGINT, interrupt)
+class _Chains:
+    """What a worker does: run a chain for a moment at a time, so that it can be stopped."""
+
+    def __init__(self, run: Callable[[int], Running], stores: Sequence[np.ndarray]) -> None:
+        self._run, self._stores = run, stores
+        self._running: dict[int, Running] = {}
+
+    def __call__(self, action: str, *arguments: Any) -> Any:
+        return getattr(self, action)(*arguments)
+
+    def prepare(self, is_forked: bool) -> None:
+        if not is_forked:
+            threadpool_limits(1)
+
+    def advance(self, chain: int) -> tuple[int, float] | None:
+        """Return the chain's progress, or None once it has ended."""
+        if chain not in self._running:
+            self._running[chain] = self._run(chain)
+        progress, due = None, time.monotonic() + _REFRESH_SECONDS
+        for progress in self._running[chain]:  # noqa: B007
+            if time.monotonic() > due:
+                break
+        return progress
+
+    def rows(self, chain: int) -> list[np.ndarray]:
+        return [store[chain] for store in self._stores]
+
+    def pickled(self) -> bytes:
+        """Pickle this, but of the stores, which are still empty, only the shapes."""
+        empty = set(map(id, self._stores))
+
+        class Pickler(cloudpickle.Pickler):
+            def reducer_override(self, value: Any) -> Any:
+                if id(value) in empty:
+                    return np.zeros, (value.shape, value.dtype)
+                return super().reducer_override(value)
+
+        Pickler(packed := io.BytesIO()).dump(self)
+        return packed.getvalue()
+
+
+def run_chains(
+    run: Callable[[int], Running],
+    stores: Sequence[np.ndarray],
+    cores: int,
+    forks: bool,
+    board: Board,
+) -> None:
+    """Run each chain of the board, on so many processes.
+
+    ``stores`` are the shared arrays that ``run`` writes into, each with a row per chain.
+    """
+    waiting, job, forks = deque(range(board.made.size)), _Chains(run, stores), forks and cores > 1
+    busy: set[Worker] = set()
+
+    def follow(start: Callable[[int], Running]) -> None:
+        while not board.is_stopped:
+            try:
+                chain = waiting.popleft()
+            except IndexError:
+                return
+            with closing(start(chain)) as running:
+                for made, board.rates[chain] in running:
+                    if not board.note(chain, made):
+                        break
+
+    def employ(worker: Worker) -> None:
+        def remotely(chain: int) -> Running:
+            with suppress(GeneratorExit):
+                while progress := worker.submit("advance", chain).result():
+                    yield progress
+            if not forks:
+                for store, row in zip(stores, worker.submit("rows", chain).result(), strict=True):
+                    store[chain] = row
+
+        worker.submit("prepare", forks).result()
+        busy.add(worker)
         try:
-            with self._bar:
-                self.show()
-                yield
-                self.show()
-        finally:
-            if catches:
-                signal.signal(signal.SIGINT, previous)
+            follow(remotely)
+        except BaseException:
+            board.stop()
+            raise
 
-
-def run_chains(run: Callable[[int], None], chains: int, cores: int, board: Board) -> None:
-    """Call ``run`` on each chain, on so many processes."""
-    if cores == 1:
+    with ExitStack() as stack:
+        stack.enter_context(threadpool_limits(1))
+        threads = stack.enter_context(futures.ThreadPoolExecutor(cores))
+        function = job if forks else _pickled(job) if cores > 1 else None
+        workers = [
+            stack.enter_context(closing(Worker(function)))
+            for _ in range(cores - (not forks))
+            if function
+        ]
         with board.shown():
-            for chain in range(chains):
-                run(chain)
-        return
-    context, workers = multiprocessing.get_context("fork"), {}
-    try:
-        for first in range(cores):
-            reader, writer = context.Pipe(duplex=False)
-            share = range(first, chains, cores)
-            workers[reader] = context.Process(target=_work, args=(run, share, writer), daemon=True)
-            workers[reader].start()
-            writer.close()
-        with board.shown():
-            waiting = list(workers)
-            while waiting:
-                for ready in wait(waiting, _REFRESH_SECONDS):
-                    waiting.remove(ready)  # type: ignore[arg-type]
-                    _raise_any_failure(ready)
+            jobs = {worker: threads.submit(employ, worker) for worker in workers}
+            if not forks:
+                follow(run)
+            # A worker that is still starting has nothing left to do.
+            needed = [x for worker, x in jobs.items() if forks or worker in busy]
+            while futures.wait(needed, _REFRESH_SECONDS).not_done:
                 board.show()
-    finally:
-        for reader, worker in workers.items():
-            worker.kill()
-            worker.join()
-            reader.close()
+        for failure in (x.exception() for x in jobs.values() if x.done() and x not in needed):
+            if failure:
+                _warn_of_one_core(failure)
+        try:
+            for done in needed:
+                done.result()
+        except WorkerDiedError:
+            raise SamplingError(
+                "A chain's process died, most often for lack of memory. Use fewer cores, or "
+                "keep_path='summary'."
+            ) from None
 
 
-def _work(run: Callable[[int], None], chains: range, writer: Any) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    # A collection would walk, and so copy, all that the parent holds.
-    gc.freeze()
-    failure = None
+def _pickled(job: _Chains) -> bytes | None:
     try:
-        for chain in chains:
-            run(chain)
+        return job.pickled()
     except Exception as error:
-        failure = error
-    writer.send_bytes(cloudpickle.dumps(failure))
+        _warn_of_one_core(error)
+        return None
 
 
-def _raise_any_failure(reader: Any) -> None:
-    try:
-        failure = cloudpickle.loads(reader.recv_bytes())
-    except EOFError:
-        raise SamplingError(
-            "A chain's process died, most often for lack of memory. Use fewer cores, or "
-            "keep_path='summary'."
-        ) from None
-    if failure is not None:
-        raise failure
+def _warn_of_one_core(cause: BaseException) -> None:
+    warn(
+        f"Another process could not take the model ({type(cause).__name__}: {cause}), so this one "
+        "samples in its place. The draws are the same. Pass cores=1 not to try."
+    )

@@ -109,10 +109,12 @@ class PathStore:
         self.kept = shared_array(
             (chains, -(-draws // stride) if stride else 0, *shape), dtype, is_shared
         )
+        self.arrays = [self.kept]
         if stride != 1:
             self.last = shared_array((chains, draws, *np.delete(shape, self.time_axis)))
             self.recent = shared_array((chains, draws, lags * (lags > 1 and len(shape) == 1)))
             self.mean, self.squares = shared_array((2, chains, *shape))
+            self.arrays += [self.last, self.recent, self.mean, self.squares]
 
     def add_many(self, chain: int, first: int, values: np.ndarray) -> None:
         """Store flat draws, from number ``first`` on."""
@@ -206,6 +208,11 @@ class PathRecorder:
 
     def __contains__(self, name: str) -> bool:
         return name in self._stores
+
+    @property
+    def arrays(self) -> list[np.ndarray]:
+        """All that chains write into, each with a row per chain."""
+        return [self._counts, *(x for store in self._stores.values() for x in store.arrays)]
 
     def _derived_at(self, point: PointType) -> PointType:
         self._derive.bind(point)

@@ -7,6 +7,7 @@ from typing import Any
 import pymc as pm
 
 from pymc_sv._compat import Trace, get_group
+from pymc_sv.interrupts import never_lost, raise_if_pressed
 from pymc_sv.models.univariate import build_model
 from pymc_sv.sampling.sampler import Sampler
 
@@ -85,7 +86,9 @@ def fit(y: Any, **kwargs: Any) -> Trace:
     if isinstance(y, pm.Model):
         raise TypeError("sv.fit takes a series of returns. For a model use sv.sample(model).")
     model_options, sample_options = split_options(kwargs)
-    return sample(build_model(y, **model_options), **sample_options)
+    with never_lost():
+        model = build_model(y, **model_options)
+    return sample(model, **sample_options)
 
 
 def split_options(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -116,4 +119,5 @@ def whole(trace: Trace, draws: int = 1000, chains: int = 4, **_: Any) -> Trace:
     sizes = get_group(trace, "posterior").sizes
     if (made := sizes["chain"] * sizes["draw"]) < draws * chains:
         raise KeyboardInterrupt(f"A fit had made {made} of its {draws * chains} draws.")
+    raise_if_pressed()
     return trace

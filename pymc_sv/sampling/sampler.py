@@ -4,7 +4,7 @@ import gc
 import os
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import product
 from typing import Any
 
@@ -16,6 +16,7 @@ from pymc_sv._compat import Trace, get_group, set_group
 from pymc_sv._internals import LabelledRV
 from pymc_sv.graph.binding import Binding
 from pymc_sv.graph.model import read
+from pymc_sv.interrupts import never_lost
 from pymc_sv.models.spec import note_extension
 from pymc_sv.notices import warn
 from pymc_sv.options import whole_number
@@ -23,11 +24,12 @@ from pymc_sv.sampling.alignment import align_factors
 from pymc_sv.sampling.checks import check_convergence
 from pymc_sv.sampling.choose import choose_steps
 from pymc_sv.sampling.loop import Loop, can_loop
-from pymc_sv.sampling.memory import path_stride
+from pymc_sv.sampling.memory import check_draws, path_stride
 from pymc_sv.sampling.recorder import NoParameters, PathRecorder, Sizes, time_long_layouts
 from pymc_sv.sampling.stamps import stamps
 from pymc_sv.steps.base import SweepStep
 from pymc_sv.steps.path_step import PathStep
+from pymc_sv.workers import script_not_rerun
 
 # Beyond this many stored values a trial draw costs more than loading kernels in each process.
 _PRELOAD_LIMIT = 50_000
@@ -77,7 +79,32 @@ class Sampler:
         tune = whole_number("tune", 1000 if tune is None else tune, 0)
         cores = min(chains, usable_cores() if cores is None else whole_number("cores", cores))
         check, names = kwargs.pop("compute_convergence_checks", True), kwargs.pop("var_names", None)
-        layouts = time_long_layouts(self._model)
+        with never_lost():
+            sample = self._prepare(draws, tune, chains, cores, keep_path, names, kwargs)
+        trace = sample()
+        if not kwargs.get("return_inferencedata", True):
+            return trace
+        align_factors(trace, self._model)
+        stamp = stamps(read(self._model))
+        set_group(trace, "posterior", get_group(trace, "posterior").assign_attrs(stamp))
+        if check:
+            check_convergence(trace)
+        return trace
+
+    def _prepare(
+        self,
+        draws: int,
+        tune: int,
+        chains: int,
+        cores: int,
+        keep_path: str | int,
+        names: Any,
+        kwargs: dict[str, Any],
+    ) -> Callable[[], Trace]:
+        """Check and compile; return the sampling itself, in which Ctrl-C keeps the draws."""
+        layouts, reading = time_long_layouts(self._model), read(self._model)
+        short = [x for x in reading.free if x.name not in layouts]
+        check_draws(draws, chains, sum(int(np.prod(reading.shape(x))) for x in short))
         shapes = {name: shape for name, shape in layouts.items() if names is None or name in names}
         values_per_draw = sum(int(np.prod(x.shape)) for x in shapes.values())
         own_storage = _needs_own_storage(self._step, kwargs)
@@ -90,38 +117,27 @@ class Sampler:
         everything = [x.name for x in model.unobserved_RVs]
         others = [x for x in everything if x not in shapes and (names is None or x in names)]
         sizes = Sizes(chains, draws, stride)
-        if steps and can_loop(model, steps, cores, kwargs) and set(names or ()) <= set(everything):
+        if steps and can_loop(model, steps, kwargs) and set(names or ()) <= set(everything):
             _warn_of_unguarded_paths(model, stride)
             source, sizes = _source_of_states(model, steps), sizes._replace(is_shared=cores > 1)
             recorder = PathRecorder(model, layouts, shapes, others, sizes, source)
             loop = Loop(model, steps, recorder, [x for x in others if x not in recorder])
-            trace = loop.run(draws, tune, chains, cores, kwargs)
-        else:
-            callbacks, paths = [kwargs.pop("callback", None)], None
-            if shapes and not (stride == 1 and own_storage):
-                _refuse_conflicts(kwargs)
-                _warn_of_unguarded_paths(model, stride)
-                paths = PathRecorder(model, layouts, shapes, (), sizes)
-                names = [x for x in names or everything if x not in shapes]
-                if not names:
-                    kwargs["trace"] = NoParameters.of(model)
-            if cores == 1 and (steps or paths):
-                callbacks.insert(0, _stop_after_interrupt(tune + draws))
-            kwargs |= {"draws": draws, "tune": tune, "chains": chains, "cores": cores}
-            callback = _in_turn([paths, *callbacks])
-            trace = _call_pymc(
-                step=steps or None, model=model, var_names=names, callback=callback, **kwargs
-            )
-            if not kwargs.get("return_inferencedata", True):
-                return trace
-            if paths:
-                paths.attach(trace, *paths.completed(trace))
-        align_factors(trace, self._model)
-        stamp = stamps(read(self._model))
-        set_group(trace, "posterior", get_group(trace, "posterior").assign_attrs(stamp))
-        if check:
-            check_convergence(trace)
-        return trace
+            return partial(loop.run, draws, tune, chains, cores, kwargs)
+        callbacks, paths = [kwargs.pop("callback", None)], None
+        if shapes and not (stride == 1 and own_storage):
+            _refuse_conflicts(kwargs)
+            _warn_of_unguarded_paths(model, stride)
+            paths = PathRecorder(model, layouts, shapes, (), sizes)
+            names = [x for x in names or everything if x not in shapes]
+            if not names:
+                kwargs["trace"] = NoParameters.of(model)
+        if cores == 1 and (steps or paths):
+            callbacks.insert(0, _stop_after_interrupt(tune + draws))
+        kwargs |= {"draws": draws, "tune": tune, "chains": chains, "cores": cores}
+        options = {"step": steps or None, "model": model, "var_names": names}
+        return partial(
+            _call_pymc, paths, callback=_in_turn([paths, *callbacks]), **options, **kwargs
+        )
 
 
 def _source_of_states(model: pm.Model, steps: list[Any]) -> Binding | None:
@@ -142,15 +158,19 @@ def _warn_of_unguarded_paths(model: pm.Model, stride: int) -> None:
         )
 
 
-def _call_pymc(**options: Any) -> Trace:
+def _call_pymc(paths: PathRecorder | None, **options: Any) -> Trace:
     try:
-        return pm.sample(compute_convergence_checks=False, **options)
+        with script_not_rerun():
+            trace = pm.sample(compute_convergence_checks=False, **options)
     except ValueError as error:
         if "Not enough samples" in str(error):
             raise KeyboardInterrupt(
                 "Stopped in warm-up, so there are no draws to return."
             ) from None
         raise
+    if paths:
+        paths.attach(trace, *paths.completed(trace))
+    return trace
 
 
 def _conflicts(kwargs: dict[str, Any]) -> list[str]:

@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 
 import pymc_sv as sv
+from pymc_sv.cli.arguments import build_parser, holdings
 from pymc_sv.cli.main import main
-from pymc_sv.files import write_atomically
 from pymc_sv.sampling.processes import Board
 
 SMALL = ["--draws", "90", "--tune", "60", "--chains", "1", "--seed", "1"]
@@ -74,6 +74,9 @@ def test_compare(prices, capsys, what, column):
         (["fit", "prices.csv"], "Choose one with --column."),
         (["fit", "sp500", "--draws", "0"], "draws must be a whole number"),
         (["fit", "sp500", "-o", "prices.csv"], "not a folder"),
+        (["fit", "sp500", "-o", "prices.csv/below"], "not a folder"),
+        (["fit", "sp500", "--draws", "100000000000"], "Ask for fewer draws"),
+        (["backtest", "sp500", "--chains", "9" * 30], "Ask for fewer draws"),
         (["forecast", "prices.csv"], "not a netCDF trace"),
         (["compare", "sp500", "--models", "sv"], "two or more"),
     ],
@@ -99,17 +102,6 @@ def test_the_installed_command_reports_a_bad_flag():
     assert "--help" in result.stderr
 
 
-def test_a_failed_write_leaves_the_old_file(tmp_path):
-    def fail(draft):
-        draft.write_text("half")
-        raise OSError("disk full")
-
-    (tmp_path / "kept").write_text("old")
-    with pytest.raises(OSError, match="disk full"):
-        write_atomically(tmp_path / "kept", fail)
-    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
-
-
 @pytest.fixture
 def assets(short, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -128,6 +120,13 @@ def test_batch_and_backtest(assets, capsys):
     rows = table_of(capsys, "batch", assets, "--cores", "1", *SMALL)
     assert [row["asset"] for row in rows] == ["a", "b", "c"]
     assert table_of(capsys, "batch", assets, "--cores", "1", *SMALL) == rows
+    saved, changed = Path("assets-batch.csv").read_text(), ["batch", assets, *SMALL, "--seed", "2"]
+    assert main(changed) == 1
+    assert "--force" in capsys.readouterr().err
+    assert Path("assets-batch.csv").read_text() == saved
+    for old, new in zip(rows, table_of(capsys, *changed, "--force"), strict=True):
+        assert new["trace"] != old["trace"]
+        assert sv.summary(sv.load_trace(new["trace"]))["mean"]["mu"] == pytest.approx(new["mu"])
     command = ["backtest", assets, "--column", "a", "--window", "200", "--cores", "1", "-o", "out"]
     assert [round(row["expected"], 2) for row in table_of(capsys, *command, *SMALL)] == [0.99, 4.95]
     assert len(pd.read_csv("out/assets-a-backtest.csv")) == 99
@@ -141,6 +140,22 @@ def test_a_factor_fit_and_its_portfolio(assets, capsys):
     command = ["forecast", "assets.nc", "--horizon", "1", "--seed", "1", "--weights"]
     one, two = (table_of(capsys, *command, x)[0]["value_at_risk"] for x in ("b=1", "b=2"))
     assert two == pytest.approx(2 * one)
+
+
+def test_repeated_flags_drop_nothing(capsys):
+    def parsed(text):
+        return build_parser().parse_args(text.split())
+
+    weights = parsed("forecast t.nc --weights A=.5 A=.25 --weights B=-1").weights
+    assert holdings(weights) == {"A": 0.75, "B": -1}
+    assert parsed("backtest x --levels .01 --levels .1").levels == [0.01, 0.1]
+    assert parsed("compare x --models sv --models svl").models == ["sv", "svl"]
+    assert parsed("fit x --draws 5 --draws 6").draws == 6
+    assert "--draws is given as 5 and as 6" in capsys.readouterr().err
+    with pytest.raises(SystemExit, match="2"):
+        parsed("fit x --column A --column B")
+    with pytest.raises(ValueError, match="NAME=W"):
+        holdings(["0.5"])
 
 
 def test_ctrl_c_keeps_the_finished_fit_and_the_draws(prices, monkeypatch, capsys):

@@ -23,13 +23,16 @@ def test_deterministics_of_paths_and_parameters_are_kept(short):
     np.testing.assert_allclose(0.5 ** (1 / draws(brief, "half_life")), draws(whole, "phi"))
 
 
+def divide(chain):
+    yield 1, 1 / chain
+
+
 @pytest.mark.parametrize(
-    "run, error, message",
-    [(lambda chain: 1 / chain, ZeroDivisionError, "zero"), (os._exit, SamplingError, "died")],
+    "run, error, message", [(divide, ZeroDivisionError, "zero"), (os._exit, SamplingError, "died")]
 )
 def test_a_chains_failure_reaches_the_caller(run, error, message):
     with pytest.raises(error, match=message):
-        run_chains(run, 2, 2, Board(2, 1, shows=False))
+        run_chains(run, [], 2, True, Board(2, 1, shows=False))
 
 
 def die():
@@ -38,7 +41,8 @@ def die():
 
 def test_a_dead_worker_costs_one_task():
     tasks = {"a": int, "b": die, "c": int, "d": int}
-    outcomes = {key: failure for key, _, failure in run_tasks(tasks, None, False)}
+    with run_tasks(tasks, None, False) as ended:
+        outcomes = {key: failure for key, _, failure in ended}
     assert [key for key, failure in outcomes.items() if failure] == ["b"] and len(outcomes) == 4
 
 
