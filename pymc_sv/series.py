@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from pymc_sv.notices import warn
 
@@ -22,10 +23,8 @@ def as_series(y: Any, what: str = "The returns") -> pd.Series:
     ValueError
         For text, infinities, more than one column, or dates out of order.
     """
-    if type(y).__module__.startswith("polars"):
-        y = _from_polars(y)
-    elif hasattr(y, "to_pandas"):
-        y = y.to_pandas()
+    y = as_pandas(y)
+    y = y.to_pandas() if hasattr(y, "to_pandas") else y
     if isinstance(y, str | bytes) or hasattr(y, "__fspath__"):
         raise ValueError(
             f"{what} must be numbers, not the text {y!r}. "
@@ -66,9 +65,16 @@ def as_returns(y: Any, what: str = "The returns") -> pd.Series:
 
 
 def as_frame(frame: Any) -> pd.DataFrame:
-    """Convert a pandas or Polars frame of several series. A column of dates becomes the index."""
-    if type(frame).__module__.startswith("polars"):
-        frame = _from_polars(frame)
+    """Convert as :func:`as_table` does, and label the rows as :func:`as_time_index` does."""
+    frame = as_table(frame)
+    return frame.set_axis(as_time_index(frame.index))
+
+
+def as_table(frame: Any) -> pd.DataFrame:
+    """Convert a frame or an array of several series. A column of dates becomes the index."""
+    frame = as_pandas(frame)
+    if isinstance(frame, xr.DataArray):
+        frame = frame.transpose("time", ..., missing_dims="ignore").to_pandas()
     frame = pd.DataFrame(frame)
     dates = frame.select_dtypes(["datetime", "datetimetz"]).columns
     if len(dates) == 1 and frame.shape[1] > 1:
@@ -78,7 +84,7 @@ def as_frame(frame: Any) -> pd.DataFrame:
     if frame.columns.has_duplicates:
         name = frame.columns[frame.columns.duplicated()][0]
         raise ValueError(f"The frame has several columns named {name!r}. Rename them.")
-    return frame.set_axis(as_time_index(frame.index))
+    return frame
 
 
 def as_panel(frame: Any, what: str = "The returns") -> pd.DataFrame:
@@ -118,17 +124,30 @@ def default_zero_threshold(values: np.ndarray) -> float:
     return 0.5 * float(np.abs(values[np.abs(values) > 0]).min())
 
 
+def as_pandas(value: Any) -> Any:
+    """Convert a Polars series or frame, or an xarray dataset; return anything else as it is."""
+    if isinstance(value, xr.Dataset):
+        return value.to_pandas()
+    return _from_polars(value) if type(value).__module__.startswith("polars") else value
+
+
+def as_dates(index: pd.Index) -> pd.Index:
+    """Return periods, dates and ISO text as a ``DatetimeIndex``, and other labels as they are."""
+    if isinstance(index, pd.PeriodIndex):
+        return index.to_timestamp()
+    if len(index) and not isinstance(index, pd.DatetimeIndex):
+        if all(isinstance(label, datetime.date) for label in (index[0], index[-1])):
+            return pd.DatetimeIndex(index)
+        if isinstance(index[0], str):
+            return _parse_iso_dates(index)
+    return index
+
+
 def as_time_index(index: pd.Index) -> pd.Index:
     """Return labels that netCDF can store, and refuse dates that are out of order."""
     if isinstance(index, pd.MultiIndex):
         raise ValueError("The index has several levels. Keep the dates only, with .droplevel().")
-    if isinstance(index, pd.PeriodIndex):
-        index = index.to_timestamp()
-    elif len(index) and not isinstance(index, pd.DatetimeIndex):
-        if all(isinstance(label, datetime.date) for label in (index[0], index[-1])):
-            index = pd.DatetimeIndex(index)
-        elif isinstance(index[0], str):
-            index = _parse_iso_dates(index)
+    index = as_dates(index)
     if not isinstance(index, pd.DatetimeIndex):
         return index
     if index.hasnans:
@@ -149,7 +168,11 @@ def instants_of(data: Any) -> pd.DatetimeIndex | None:
     if isinstance(data, pd.DataFrame) and data.shape[1] > 1:
         dates = data.select_dtypes("datetimetz").columns
         data = data.set_index(dates[0]) if len(dates) == 1 else data
-    index = getattr(data, "index", None)
+    if isinstance(data, xr.DataArray) and data.ndim:
+        index = data.get_index("time" if "time" in data.dims else data.dims[0])
+    else:
+        index = getattr(data, "index", None)
+    index = as_dates(index) if isinstance(index, pd.Index) and index.nlevels == 1 else None
     return index if isinstance(index, pd.DatetimeIndex) and index.tz is not None else None
 
 

@@ -13,6 +13,7 @@ LAYERS = [
     {"_internals", "interrupts"},
     {"_compat", "files", "notices", "options", "workers"},
     {"series"},
+    {"labels"},
     {"kernels"},
     {"engine"},
     {"graph"},

@@ -1,5 +1,8 @@
 """Continue the paths of a fitted model, and draw its observed variables from its own graph."""
 
+import json
+from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -7,34 +10,41 @@ import pandas as pd
 import pytensor.tensor as pt
 import xarray as xr
 
+from pymc_sv.analysis.clock import Clock
 from pymc_sv.analysis.fitted import Fitted
 from pymc_sv.analysis.future_data import FutureData
+from pymc_sv.analysis.trial import try_forecast
 from pymc_sv.engine.updates.zeros import truncated_draws
 from pymc_sv.graph.algebra import Algebra
 from pymc_sv.graph.nodes import Tensor, UnsupportedModelError, evaluate, sources
 from pymc_sv.graph.observations import Observation, observation_of
 from pymc_sv.graph.series import Series, latent_series, series_of
 from pymc_sv.graph.simulation import Simulator
+from pymc_sv.graph.surprise import mean_of
+from pymc_sv.labels import TIME, aligned, is_labelled
+from pymc_sv.models.spec import instants_at
 from pymc_sv.series import default_zero_threshold
 
 # A future that leaves the model's support, as a negative variance does, is drawn again.
 _MOST_ATTEMPTS = 50
+# The attribute that lists, as JSON, the returns of a forecast that has several variables of them.
+RETURNS = "pymc_sv_returns"
 
 
 def continue_model(
     fitted: Fitted,
+    clock: Clock,
     index: pd.Index,
     draws: np.ndarray,
     rng: np.random.Generator,
     inputs: dict[str, Any],
 ) -> xr.Dataset:
     """Return a future for each of ``draws``. ``inputs`` has data, regressors and mean."""
-    reading = fitted.reading
-    elapsed = len(fitted.returns[0].values)
+    try_forecast(fitted)
     data = FutureData(
-        reading.shared, fitted.spec, index, elapsed, inputs["data"], inputs["regressors"]
+        fitted.reading, fitted.spec, index, len(clock.past), inputs["data"], inputs["regressors"]
     )
-    future = _Run(fitted, data, len(index), inputs["mean"], draws, rng).results()
+    future = _Run(fitted, clock, data, index, inputs["mean"], draws, rng).results()
     data.check_all_used()
     for _ in range(_MOST_ATTEMPTS):
         lost = np.any(
@@ -44,7 +54,7 @@ def continue_model(
         if not lost.any():
             return _with_usual_names(future, fitted.returns).assign_coords(time=index.to_numpy())
         for name, values in (
-            _Run(fitted, data, len(index), inputs["mean"], draws[lost], rng).results().items()
+            _Run(fitted, clock, data, index, inputs["mean"], draws[lost], rng).results().items()
         ):
             future[name].values[lost] = values.values
     raise UnsupportedModelError(
@@ -56,7 +66,7 @@ def continue_model(
 def _with_usual_names(future: xr.Dataset, returns: list[Series]) -> xr.Dataset:
     """Call the one series of returns ``y`` too, and its log variance ``h``, whatever else was."""
     if len(returns) > 1:
-        return future
+        return future.assign_attrs({RETURNS: json.dumps([x.name for x in returns])})
     name, future = (
         returns[0].name,
         future.assign(y=future[returns[0].name]).drop_vars("h", errors="ignore"),
@@ -70,13 +80,15 @@ class _Run:
     def __init__(
         self,
         fitted: Fitted,
+        clock: Clock,
         data: FutureData,
-        horizon: int,
+        index: pd.Index,
         mean: Any,
         draws: np.ndarray,
         rng: np.random.Generator,
     ) -> None:
-        self.fitted, self.horizon, self.rng = fitted, horizon, rng
+        self.fitted, self.clock, self.index, self.rng = fitted, clock, index, rng
+        self.horizon = len(index)
         self.simulator = Simulator(fitted.reading, fitted, data, draws, rng)
         for series in series_of(fitted.reading):
             observation = observation_of(series.law)
@@ -104,30 +116,69 @@ class _Run:
         return np.column_stack([np.broadcast_to(x, count) for x in columns])
 
     def _override_mean(self, mean: Any) -> None:
-        """Put the user's values in place of the part of the mean that varies with data."""
-        fitted, simulator, series = self.fitted, self.simulator, self.fitted.returns[0]
-        observation, rows = observation_of(series.law), simulator.rows
+        """Put the user's values in place of the part of each mean that varies with data."""
+        fitted = self.fitted
         is_determined = fitted.spec is not None and fitted.spec.mean != "custom"
-        if observation and series.values.ndim == observation.mean.ndim == 1 and not is_determined:
-            algebra, paths = Algebra(rows), latent_series(fitted.reading)
-            form = algebra(rows(observation.mean))
-            moving = [x for x, leaf in rows.leaves.items() if not leaf.at.fixed]
-            own = [x for x in moving if not sources([rows.leaves[x].variable]).isdisjoint(paths)]
-            kept = {m: c for m, c in form.items() if algebra.involves([m], own)}
-            if algebra.involves(form.keys() - kept.keys(), moving):
-                if np.shape(mean)[-1:] not in ((), (self.horizon,)) or not np.isfinite(mean).all():
-                    raise ValueError(
-                        f"mean must be a finite number or have {self.horizon} finite values."
-                    )
-                values = np.broadcast_to(np.asarray(mean, float), (fitted.count, self.horizon))[
-                    simulator.draws
-                ]
-                simulator.given[given := pt.dscalar()] = lambda t: values[
-                    :, min(t - series.length, self.horizon - 1)
-                ]
-                rows.assume(observation.mean, given + algebra.expression(kept))
-                return
-        raise ValueError("The model already determines the future mean. Drop mean=.")
+        parts = {x.name: (x, self._part_with_paths(x)) for x in fitted.returns if not is_determined}
+        parts = {name: pair for name, pair in parts.items() if pair[1] is not None}
+        if not parts:
+            raise ValueError("The model already determines the future mean. Drop mean=.")
+        given = dict.fromkeys(parts, mean)
+        if isinstance(mean, Mapping | pd.DataFrame) and set(mean.keys()) == set(parts):
+            given = {name: mean[name] for name in parts}
+        elif len(parts) > 1:
+            raise ValueError(
+                f"The means of {list(parts)} vary in time. Pass mean= as a dict of those."
+            )
+        for name, (series, kept) in parts.items():
+            values, start = self._future_means(series, given[name]), self.clock.start(series)
+            row = pt.tensor(dtype="float64", shape=values.shape[2:])
+            self.simulator.given[row] = lambda t, values=values, start=start: values[  # type: ignore[misc]
+                :, min(t - start, self.horizon - 1)
+            ]
+            self.simulator.rows.assume(mean_of(series.law), row + kept)
+
+    def _part_with_paths(self, series: Series) -> Tensor | None:
+        """Return what paths add to a mean's row; None if no other part of it varies in time."""
+        mean, rows = mean_of(series.law), self.simulator.rows
+        if mean is None or not mean.ndim:
+            return None
+        if series.axis or mean.ndim != series.values.ndim:
+            raise UnsupportedModelError(
+                f"mean= needs the mean of '{series.name}' to have all its axes, with time first. "
+                "Declare it so, or make its data a pm.Data and pass data=."
+            )
+        algebra, paths = Algebra(rows), latent_series(self.fitted.reading)
+        form = algebra(rows(mean))
+        moving = [x for x, leaf in rows.leaves.items() if not leaf.at.fixed]
+        own = [x for x in moving if not sources([rows.leaves[x].variable]).isdisjoint(paths)]
+        kept = {m: c for m, c in form.items() if algebra.involves([m], own)}
+        return (
+            algebra.expression(kept)
+            if algebra.involves(form.keys() - kept.keys(), moving)
+            else None
+        )
+
+    def _future_means(self, series: Series, mean: Any) -> np.ndarray:
+        """Return a given mean by future, step and any other axis of the series."""
+        fitted, others = self.fitted, dict(list(self.fitted.labels_of(series).items())[1:])
+        times = instants_at(fitted.description, self.index)
+        axes = {TIME: self.index if times is None else times, **others}
+        shape = tuple(map(len, axes.values()))
+        if {"chain", "draw"} & set(getattr(mean, "dims", ())):
+            by_draw = {dim: fitted.posterior.get_index(dim) for dim in ("chain", "draw")}
+            mean = aligned(mean, by_draw | axes, "mean", spare=by_draw)
+            mean = np.broadcast_to(mean, fitted.shape + mean.shape[2:]).reshape(-1, *mean.shape[2:])
+        values = np.asarray(aligned(mean, axes, "mean"), float)
+        # Without labels, a vector for several series could be by time as well as by series.
+        if values.ndim == 0 or values.ndim >= len(shape):
+            steps = values.shape[-len(shape)] if values.ndim else self.horizon
+            with suppress(ValueError):
+                if np.isfinite(values).all() and (steps == self.horizon or is_labelled(mean)):
+                    return np.broadcast_to(values, (fitted.count, *shape))[self.simulator.draws]
+        raise ValueError(
+            f"mean must be a finite number or have {' by '.join(map(str, shape))} finite values."
+        )
 
     def _lean_on_last_return(self, series: Series, observation: Observation) -> None:
         """Draw the path's next shock given the last return's, which leverage ties it to."""
@@ -179,27 +230,28 @@ class _Run:
 
     def _wanted(self) -> dict[str, tuple[Any, dict[str, pd.Index]]]:
         """Return, by name, a function of the step ahead and the labels of its other axes."""
-        fitted, simulator, wanted = self.fitted, self.simulator, {}
+        fitted, simulator, clock, wanted = self.fitted, self.simulator, self.clock, {}
 
-        def rows_of(variable: Tensor, axis: int) -> Any:
-            return lambda ahead: simulator.row(
-                variable, axis, simulator.length(variable, axis) + ahead
-            )
+        def rows_of(variable: Tensor, axis: int, start: int) -> Any:
+            return lambda ahead: simulator.row(variable, axis, start + ahead)
 
         def lifted(row: Tensor, series: Series) -> Any:
-            return lambda ahead: simulator.run([row], series.length + ahead)[0]
+            return lambda ahead: simulator.run([row], clock.start(series) + ahead)[0]
 
         returns = [x.name for x in fitted.returns]
         for series in series_of(fitted.reading):
             labels = dict(list(fitted.labels_of(series).items())[1:])
             if series.law is fitted.reading.laws[series.observed]:
-                wanted[series.name] = rows_of(series.observed, series.axis), labels
+                wanted[series.name] = (
+                    rows_of(series.observed, series.axis, clock.start(series)),
+                    labels,
+                )
             else:
                 wanted[series.name] = (
                     lifted(simulator.lifted(series.law, 0, series.name), series),
                     labels,
                 )
-            if series.name in returns and series.log_variance is not None:
+            if series.name in returns and series.log_variance is not None and not series.fault:
                 padded = pt.shape_padleft(
                     series.log_variance, series.values.ndim - series.log_variance.ndim
                 )
@@ -211,11 +263,11 @@ class _Run:
             if fitted.reading.name_of(path.node):
                 axes = list(fitted.labels(path.name, fitted.reading.shape(path.node)).items())
                 wanted[path.name] = (
-                    rows_of(path.node, path.axis),
+                    rows_of(path.node, path.axis, clock.path_start(path.node, path.axis)),
                     dict(axes[: path.axis] + axes[path.axis + 1 :]),
                 )
         for variable in simulator.transitions:
-            wanted[variable.name] = rows_of(variable, 0), {}
+            wanted[variable.name] = rows_of(variable, 0, clock.path_start(variable, 0)), {}
         return wanted
 
     def results(self) -> xr.Dataset:

@@ -14,6 +14,7 @@ import pytensor.tensor as pt
 
 from pymc_sv.analysis.filter_states import log_densities
 from pymc_sv.analysis.fitted import Fitted, in_chunks
+from pymc_sv.analysis.trial import is_due, try_reading
 from pymc_sv.engine.errors import Errors
 from pymc_sv.graph.algebra import Polynomial, add, multiply, number, subtract
 from pymc_sv.graph.nodes import (
@@ -76,7 +77,7 @@ class Univariate:
             raise UnsupportedModelError(
                 f"'{self.series.name}' has several series, and this needs one. Fit each by itself."
             )
-        for potential, term in zip(fitted.model.potentials, reading.terms, strict=True):
+        for potential, term in zip(reading.model.potentials, reading.terms, strict=True):
             if depends_on(term, path.variables):
                 raise UnsupportedModelError(
                     f"The Potential '{potential}' involves '{path.name}', so the model has no "
@@ -188,6 +189,17 @@ class Standard(Univariate):
             raise NotStandardError
         self.find_parameters([*self._scalars, *self._warp, self._profiles])
         self.is_noisy = bool(path.recipe and path.recipe.kernel)
+        if is_due(fitted, "filter"):
+            try_reading(fitted, self.series, "its filter", self._as_filtered)
+
+    def _as_filtered(self, point: Values) -> list[Floats]:
+        """Return the mean and the log variance that the filters give the returns at a point."""
+        values, node = {x: point[x][None] for x in self.parameters}, self.path.node
+        state = node.sum(axis=1) if self.path.is_summed else self.link.coordinate.state(node)
+        process = self.process(values)
+        mean, offset = self.base(values, process)[0, :2]
+        log_variance = evaluate([state], point)[0] + offset
+        return [mean + process[0].premium(log_variance), log_variance]
 
     def _measured(self, series: Series, zero: Tensor) -> list[Tensor]:
         """Prove that a series is the state plus normal noise; return its bias and precision."""

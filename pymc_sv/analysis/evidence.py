@@ -206,6 +206,8 @@ def bayes_factors(
         raise ValueError(
             "Pass a dict of at least two traces, such as {'sv': first, 'leverage': second}."
         )
+    for label in (models or {}).keys() - fits.keys():
+        raise ValueError(f"models has '{label}', but the fits are {list(fits)}.")
     fitted = {
         label: read_univariate(Fitted(fit, (models or {}).get(label), PRIORS))
         for label, fit in fits.items()

@@ -7,15 +7,24 @@ import pandas as pd
 import xarray as xr
 from scipy.special import logsumexp
 
-from pymc_sv._compat import Trace, get_group
+from pymc_sv._compat import Trace, get_group, new_trace
+from pymc_sv.analysis.axes import require_whole
 from pymc_sv.analysis.models import FUTURE, description_holds
-from pymc_sv.analysis.traces import exact_trace
+from pymc_sv.analysis.traces import (
+    description_of,
+    evenly_spaced,
+    exact_trace,
+    groups_of,
+    observed_returns,
+    path_moments,
+    with_paths,
+)
 from pymc_sv.engine.factor.target import FactorLaw, given_paths, variance_floors
+from pymc_sv.labels import aligned
 from pymc_sv.models.factor import by_lane, future_lanes, means_of
-from pymc_sv.models.spec import read_description
+from pymc_sv.models.spec import instants_at
 from pymc_sv.models.stored import StoredFit, flat_draws
-from pymc_sv.options import whole_number
-from pymc_sv.series import as_frame
+from pymc_sv.series import as_dates, as_table, labels_on_clock
 
 # Futures that are scored at once.
 _CHUNK = 500
@@ -23,7 +32,7 @@ _CHUNK = 500
 
 def factor_description(trace: Trace, is_required: bool = True) -> dict[str, Any]:
     """Return the description of a factor model's trace; an empty one for another, if allowed."""
-    description = read_description(get_group(trace, "constant_data")) or {}
+    description = description_of(trace)
     if description.get("kind") != "factor":
         if is_required:
             raise ValueError("This trace is not from sv.build_factor_model.")
@@ -33,20 +42,19 @@ def factor_description(trace: Trace, is_required: bool = True) -> dict[str, Any]
             "This factor model was changed after it was built, so its trace does not describe "
             "it. Use sv.forecast and sv.volatility with model=."
         )
+    require_whole(description, "time", "series", "free_loading")
     return description
 
 
 def kept_paths(trace: Trace, names: list[str], draws: int) -> xr.Dataset:
     """Return about so many evenly spaced draws of whole paths, with their parameters."""
-    posterior, paths = get_group(trace, "posterior"), get_group(trace, "path_draws")
-    if paths:
-        posterior = posterior.isel(draw=paths["draw"].values).assign(paths.data_vars)
-    if not all(name in posterior for name in names):
+    posterior = with_paths(trace)
+    for name in (x for x in names if x not in posterior):
         raise ValueError(
-            "The trace kept no path draws. Sample with keep_path='all', or keep_path=10."
+            f"The trace kept no path draws of '{name}'. Sample with keep_path='all', or "
+            "keep_path=10, and keep it in var_names."
         )
-    count = posterior.sizes["chain"] * posterior.sizes["draw"]
-    return posterior.isel(draw=slice(None, None, max(count // whole_number("draws", draws), 1)))
+    return evenly_spaced(posterior, draws)
 
 
 def factor_paths(idata: Trace, *, draws: int = 200, random_seed: Any = None) -> xr.DataArray:
@@ -67,14 +75,14 @@ def factor_paths(idata: Trace, *, draws: int = 200, random_seed: Any = None) -> 
     """
     trace, rng = exact_trace(idata), np.random.default_rng(random_seed)
     description = factor_description(trace)
+    require_whole(description)
     shapes, scales = description["shapes"], ["y_lambda", "factor_lambda"]
     paths = kept_paths(trace, ["h", "factor_h", *scales * ("nu" in shapes)], draws)
-    y = _with_gaps(get_group(trace, "observed_data")["y"].values, description)
+    y = _with_gaps(observed_returns(trace).values, description)
     law = FactorLaw(np.ascontiguousarray(y.T), variance_floors(y), paths.sizes["factor"])
-    result, sizes = paths["factor_h"].copy().rename("factors"), get_group(trace, "posterior").sizes
-    places = get_group(trace, "posterior").get_index("draw").get_indexer(paths["draw"].values)
-    rows = np.arange(sizes["chain"])[:, None] * sizes["draw"] + places
-    fit = StoredFit(trace, description, rows.ravel())
+    result = paths["factor_h"].copy().rename("factors")
+    rows = np.arange(np.prod(result.shape[:2])).reshape(result.shape[:2])
+    fit = StoredFit(new_trace(groups_of(trace) | {"posterior": paths}), description, rows.ravel())
     means, loadings, dynamics = means_of(fit), fit["loadings"], [None] * fit.count
     if "rho" in shapes:
         mu, phi, sigma, rho = (by_lane(fit, name) for name in ("mu", "phi", "sigma", "rho"))
@@ -115,9 +123,8 @@ def variance_shares(idata: Trace) -> pd.DataFrame:
         draws = [flat_draws(paths, name) for name in ("h", "factor_h", "loadings")]
         draws[2] = draws[2] ** 2
     else:
-        summary = get_group(trace, "path_summary")
-        draws = [summary["h_mean"].values, summary["factor_h_mean"].values]
-        draws.append(np.median(posterior["loadings"].values ** 2, axis=1))
+        draws = [path_moments(trace, name)[0].values[None] for name in ("h", "factor_h")]
+        draws.append(np.median(flat_draws(posterior, "loadings") ** 2, axis=0, keepdims=True))
     shares = 0.0
     for h, g, squares in zip(*draws, strict=True):
         total = np.exp(h) + np.exp(g) @ squares.T
@@ -141,25 +148,16 @@ def predictive_log_score(idata: Trace, rows: Any, *, random_seed: Any = None) ->
     idata : InferenceData or DataTree
         A fit of :func:`build_factor_model`.
     rows : DataFrame
-        Columns are matched by label, and dated rows within the sample are skipped. A row with
+        Columns are matched by label, and rows within the sample are skipped. A row with
         gaps is scored on the series that it has.
     random_seed : int or Generator, optional
     """
     trace = exact_trace(idata)
-    description, frame = factor_description(trace), as_frame(rows).rename(columns=str)
-    names, rng = description["series"], np.random.default_rng(random_seed)
-    if missing := [name for name in names if name not in frame]:
-        raise ValueError(f"The new rows have no column {missing[0]!r}. Write a gap as NaN.")
-    fitted = get_group(trace, "observed_data").get_index("time")
-    if isinstance(fitted, pd.DatetimeIndex) and isinstance(frame.index, pd.DatetimeIndex):
-        frame = frame[frame.index > fitted[-1]]
-    if frame.empty:
-        raise ValueError(f"No row is later than the fit's last, {fitted[-1]}. Pass new ones.")
-    y, sizes = (
-        _with_gaps(frame[names].to_numpy(float), description),
-        get_group(trace, "posterior").sizes,
-    )
-    floors = variance_floors(get_group(trace, "observed_data")["y"].values)
+    description, rng = factor_description(trace), np.random.default_rng(random_seed)
+    require_last_state(description)
+    names, frame = description["series"], _new_rows(trace, description, rows)
+    y, sizes = _with_gaps(frame.to_numpy(float), description), get_group(trace, "posterior").sizes
+    floors = variance_floors(observed_returns(trace).values)
     count, values = sizes["chain"] * sizes["draw"], []
     for draws in np.array_split(np.arange(count), -(-count // _CHUNK)):
         fit = StoredFit(trace, description, draws)
@@ -174,6 +172,41 @@ def predictive_log_score(idata: Trace, rows: Any, *, random_seed: Any = None) ->
     return pd.Series(
         np.where(np.isnan(y).all(axis=1), np.nan, scores), frame.index, name="log_score"
     )
+
+
+def require_last_state(description: dict[str, Any]) -> None:
+    """Refuse a cut trace, unless it is of some series of a factor model that need no others."""
+    # Under leverage, every series' last return bears on the factors' next log variances.
+    is_separable = description.get("kind") == "factor" and "rho" not in description["shapes"]
+    require_whole(description, *["series"] * is_separable)
+
+
+def _new_rows(trace: Trace, description: dict[str, Any], rows: Any) -> pd.DataFrame:
+    """Return the fit's series in the rows that come after its last."""
+    table, observed = as_table(rows), observed_returns(trace)
+    if isinstance(dates := as_dates(table.index), pd.DatetimeIndex):
+        table = table.set_axis(dates).sort_index()
+    numbered, names = table.reset_index(drop=True).T, description["series"]
+    axes = {"series": names, "row": numbered.columns}
+    values = aligned(numbered, axes, "rows", spare=["series"]).T
+    if values.shape[1] != len(names):
+        raise ValueError(f"The new rows have {values.shape[1]} columns, and the fit has {names}.")
+    frame, last = pd.DataFrame(values, table.index, names), observed.get_index("time")[-1:]
+    if isinstance(last, pd.DatetimeIndex) and isinstance(frame.index, pd.DatetimeIndex):
+        instant: Any = instants_at(description, last)
+        has_zones = instant is not None and frame.index.tz is not None
+        frame = frame[
+            frame.index > instant[0] if has_zones else frame.index.tz_localize(None) > last[0]
+        ]
+        frame.index = labels_on_clock(frame.index, last, description.get("clock"))
+    else:
+        # Row numbers may start anew, so the fit's last row is known by its values too.
+        is_last = np.isclose(values.astype(float), observed.values[-1], equal_nan=True).all(axis=1)
+        for place in np.flatnonzero(is_last & (frame.index == last[0]))[-1:]:
+            frame = frame.iloc[place + 1 :]
+    if frame.empty:
+        raise ValueError(f"No row is later than the fit's last, {last[0]}. Pass new ones.")
+    return frame
 
 
 def _log_density(deviation: np.ndarray, h: np.ndarray, g: np.ndarray, loadings: np.ndarray) -> Any:

@@ -19,6 +19,7 @@ from pymc_sv.distributions.arguments import check_range
 from pymc_sv.distributions.returns import ZERO_POLICIES
 from pymc_sv.kernels.filters import observation
 from pymc_sv.kernels.jit import Floats
+from pymc_sv.labels import along_time
 from pymc_sv.models.process import Process
 from pymc_sv.options import choice, whole_number
 from pymc_sv.series import (
@@ -128,9 +129,9 @@ class Filtered:
             return new, np.zeros((2, 0))
         if self._problem.zeros == "missing":
             new = new.mask(new == 0)
-        return new, self._problem.later(
-            old, new, {"data": data, "regressors": regressors, "mean": mean}
-        )
+        inputs = {"data": data, "regressors": regressors, "mean": mean}
+        times = new.index if instants is None else instants
+        return new, self._problem.later(old, new, inputs | {"times": times})
 
 
 def _is_repeated(instant: pd.Timestamp) -> bool:
@@ -192,6 +193,7 @@ def _from_numbers(
         )
     instants = instants_of(y)
     y, process, threshold = as_returns(y), Process.from_numbers(**parameters), 0.0
+    mean = along_time(mean, y.index if instants is None else instants, "mean")
     if np.shape(mean) not in ((), y.shape) or not np.isfinite(mean).all():
         raise ValueError(f"mean must be a finite number or have {len(y)} finite values.")
     if choice("zeros", zeros, ZERO_POLICIES[:3]) == "missing":

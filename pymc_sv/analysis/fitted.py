@@ -26,8 +26,7 @@ class Fitted:
     """The posterior draws of a model's stand-ins, chains end to end."""
 
     def __init__(self, idata: Trace, model: pm.Model | None, need: int) -> None:
-        self.trace = exact_trace(idata)
-        self.model = model_of(self.trace, model, need)
+        self.trace, self.model = model_of(exact_trace(idata), model, need)
         self.reading, self.posterior = read(self.model), get_group(self.trace, "posterior")
         self.shape = (self.posterior.sizes["chain"], self.posterior.sizes["draw"])
         self.count = self.shape[0] * self.shape[1]
@@ -89,10 +88,20 @@ class Fitted:
             if x in reading.data:
                 values[x] = np.broadcast_to(reading.data_values(x), (count, *self._shape(x)))
             elif x in needed and (x in stored or x in reading.values):
-                values[x] = flat_draws(group, stored.get(x, x.name))
+                values[x] = self._draws_of(group, stored.get(x, x.name), x)
             elif x in stored or x in reading.values:
                 values[x] = np.broadcast_to(np.zeros((), x.dtype), (count, *self._shape(x)))
         return values
+
+    def _draws_of(self, group: xr.Dataset, name: str, variable: Tensor) -> np.ndarray:
+        """Return stored draws in the shape of the model's variable, which may be a shared one."""
+        draws = flat_draws(group, name)
+        if draws.ndim == variable.ndim + 1 and not any(variable.type.broadcastable):
+            return draws
+        # A parameter that was shared comes with a copy for each label, and its stand-in has none.
+        index: list[Any] = [slice(None), *[0] * (draws.ndim - 1 - variable.ndim)]
+        index += [slice(1 if x else None) for x in variable.type.broadcastable]
+        return draws[tuple(index)]
 
     def shapes_for(self, expressions: list[Tensor], count: int) -> dict[Tensor, np.ndarray]:
         """Return the data, and zeros for the free variables, as draws. Some lend only a shape."""

@@ -7,12 +7,15 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pymc_sv._compat import Trace, get_group, group_names, new_trace
+from pymc_sv._compat import Trace, get_group, new_trace
+from pymc_sv.analysis.clock import Clock
 from pymc_sv.analysis.continuation import continue_model
 from pymc_sv.analysis.dates import future_index
+from pymc_sv.analysis.factors import require_last_state
 from pymc_sv.analysis.fitted import Fitted
 from pymc_sv.analysis.models import FUTURE, description_holds, description_is_enough
-from pymc_sv.analysis.traces import exact_trace
+from pymc_sv.analysis.traces import exact_trace, groups_of, unweighted_trace
+from pymc_sv.labels import dates_of
 from pymc_sv.models.autoregression import continue_autoregression
 from pymc_sv.models.cholesky import continue_cholesky
 from pymc_sv.models.factor import continue_factors
@@ -25,6 +28,7 @@ from pymc_sv.series import labels_on_clock
 
 # Marks predictions that the trace alone cannot repeat.
 HAD_INPUTS = "pymc_sv_had_inputs"
+HORIZON = "pymc_sv_horizon"
 _OTHER_MODELS = {
     "autoregression": continue_autoregression,
     "cholesky": continue_cholesky,
@@ -34,22 +38,33 @@ _OTHER_MODELS = {
 }
 
 
-def _forecast_index(index: pd.Index, horizon: int, inputs: dict[str, Any], clock: Any) -> pd.Index:
-    """Label the future by the later dates of any future values, or else continue the index."""
+def _forecast_index(
+    index: pd.Index, known: pd.Index, horizon: int, inputs: dict[str, Any], clock: Any
+) -> pd.Index:
+    """Label the future by the later dates of any future values, or else continue the index.
+
+    ``known`` are the labels after ``index`` that the model has already, on a longer path.
+    """
     data = inputs["data"]
-    for values in (inputs["regressors"], data, *(data.values() if isinstance(data, dict) else ())):
-        given = getattr(values, "index", None)
-        if isinstance(given, pd.DatetimeIndex) and isinstance(index, pd.DatetimeIndex):
-            given = labels_on_clock(given, index, clock)
+    tables = [inputs["regressors"], data, *(data.values() if isinstance(data, dict) else ())]
+    for values in (
+        (*tables, inputs["mean"]) if isinstance(index, pd.DatetimeIndex) and known.empty else ()
+    ):
+        if (given := dates_of(values)) is not None:
+            given = labels_on_clock(given.sort_values(), index, clock)
             if len(ahead := given[given > index[-1]]) >= horizon:
                 return ahead[:horizon]
-    return future_index(index, horizon)
+    if known.empty:
+        return future_index(index, horizon)
+    later = future_index(index.append(known), horizon)
+    is_continued = later.dtype.kind == known.dtype.kind and later[0] > known[-1]
+    return known.append(later)[:horizon] if is_continued or len(known) >= horizon else later
 
 
 def simulate_future(
     idata: Trace, horizon: int, paths: int, model: pm.Model | None, random_seed: Any, **inputs: Any
-) -> tuple[Trace, xr.Dataset]:
-    """Return the trace used, and at least ``paths`` futures, as many for each draw.
+) -> xr.Dataset:
+    """Return at least ``paths`` futures, as many for each draw.
 
     ``inputs`` are ``data``, ``regressors`` and ``mean``.
     """
@@ -60,10 +75,10 @@ def simulate_future(
     description = read_description(get_group(trace, "constant_data")) or {}
     if description.get("kind") not in _OTHER_MODELS or not description_holds(trace, FUTURE):
         fitted = Fitted(trace, model, FUTURE)
-        index = _forecast_index(
-            fitted.time_of(fitted.returns[0]), horizon, inputs, description.get("clock")
-        )
-        return trace, continue_model(fitted, index, draws, rng, inputs)
+        clock = Clock(fitted)
+        index = _forecast_index(clock.past, clock.known, horizon, inputs, description.get("clock"))
+        return continue_model(fitted, clock, index, draws, rng, inputs)
+    require_last_state(description)
     regressors = inputs["regressors"]
     is_needless = regressors is not None and not description.get("regressors")
     if is_needless or inputs["mean"] is not None or inputs["data"] is not None:
@@ -71,11 +86,11 @@ def simulate_future(
             "The model already determines its future. Drop mean=, data= and regressors=."
         )
     time = get_group(trace, "observed_data").get_index("time")
-    index = _forecast_index(time, horizon, inputs, description.get("clock"))
+    index = _forecast_index(time, time[:0], horizon, inputs, description.get("clock"))
     future = _OTHER_MODELS[description["kind"]](
         StoredFit(trace, description, draws), index, regressors, rng
     )
-    return trace, future.assign_coords(time=index.to_numpy())
+    return future.assign_coords(time=index.to_numpy())
 
 
 def forecast(
@@ -103,7 +118,8 @@ def forecast(
     regressors : DataFrame, optional
         The future rows of a ready-made model's regressors.
     mean : float or array_like, optional
-        The future mean, for a model of your own whose mean varies in time.
+        The future mean, for a model of your own whose mean varies in time. For several series
+        it has a column for each.
     model : pm.Model, optional
         Needed only if the trace is not from a ready-made model.
     random_seed : int or Generator, optional
@@ -115,8 +131,9 @@ def forecast(
         as ``y`` and their log variance as ``h``, and other paths and series by their own names.
         Their ``time`` continues the dates where they are regular enough.
     """
-    trace, future = simulate_future(
-        idata,
+    trace = unweighted_trace(idata)
+    future = simulate_future(
+        trace,
         whole_number("horizon", horizon),
         1,
         model,
@@ -125,7 +142,7 @@ def forecast(
         regressors=regressors,
         mean=mean,
     )
-    groups = {name: get_group(trace, name) for name in group_names(trace)}
+    groups = groups_of(trace)
     coords = {name: groups["posterior"][name] for name in ("chain", "draw")}
     variables = {
         name: ((*coords, *x.dims[1:]), x.values.reshape(len(coords["chain"]), -1, *x.shape[1:]))
@@ -134,6 +151,11 @@ def forecast(
     had_inputs = any(
         given is not None for given in (data, regressors, mean, model)
     ) or not description_is_enough(trace)
-    attributes = {FORMAT_NAME: FORMAT_VERSION, HAD_INPUTS: int(had_inputs)}
+    attributes = {
+        FORMAT_NAME: FORMAT_VERSION,
+        HAD_INPUTS: int(had_inputs),
+        HORIZON: horizon,
+        **future.attrs,
+    }
     predictions = xr.Dataset(variables, {**coords, **future.coords}, attributes)
     return new_trace(groups | {"predictions": predictions})

@@ -1,19 +1,22 @@
 """The values that a model's time-long data take after the sample."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.traversal import ancestors
 
+from pymc_sv.graph.model import Reading
 from pymc_sv.graph.nodes import Tensor, UnsupportedModelError, evaluate
-from pymc_sv.models.design import as_regressors, future_regressors
+from pymc_sv.labels import TIME, aligned, is_labelled
+from pymc_sv.models.design import future_regressors
 from pymc_sv.models.offsets import season_index
-from pymc_sv.models.spec import Spec, instants_at
+from pymc_sv.models.spec import Spec, instants_at, read_description
 from pymc_sv.notices import warn
+from pymc_sv.series import as_pandas, as_table
 
 _FEWEST_CYCLES = 3
 
@@ -31,17 +34,20 @@ class FutureData:
 
     def __init__(
         self,
-        shared: list[Any],
+        reading: Reading,
         spec: Spec | None,
         index: pd.Index,
         elapsed: int,
         data: Mapping[str, Any] | None,
         regressors: Any,
     ) -> None:
+        data = as_pandas(data)
         if not isinstance(data, Mapping | pd.DataFrame | None):
             raise TypeError("data must be a dict of future values by name, such as {'x': [1, 0]}.")
+        data = as_table(data) if isinstance(data, pd.DataFrame) else data
         self._index, self._given = index, {} if data is None else dict(data)
-        self._instants = instants_at(asdict(spec) if spec else None, index)
+        self._model = reading.model
+        self._instants = instants_at(read_description(reading.model), index)
         self.rules: dict[str, Callable[[int], np.ndarray]] = {}
         self.spare = 0
         self.used: set[str] = set()
@@ -51,7 +57,7 @@ class FutureData:
             self._take_options(spec, elapsed, regressors)
         elif regressors is not None:
             future_regressors([], regressors, index)
-        names = [x.name for x in shared]
+        names = [x.name for x in reading.shared]
         for name in self._given.keys() - names:
             raise ValueError(f"data has '{name}', which is no pm.Data of the model.")
 
@@ -67,21 +73,42 @@ class FutureData:
             elif set(names) <= set(getattr(regressors, "columns", ())):
                 given["volatility_regressors"] = regressors[names]
                 regressors = regressors if spec.regressors else None
-        if hasattr(frame := given.get("volatility_regressors"), "columns"):
+        frame: Any = given.get("volatility_regressors")
+        if names and is_labelled(frame) and (np.ndim(frame) != 1 or len(names) > 1):
             given["volatility_regressors"] = future_regressors(names, frame, index, self._instants)
         if spec.mean != "custom" or regressors is not None:
             self.regressors = future_regressors(spec.regressors, regressors, index, self._instants)
 
-    def _matched(self, name: str, values: Any) -> np.ndarray:
-        if isinstance(getattr(values, "index", None), pd.DatetimeIndex) and isinstance(
-            self._index, pd.DatetimeIndex
-        ):
-            rows = as_regressors(values, self._index, self._instants).to_numpy()
-            return rows[:, 0] if values.ndim == 1 else rows
+    def _matched(self, name: str, values: Any, time: int = 0) -> np.ndarray:
+        """Align future values. Their time is on the axis ``time``, as that of the data is."""
+        dims = self._model.named_vars_to_dims.get(name) or ()
+        times = self._index if self._instants is None else self._instants
+        ndim = self._model[name].ndim if name in self._model.named_vars else 1
+        axes = {}
+        for axis in range(max(ndim, 1)):
+            dim = dims[axis] if axis < len(dims) else None
+            if axis == time:
+                axes[TIME] = times
+            else:
+                axes[dim or f"axis {axis}"] = self._model.coords.get(dim) or self._unnamed(
+                    name, values, axis
+                )
+        values = aligned(values, axes, f"data['{name}']")
         try:
             return np.asarray(values, dtype=float)
         except (TypeError, ValueError):
             raise ValueError(f"The future values of '{name}' must be numbers.") from None
+
+    def _unnamed(self, name: str, values: Any, axis: int) -> Any:
+        """Label an axis for which the model has no labels, so that it goes by position."""
+        is_table = isinstance(values, pd.DataFrame | xr.DataArray) and axis < values.ndim
+        if is_table:
+            return (
+                values.axes[axis]
+                if isinstance(values, pd.DataFrame)
+                else values.get_index(values.dims[axis])
+            )
+        return range(self._model[name].get_value(borrow=True).shape[axis])
 
     def __call__(self, variable: Tensor, axis: int, ahead: int) -> np.ndarray:
         """Return the row that lies ``ahead`` steps after a variable's last one, from 0."""
@@ -112,7 +139,7 @@ class FutureData:
         return self._rows[variable]
 
     def _checked(self, name: str, past: np.ndarray, axis: int) -> np.ndarray:
-        rows, horizon = self._matched(name, self._given[name]), len(self._index)
+        rows, horizon = self._matched(name, self._given[name], axis), len(self._index)
         self.used.add(name)
         if rows.ndim == 0 or (rows.ndim == 1 and past.shape[1:] == (1,)):
             rows = np.broadcast_to(

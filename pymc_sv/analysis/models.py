@@ -1,18 +1,23 @@
 """Find the model that made a trace, and refuse any other."""
 
 import json
+import re
 import warnings
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pytensor.graph.traversal import ancestors
 
-from pymc_sv._compat import Trace, get_group
-from pymc_sv.graph.model import read
+from pymc_sv._compat import Trace, get_group, new_trace
+from pymc_sv.analysis.axes import SAMPLE_GROUPS, require_whole, restore_axis
+from pymc_sv.analysis.traces import description_of, groups_of, observed_returns
+from pymc_sv.graph.model import Reading, read
+from pymc_sv.graph.nodes import evaluate, is_free_input
 from pymc_sv.models.priors import rebuild_prior
 from pymc_sv.models.realised import CONTAINER, MEASUREMENT
-from pymc_sv.models.spec import EXTENSIONS, FORMAT_NAME, Spec, read_description
+from pymc_sv.models.spec import EXTENSIONS, FORMAT_NAME, SPEC_DIMENSION, Spec, read_description
 from pymc_sv.models.univariate import DATA_DIMS, declare_model
 from pymc_sv.sampling.mixing import parameter_names
 from pymc_sv.sampling.stamps import TERMS, term_values
@@ -37,19 +42,47 @@ def description_is_enough(trace: Trace) -> bool:
     return description.get("mean") != "custom" and description_holds(trace, FUTURE)
 
 
-def model_of(trace: Trace, model: pm.Model | None, need: int) -> pm.Model:
-    """Return ``model``, else the ready-made model that the trace describes, else the context's."""
+def model_of(trace: Trace, model: pm.Model | None, need: int) -> tuple[Trace, pm.Model]:
+    """Return a trace on its model's axes, and that model.
+
+    It is ``model``, else the ready-made model that the trace describes, else the context's.
+    """
+    require_whole(description_of(trace))
     if model is None:
         try:
-            return _rebuilt(trace, need)
+            return trace, _rebuilt(trace, need)
         except NoModelError:
             if (model := pm.Model.get_context(error_if_none=False)) is None:
                 raise
+    trace = _on_axes_of(trace, model)
     if fault := _mismatch(trace, model):
         raise ValueError(
-            f"{fault}. Pass the model that was sampled as model=, with the data it had then."
+            f"{fault}. Pass the model that was sampled as model=, with the data it had then, and "
+            "a trace that was cut along no axis but chain and draw."
         )
-    return model
+    return trace, model
+
+
+def _on_axes_of(trace: Trace, model: pm.Model) -> Trace:
+    """Give each variable the model's order of its axes, and each axis that of its labels."""
+    groups = groups_of(trace)
+    names = [x for x in SAMPLE_GROUPS if x in groups]
+    dims = dict.fromkeys(str(dim) for x in names for dim in groups[x].dims)
+    for dim in (x for x in dims if x not in ("chain", "draw", SPEC_DIMENSION)):
+        is_numbered = dim in model.coords or re.search(r"_dim_\d+$", dim)
+        longest = max(groups[x].sizes.get(dim, 0) for x in names)
+        restore_axis(groups, dim, model.coords.get(dim) or (longest if is_numbered else None))
+    for name in names:
+        group = groups[name]
+        for key, values in list(group.data_vars.items()):
+            stem = re.sub(r"_(last|mean|sd)$", "", str(key)) if key not in model.named_vars else key
+            declared = model.named_vars_to_dims.get(stem, [None] * values.ndim)
+            order = [dim or f"{stem}_dim_{axis}" for axis, dim in enumerate(declared)]
+            order = [dim for dim in ("chain", "draw", *order) if dim in values.dims]
+            if len(order) == values.ndim and tuple(order) != values.dims:
+                group = group.assign({key: values.transpose(*order)})
+        groups[name] = group
+    return new_trace(groups)
 
 
 def _rebuilt(trace: Trace, need: int) -> pm.Model:
@@ -73,7 +106,7 @@ def _rebuilt(trace: Trace, need: int) -> pm.Model:
             )
         # A stand-in of the same name and shape is enough where only the draws are used.
         priors[name] = pm.Normal.dist()
-    observed = get_group(trace, "observed_data")["y"]
+    observed = observed_returns(trace)
     values = {"returns": observed.values} | {
         name: constants[name].values.reshape(constants[name].shape[: len(dims)])
         for name, dims in DATA_DIMS.items()
@@ -83,12 +116,29 @@ def _rebuilt(trace: Trace, need: int) -> pm.Model:
         values[CONTAINER] = get_group(trace, "observed_data")[MEASUREMENT].values
     with warnings.catch_warnings(action="ignore"):
         model = declare_model(spec, observed.get_index("time"), values, priors)
-    for variable in model.free_RVs:
+    for variable in (*model.free_RVs, *model.deterministics):
         if variable.name in constants:
             raise NoModelError(
                 f"'{variable}' was fixed after the model was built. Pass model= too."
             )
+    if model.deterministics and (changed := _redefined(posterior, read(model))):
+        raise NoModelError(
+            f"'{changed}' is not the function of the other variables that the ready-made model "
+            "has, as after pm.do. Pass model= too."
+        )
     return model
+
+
+def _redefined(posterior: xr.Dataset, reading: Reading) -> str | None:
+    """Name a deterministic whose first draw is not what the model makes of the free variables."""
+    first = posterior.isel(chain=0, draw=0)
+    point = {x: first[x.name].values for x in reading.free if x.name in first}
+    for name, x in reading.named.items():
+        is_known = name in first and point.keys() >= set(filter(is_free_input, ancestors([x])))
+        # The margin is for a trace that was stored in fewer bits.
+        if is_known and not np.allclose(evaluate([x], point)[0], first[name], 1e-2, 1e-2):
+            return name
+    return None
 
 
 def _mismatch(trace: Trace, model: pm.Model) -> str | None:
@@ -96,7 +146,10 @@ def _mismatch(trace: Trace, model: pm.Model) -> str | None:
     reading, posterior = read(model), get_group(trace, "posterior")
     observed, constants = get_group(trace, "observed_data"), get_group(trace, "constant_data")
     for y in reading.data:
-        if y.name not in observed or not _same(observed[y.name], reading.data_values(y)):
+        # The reading has a VAR's gaps filled, as the traces of earlier releases have.
+        declared = getattr(model.rvs_to_values[reading.variables[y]], "data", ())
+        forms = (reading.data_values(y), declared)
+        if y.name not in observed or not any(_same(observed[y.name], x) for x in forms):
             return f"The model's '{y}' is not the series in this trace"
     for name in set(map(str, observed.data_vars)) - set(model.named_vars):
         return f"The trace has the data '{name}', and the model has not"
@@ -104,6 +157,14 @@ def _mismatch(trace: Trace, model: pm.Model) -> str | None:
         value = x.get_value() if hasattr(x, "get_value") else x.data
         if x.name in constants and x.name != FORMAT_NAME and not _same(constants[x.name], value):
             return f"The model's pm.Data '{x}' has changed since the fit"
+    for x in reading.free:
+        for group in (posterior, get_group(trace, "path_draws")):
+            if (
+                x.name in group
+                and group[x.name].shape[2:] != reading.shape(x)
+                and not description_of(trace)
+            ):
+                return f"'{x}' has another shape in the trace than the model's {reading.shape(x)}"
     if TERMS in posterior.attrs:
         return _changed_term(json.loads(posterior.attrs[TERMS]), model)
     for name in (name for name in parameter_names(posterior) if name not in model.named_vars):
@@ -124,10 +185,12 @@ def _mismatch(trace: Trace, model: pm.Model) -> str | None:
 
 
 def _same(stored: xr.DataArray, value: Any) -> bool:
-    value = np.asarray(value)
-    return stored.size == value.size and np.array_equal(
-        stored.values.ravel(), value.ravel(), equal_nan=value.dtype.kind == "f"
-    )
+    value = np.asarray(value).ravel()
+    is_real = value.dtype.kind == "f"
+    # A trace may have been stored in single precision.
+    with np.errstate(over="ignore"):
+        forms = [value, value.astype("float32")] if is_real else [value]
+    return any(np.array_equal(stored.values.ravel(), x, equal_nan=is_real) for x in forms)
 
 
 def _changed_term(then: dict[str, Any], model: pm.Model) -> str | None:

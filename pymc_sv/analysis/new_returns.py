@@ -21,15 +21,18 @@ from pymc_sv.graph.nodes import (
 )
 from pymc_sv.graph.rows import LateRows
 from pymc_sv.kernels.jit import Floats
+from pymc_sv.labels import TIME, aligned, along_time
 from pymc_sv.models.design import design_matrix, future_regressors
 from pymc_sv.models.realised import log_realised
 from pymc_sv.models.spec import instants_at
 
-# Takes the old returns, the new ones, and the arguments data, regressors and mean.
+# Takes the old returns, the new ones, and the arguments data, regressors and mean,
+# beside the new returns' own labels as times.
 LaterRows = Callable[[pd.Series, pd.Series, dict[str, Any]], Floats]
 
 
-def _given_mean(mean: Any, count: int) -> Floats:
+def _given_mean(mean: Any, times: pd.Index) -> Floats:
+    mean, count = along_time(mean, times, "mean"), len(times)
     if np.shape(mean) not in ((), (count,)) or not np.isfinite(mean).all():
         raise ValueError(f"mean must be a finite number or have {count} finite values.")
     return np.zeros(count) + np.asarray(mean, dtype=float)
@@ -53,7 +56,7 @@ class FixedMean:
             raise ValueError("The model's mean varies in time. Pass its future values as mean=.")
         if self.level is not None and inputs["mean"] is not None:
             raise ValueError(_DETERMINED)
-        mean = _given_mean(inputs["mean"] if self.level is None else self.level, len(new))
+        mean = _given_mean(inputs["mean"] if self.level is None else self.level, inputs["times"])
         return np.array([mean, 0 * mean])
 
 
@@ -65,13 +68,11 @@ class ModelRows:
 
     def __call__(self, old: pd.Series, new: pd.Series, inputs: dict[str, Any]) -> Floats:
         """Return the rows."""
-        model, fitted, count = self._model, self._model.fitted, len(new)
+        model, fitted = self._model, self._model.fitted
         spec, process = fitted.spec, model.process(self._median)
         given = {} if inputs["data"] is None else dict(inputs["data"])
         measured = self._measured(given, new.index)
-        data = FutureData(
-            fitted.reading.shared, spec, new.index, len(old), given, inputs["regressors"]
-        )
+        data = FutureData(fitted.reading, spec, new.index, len(old), given, inputs["regressors"])
         known = {"returns": new.to_numpy()} if spec else {}
         if spec and spec.coefficients and inputs["mean"] is None:
             y = np.concatenate([old, new])
@@ -91,7 +92,7 @@ class ModelRows:
                 leaf.at.fixed for leaf in rows.leaves.values()
             ):
                 raise ValueError(_DETERMINED)
-            mean = _given_mean(inputs["mean"], count)
+            mean = _given_mean(inputs["mean"], inputs["times"])
         noise = [self._continued(x, data, known, old, new) for x in model.profiles[2:]]
         data.check_all_used()
         return np.array([mean, offset, *(measured_rows(measured, offset, *noise) if noise else ())])
@@ -105,6 +106,7 @@ class ModelRows:
         if "realised" in given:
             raise ValueError("The model was fitted without realised=. Drop it, or fit with it.")
         values = given.pop(series.name, np.nan) if series else np.nan
+        values = aligned(values, {TIME: index}, "data", fill=np.nan)
         return np.broadcast_to(np.asarray(values, float), len(index))
 
     def _continued(

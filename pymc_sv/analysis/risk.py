@@ -1,6 +1,6 @@
 """Value at risk and expected shortfall from the posterior predictive distribution."""
 
-from collections.abc import Mapping
+import json
 from typing import Any
 
 import numpy as np
@@ -8,9 +8,10 @@ import pandas as pd
 import xarray as xr
 
 from pymc_sv._compat import Trace, get_group
-from pymc_sv.analysis.forecast import HAD_INPUTS, simulate_future
+from pymc_sv.analysis.continuation import RETURNS
+from pymc_sv.analysis.forecast import HAD_INPUTS, HORIZON, simulate_future
 from pymc_sv.analysis.traces import exact_trace
-from pymc_sv.files import safe_name
+from pymc_sv.labels import aligned, is_labelled
 from pymc_sv.options import probability, whole_number
 
 # Simulated returns held at once, which bounds the memory at long horizons.
@@ -46,7 +47,7 @@ def value_at_risk(
         The tail probability.
     horizon : int, optional
         The longest holding period. By default 1, or the horizon of a forecast.
-    weights : Series, dict or array_like, optional
+    weights : Series, DataFrame, DataArray, dict or array_like, optional
         For several series, the holding in each, matched by label. A series that is left out
         has none. The portfolio's return is the weighted sum of theirs.
     paths : int, default 200,000
@@ -102,7 +103,8 @@ def _losses(
     model: Any = None,
     random_seed: Any = None,
 ) -> np.ndarray:
-    stored = get_group(exact_trace(idata, reweight=False), "predictions")
+    trace = exact_trace(idata)
+    stored, order = get_group(trace, "predictions"), get_group(idata, "posterior").indexes
     length, inputs = (
         stored.sizes.get("time", 1),
         {"data": data, "regressors": regressors, "mean": mean},
@@ -114,45 +116,61 @@ def _losses(
         and horizon <= length
         and all(x is None for x in (*inputs.values(), model))
     ):
-        return -_portfolio(stored, weights, 2)[:, :horizon].cumsum(axis=1)
-    width = max(x.size // len(x) for x in get_group(idata, "observed_data").data_vars.values())
+        if stored.attrs.get(HORIZON, length) != length:
+            raise ValueError(
+                "This forecast was cut along 'time', so its returns cannot be summed from the "
+                "start. Pass it whole, with horizon=."
+            )
+        stored = stored.transpose("chain", "draw", "time", ...).sortby("time")
+        return -_portfolio(stored, weights, 2, order)[:, :horizon].cumsum(axis=1)
+    observed = get_group(trace, "observed_data").data_vars.values()
+    width = max((x.size // len(x) for x in observed if x.ndim), default=1)
     rng = np.random.default_rng(random_seed)
     parts: list[np.ndarray] = []
     while (wanted := paths - sum(len(x) for x in parts)) > 0:
         batch = wanted if width == 1 else min(wanted, _BATCH_VALUES // (horizon * width) + 1)
-        future = simulate_future(idata, horizon, batch, model, rng, **inputs)[1]
-        parts.append(_portfolio(future, weights, 1))
+        future = simulate_future(trace, horizon, batch, model, rng, **inputs)
+        parts.append(_portfolio(future, weights, 1, order))
     return -np.concatenate(parts).cumsum(axis=1)
 
 
-def _portfolio(future: xr.Dataset, weights: Any, leading: int) -> np.ndarray:
-    """Return the weighted returns by future and step. So many ``leading`` axes are futures."""
-    if "y" in future:
-        y = future["y"]
-        values, labels = y.values, y.get_index(y.dims[-1]) if y.ndim > leading + 1 else None
-    else:
-        ending = "_log_variance"
-        labels = pd.Index([str(x).removesuffix(ending) for x in future if str(x).endswith(ending)])
-        values = np.stack([future[name].values for name in labels], axis=-1)
-    values = values.reshape(-1, *values.shape[leading:])
-    if labels is None and weights is not None:
-        raise ValueError("The fit has one series, so there is nothing to weight. Drop weights=.")
-    return values if labels is None else values @ _holdings(weights, labels)
+def _portfolio(future: xr.Dataset, weights: Any, leading: int, order: Any) -> np.ndarray:
+    """Return the weighted returns by future and step. So many ``leading`` axes are futures.
+
+    ``order`` has the labels of each axis as the user's trace has them, for weights without any.
+    """
+    ending = "_log_variance"
+    names = json.loads(future.attrs.get(RETURNS, "[]")) or [
+        str(x).removesuffix(ending) for x in future if str(x).endswith(ending)
+    ]
+    columns, labels = [], []
+    for name in names if len(names) > 1 else ["y"]:
+        y = future[name]
+        if y.ndim > leading + 1:
+            own = y.get_index(dim := y.dims[-1])
+            if own.is_unique and set(order.get(dim, ())) == set(own):
+                y = y.sel({dim: order[dim]})
+            labels += list(y.get_index(dim))
+        else:
+            labels.append(name)
+        columns.append(y.values.reshape(-1, y.shape[leading], *(y.shape[leading + 1 :] or [1])))
+    if len(labels) == 1 and (weights is None or y.ndim == leading + 1):
+        if weights is not None:
+            raise ValueError(
+                "The fit has one series, so there is nothing to weight. Drop weights=."
+            )
+        return columns[0][..., 0]
+    values = columns[0] if len(columns) == 1 else np.concatenate(columns, axis=-1)
+    return values @ _holdings(weights, list(map(str, labels)))
 
 
-def _holdings(weights: Any, labels: pd.Index) -> np.ndarray:
-    names = list(map(str, labels))
-    listed = ", ".join(names[:8]) + ", ..." * (len(names) > 8)
+def _holdings(weights: Any, names: list[str]) -> np.ndarray:
     if weights is None:
+        listed = ", ".join(names[:8]) + ", ..." * (len(names) > 8)
         raise ValueError(f"The fit has several series ({listed}). Pass their weights=.")
-    if isinstance(weights, Mapping | pd.Series):
-        given = {str(name): value for name, value in weights.items()}
-        given = {x if x in names else safe_name(x): value for x, value in given.items()}
-        if len(given) < len(weights):
-            raise ValueError("weights names a series twice. Add up its holdings.")
-        if unknown := [name for name in given if name not in names]:
-            raise ValueError(f"weights names {unknown[0]!r}, but the fit's series are {listed}.")
-        weights = [given.get(name, 0.0) for name in names]
+    if len(set(names)) < len(names) and is_labelled(weights):
+        raise ValueError(f"The fit's series {names} share labels. Pass weights= as an array.")
+    weights = aligned(weights, {"series": names}, "weights", fill=0.0)
     values = pd.to_numeric(np.ravel(weights), errors="coerce")
     if values.shape != (len(names),) or not np.isfinite(values).all():
         raise ValueError(f"weights must be a finite number for each of {len(names)} series.")

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_sv._compat import Trace, get_group, summarise
-from pymc_sv.analysis.traces import exact_trace
+from pymc_sv.analysis.traces import weighted_trace
 from pymc_sv.options import whole_number
 from pymc_sv.sampling.mixing import (
     geweke_p_value,
@@ -52,7 +52,8 @@ def summary(
         trace with log weights the estimates are weighted, and the effective sizes and
         Monte Carlo errors allow for the weights.
     """
-    posterior = get_group(exact_trace(idata, reweight=False), "posterior")
+    idata = weighted_trace(idata)
+    posterior = get_group(idata, "posterior")
     names = (
         [var_names] if isinstance(var_names, str) else list(var_names or parameter_names(posterior))
     )

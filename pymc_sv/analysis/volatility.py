@@ -9,10 +9,22 @@ import xarray as xr
 from scipy.stats import norm
 
 from pymc_sv._compat import Trace, get_group
-from pymc_sv.analysis.factors import factor_description
 from pymc_sv.analysis.fitted import Fitted
-from pymc_sv.analysis.models import VOLATILITY, NoModelError
-from pymc_sv.analysis.traces import exact_trace
+from pymc_sv.analysis.models import VOLATILITY, NoModelError, model_of
+from pymc_sv.analysis.multivariate import (
+    KINDS,
+    log_variance_of,
+    multivariate_description,
+    path_names,
+)
+from pymc_sv.analysis.traces import (
+    description_of,
+    evenly_spaced,
+    exact_trace,
+    path_moments,
+    with_paths,
+)
+from pymc_sv.analysis.trial import try_volatility
 from pymc_sv.graph.nodes import UnsupportedModelError, sources
 from pymc_sv.graph.series import Series, named_log_variance
 from pymc_sv.models.spec import read_description
@@ -20,6 +32,7 @@ from pymc_sv.notices import warn
 from pymc_sv.sampling.stamps import LOG_VARIANCES
 
 _USUAL_LEVELS = (0.05, 0.5, 0.95)
+_STAND_INS = 500
 Found = tuple[xr.DataArray, np.ndarray | None]
 
 
@@ -30,10 +43,12 @@ def volatility(
     var_name: str | None = None,
     model: pm.Model | None = None,
 ) -> xr.DataArray:
-    """Return the standard deviation of each return, given the path and the parameters.
+    """Return the sd of each series' surprise, given the log-variance paths and the parameters.
 
     It is read from the model, so it does not matter what the path is called, or whether
-    it is a log variance, a log sd or a variance. Seasons and heavy tails are included.
+    it is a log variance, a log sd or a variance. Seasons and heavy tails are included. So is a
+    fresh shock of that time in the mean: a factor, another equation's error, or leverage written
+    by hand. A level that persists, such as a trend, is not.
 
     Parameters
     ----------
@@ -62,8 +77,8 @@ def find_volatility(
     trace: Trace, name: str, levels: Sequence[float] | None, model: pm.Model | None
 ) -> Found:
     """Return :func:`volatility`, and the returns if they are known. "h" is the default name."""
-    if name in ("h", "y") and model is None and factor_description(trace, is_required=False):
-        return _of_factors(trace, levels), get_group(trace, "observed_data")["y"].values
+    if found := _of_several(trace, name, levels, model):
+        return found
     has_model = model is not None or pm.Model.get_context(error_if_none=False) is not None
     if model is None and (found := _from_stamp(trace, name, levels)):
         return found
@@ -86,15 +101,47 @@ def find_volatility(
     return named, observed[0].values if fits else None
 
 
-def _of_factors(trace: Trace, levels: Sequence[float] | None) -> xr.DataArray:
-    if _is_stored(trace, "y_log_variance"):
-        return _from_variable(trace, ("y_log_variance", 0.0, 1.0), levels)
-    posterior = get_group(trace, "posterior")
-    variance = (
-        np.exp(posterior["factor_h"].values) @ posterior["loadings"].values.swapaxes(2, 3) ** 2
-    )
-    variance += np.exp(posterior["h"].values)
-    return _as_volatility(posterior["h"].copy(data=np.log(variance, out=variance)), levels)
+def _of_several(
+    trace: Trace, name: str, levels: Sequence[float] | None, model: pm.Model | None
+) -> Found | None:
+    """Return the volatility of a ready-made model of several series; None for any other."""
+    kind, names = (description_of(trace).get(key, ()) for key in ("kind", "series"))
+    if kind not in KINDS or (kind == "factor" and model is not None):
+        return None
+    columns = {f"{x}_{label}": label for label in names for x in "hy"} if kind == "cholesky" else {}
+    if name not in ("h", "y", *columns):
+        return None
+    if model is not None:
+        model_of(trace, model, VOLATILITY)
+    description, observed = multivariate_description(trace), get_group(trace, "observed_data")
+    if kind == "factor" and _is_stored(trace, "y_log_variance"):
+        found = _from_variable(trace, ("y_log_variance", 0.0, 1.0), levels)
+    else:
+        paths, wanted = with_paths(trace), path_names(description)
+        if not all(x in paths for x in wanted):
+            paths, levels = _from_moments(trace, wanted), levels or _USUAL_LEVELS
+        coords = {dim: paths[dim].values for dim in ("chain", "draw", "time")}
+        coords["series"] = paths["series"].values if "series" in paths.dims else np.array(names)
+        values = log_variance_of(description, paths)
+        found = _as_volatility(xr.DataArray(values, coords, list(coords)), levels)
+    if name in columns:
+        return found.sel(series=columns[name], drop=True), observed[f"y_{columns[name]}"].values
+    if kind == "cholesky":
+        return found, np.column_stack([observed[f"y_{x}"].values for x in names])
+    # A VAR's data are levels, whose size says nothing of their errors'.
+    return found, observed["y"].values if kind == "factor" and "y" in observed else None
+
+
+def _from_moments(trace: Trace, names: list[str]) -> xr.Dataset:
+    """Stand in for paths of which no draws were kept by independent normals of their moments."""
+    draws, rng = evenly_spaced(get_group(trace, "posterior"), _STAND_INS), np.random.default_rng(0)
+    sizes = {dim: draws.sizes[dim] for dim in ("chain", "draw")}
+    for name in names:
+        mean, sd = path_moments(trace, name)
+        noise = rng.standard_normal((*sizes.values(), *mean.shape))
+        values = xr.DataArray(mean.values + sd.values * noise, mean.coords, [*sizes, *mean.dims])
+        draws = draws.assign({name: values})
+    return draws
 
 
 def _from_stamp(trace: Trace, name: str, levels: Sequence[float] | None) -> Found | None:
@@ -104,7 +151,12 @@ def _from_stamp(trace: Trace, name: str, levels: Sequence[float] | None) -> Foun
     if len(chosen) != 1 or (form := forms[chosen[0]]) is None or not _is_stored(trace, form[0]):
         return None
     observed = get_group(trace, "observed_data").get(chosen[0])
-    return _from_variable(trace, form, levels), None if observed is None else observed.values
+    found = _from_variable(trace, form, levels)
+    if observed is None or observed.ndim != found.ndim - 1 - ("draw" in found.dims):
+        return found, None
+    dims = found.dims[-observed.ndim :]
+    observed = observed.transpose(*dims) if set(dims) == set(observed.dims) else observed
+    return found, observed.values if observed.shape == found.shape[-observed.ndim :] else None
 
 
 def _is_stored(trace: Trace, name: str) -> bool:
@@ -136,6 +188,8 @@ def _choose(fitted: Fitted, name: str) -> Series | None:
         raise ValueError(
             f"The model has the series {[x.name for x in chosen]}. Name one as var_name=."
         )
+    if chosen[0].fault:
+        raise UnsupportedModelError(chosen[0].fault)
     if chosen[0].whole_log_variance is None:
         raise UnsupportedModelError(
             f"The variance of the distribution of '{chosen[0].name}' is not known here. Add its "
@@ -145,11 +199,12 @@ def _choose(fitted: Fitted, name: str) -> Series | None:
 
 
 def _from_model(fitted: Fitted, series: Series, levels: Sequence[float] | None) -> xr.DataArray:
-    trace, thinned = fitted.trace, get_group(fitted.trace, "path_draws")
-    labels = fitted.labels_of(series)
+    trace, labels = fitted.trace, fitted.labels_of(series)
     time = fitted.time_of(series)
     labels = {time.name: time, **dict(list(labels.items())[1:])}
-    form = named_log_variance(fitted.reading, series) or (f"{series.name}_log_variance", 0.0, 1.0)
+    form = named_log_variance(fitted.reading, series)
+    try_volatility(fitted, series, form)
+    form = form or (f"{series.name}_log_variance", 0.0, 1.0)
     if _is_stored(trace, form[0]):
         found = _from_variable(trace, form, levels)
         return xr.DataArray(
@@ -157,9 +212,7 @@ def _from_model(fitted: Fitted, series: Series, levels: Sequence[float] | None) 
             {**{d: found[d] for d in found.dims[: -len(labels)]}, **labels},
             name=found.name,
         )
-    group = fitted.posterior
-    if thinned:
-        group = group.isel(draw=thinned["draw"].values).assign(thinned.data_vars)
+    group = with_paths(trace)
     values = fitted.of(series.whole_log_variance, group)
     shape = (group.sizes["chain"], group.sizes["draw"])
     values = values.reshape(*shape, *[1] * (len(labels) + 1 - values.ndim), *values.shape[1:])
@@ -173,21 +226,16 @@ def _from_model(fitted: Fitted, series: Series, levels: Sequence[float] | None) 
 def _from_variable(trace: Trace, form: Sequence, levels: Sequence[float] | None) -> xr.DataArray:
     """Return the volatility of the log variance a + b x, from x's draws or else its moments."""
     name, shift, slope = form
-    for group in (get_group(trace, "posterior"), get_group(trace, "path_draws")):
-        if name in group:
-            return _as_volatility(
-                group[name] if (shift, slope) == (0, 1) else shift + slope * group[name], levels
-            )
-    summary = get_group(trace, "path_summary")
-    if f"{name}_mean" not in summary:
-        raise ValueError(
-            f"The trace has no path '{name}'. Pass model=, or name a log variance as var_name=."
-        )
-    means, sds = summary[f"{name}_mean"], summary[f"{name}_sd"]
-    sd = abs(slope) * np.sqrt((sds**2).mean("chain") + means.var("chain"))
+    if name in (posterior := get_group(trace, "posterior")) or name in get_group(
+        trace, "path_draws"
+    ):
+        draws = (posterior if name in posterior else with_paths(trace))[name]
+        draws = draws.transpose("chain", "draw", "time", ..., missing_dims="ignore")
+        return _as_volatility(draws if (shift, slope) == (0, 1) else shift + slope * draws, levels)
+    mean, sd = path_moments(trace, name)
     levels = list(_USUAL_LEVELS if levels is None else levels)
     scores = xr.DataArray(norm.ppf(levels), {"quantile": levels})
-    return np.exp((scores * sd + shift + slope * means.mean("chain")) / 2).rename("volatility")
+    return np.exp((scores * abs(slope) * sd + shift + slope * mean) / 2).rename("volatility")
 
 
 def _as_volatility(log_variance: xr.DataArray, levels: Sequence[float] | None) -> xr.DataArray:

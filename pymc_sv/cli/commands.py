@@ -17,7 +17,7 @@ from pymc_sv.analysis.plots.factors import plot_loadings
 from pymc_sv.analysis.plots.series import plot_forecast, plot_volatility
 from pymc_sv.analysis.risk import expected_shortfall, value_at_risk
 from pymc_sv.analysis.summary import summary
-from pymc_sv.analysis.traces import load_trace
+from pymc_sv.analysis.traces import description_of, exact_trace, load_trace
 from pymc_sv.batch.backtest import backtest
 from pymc_sv.batch.executors import OwnProcesses
 from pymc_sv.batch.many import fit_many
@@ -155,7 +155,7 @@ def run_backtest(arguments: Namespace) -> Result:
 
 
 def _portfolio_risk(trace: Any, arguments: Namespace) -> pd.DataFrame:
-    count = get_group(trace, "observed_data")["y"].shape[1]
+    count = len(description_of(exact_trace(trace))["series"])
     weights = holdings(arguments.weights or []) or np.full(count, 1 / count)
     options: dict[str, Any] = {
         "weights": weights,
@@ -167,13 +167,29 @@ def _portfolio_risk(trace: Any, arguments: Namespace) -> pd.DataFrame:
     )
 
 
+def _series_quantiles(trace: Any, arguments: Namespace) -> pd.DataFrame:
+    if arguments.weights:
+        raise ValueError("--weights applies to returns, and a VAR's series may be levels. Drop it.")
+    y = get_group(forecast(trace, arguments.horizon, random_seed=arguments.seed), "predictions")[
+        "y"
+    ]
+    levels = [0.05, 0.16, 0.5, 0.84, 0.95]
+    quantiles = y.quantile(levels, ("chain", "draw")).stack(row=("series", "time"))
+    table = quantiles.T.to_pandas().set_axis([f"{x:.0%}" for x in levels], axis=1)
+    # A written table has a column "series" already, for the name of the fit.
+    return table.rename_axis(["variable", "time"])
+
+
 def run_forecast(arguments: Namespace) -> Result:
     """Forecast from a saved trace."""
     trace = load_trace(arguments.trace)
     series = get_group(trace, "posterior").attrs.get(SERIES_NAME, arguments.trace.stem)
-    is_many = getattr(get_group(trace, "observed_data").get("y"), "ndim", 1) > 1
+    is_many = "series" in (description := description_of(trace))
     endings = ["-forecast.csv", "-forecast.png"][: 2 - is_many]
     output = Output(arguments.output, arguments.trace.stem, endings, arguments.force)
+    if description.get("kind") == "var":
+        output.write_table("-forecast.csv", table := _series_quantiles(trace, arguments), series)
+        return table, series, output
     if is_many:
         output.write_table("-forecast.csv", risk := _portfolio_risk(trace, arguments), series)
         return risk, series, output

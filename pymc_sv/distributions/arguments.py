@@ -3,10 +3,13 @@
 import math
 from typing import Any
 
+import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
 from pytensor.tensor.variable import TensorVariable
+
+from pymc_sv.labels import TIME, aligned, is_labelled
 
 RANGES = {
     "mu": (-math.inf, math.inf, "finite"),
@@ -60,6 +63,19 @@ def scalar_parameter(name: str, value: Any) -> TensorVariable:
     if isinstance(tensor, Constant):
         check_range(name, float(tensor.data))
     return tensor
+
+
+def on_dims(value: Any, dims: Any, what: str, first: int = 0) -> Any:
+    """Align a labelled argument with a variable's ``dims`` from ``first`` on; time is the first.
+
+    Where the model has no labels for them, it has nothing to be matched with.
+    """
+    coords = pm.modelcontext(None).coords
+    labels = [coords.get(dim) for dim in dims or ()][first:]
+    if not (is_labelled(value) and labels and all(labels)):
+        return value
+    names = [TIME, *dims[1:]][first:]
+    return aligned(value, dict(zip(names, labels, strict=True)), what)
 
 
 def series_parameter(name: str, value: Any, count: Any) -> TensorVariable:

@@ -13,6 +13,7 @@ from pytensor.tensor.variable import TensorVariable
 
 from pymc_sv._compat import draw_with_rng
 from pymc_sv._internals import LabelledRV, register_support_point
+from pymc_sv.distributions.arguments import RANGES, on_dims
 
 LOG_2PI = float(np.log(2 * np.pi))
 
@@ -32,6 +33,10 @@ class PathDistribution(Distribution):
                     "pm.Model(coords=...)."
                 )
             kwargs["shape"] = tuple(lengths[dim] for dim in dims)
+        if cls.dimensions == 2:
+            dims = convert_dims(kwargs.get("dims"))
+            args = tuple(on_dims(x, dims, f"A parameter of '{name}'", 1) for x in args)
+            kwargs = {x: on_dims(v, dims, x, 1) if x in RANGES else v for x, v in kwargs.items()}
         return super().__new__(cls, name, *args, **kwargs)
 
     @classmethod

@@ -11,11 +11,12 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters, log_diff_normal_cdf
 from pymc.distributions.distribution import Continuous
-from pymc.distributions.shape_utils import rv_size_is_none
+from pymc.distributions.shape_utils import convert_dims, rv_size_is_none
 from pymc.pytensorf import normalize_rng_param
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant, Variable
@@ -24,7 +25,13 @@ from pytensor.tensor.variable import TensorVariable
 
 from pymc_sv._compat import INTERPRETED, draw_with_rng, joined
 from pymc_sv._internals import LabelledRV
-from pymc_sv.distributions.arguments import as_float_tensor, scalar_parameter, series_parameter
+from pymc_sv.distributions.arguments import (
+    RANGES,
+    as_float_tensor,
+    on_dims,
+    scalar_parameter,
+    series_parameter,
+)
 from pymc_sv.distributions.path import LOG_2PI, PathRV
 from pymc_sv.distributions.recursion import SuperpositionRV, vector_parameters
 from pymc_sv.distributions.skew import Skew
@@ -33,8 +40,9 @@ from pymc_sv.graph.laws import moments_rule
 from pymc_sv.graph.nodes import op_of
 from pymc_sv.graph.observations import Observation, observation_rule, shocks_behind
 from pymc_sv.graph.rows import At, Rows, lift
+from pymc_sv.labels import aligned, is_labelled
 from pymc_sv.options import ZERO_POLICIES
-from pymc_sv.series import as_panel, as_returns, warn_if_many_zeros, warn_if_prices
+from pymc_sv.series import as_frame, as_panel, as_returns, warn_if_many_zeros, warn_if_prices
 
 
 class ReturnsInputs(NamedTuple):
@@ -215,8 +223,11 @@ class Returns(Continuous):
 
     def __new__(cls, name: str, h: Any, *, observed: Any = None, **kwargs: Any) -> Any:
         """Add the returns to the model on the context stack."""
+        dims = convert_dims(kwargs.get("dims"))
+        for key in kwargs.keys() & {*RANGES, "mean"}:
+            kwargs[key] = on_dims(kwargs[key], dims, key, int(key != "mean"))
         if observed is not None:
-            observed = _in_declared_order(observed, kwargs.get("dims"))
+            observed = _in_declared_order(observed, dims, f"The data of '{name}'")
             observed = _checked_observations(name, observed, h, kwargs.get("zeros", "censor"))
         nu, tau = kwargs.get("nu"), kwargs.get("tau")
         if _errors(kwargs.get("rho"), nu, tau).has_scales:
@@ -364,12 +375,15 @@ def leverage_terms(
     return rho, pt.concatenate([explained, last]), variance
 
 
-def _in_declared_order(observed: Any, dims: Any) -> Any:
-    """Match a frame's columns to the labels of the series, where they are the same ones."""
-    if not (hasattr(observed, "columns") and isinstance(dims, tuple | list) and len(dims) == 2):
+def _in_declared_order(observed: Any, dims: Any, what: str) -> Any:
+    """Match a table's columns to the labels of the series, unless it has none of those."""
+    if not (is_labelled(observed) and dims and len(dims) == 2):
         return observed
-    labels = pm.modelcontext(None).coords.get(dims[1]) or ()
-    return observed[list(labels)] if set(labels) == set(observed.columns) else observed
+    frame, labels = as_frame(observed), pm.modelcontext(None).coords.get(dims[1]) or ()
+    if set(map(str, labels)).isdisjoint(map(str, frame.columns)):
+        return frame
+    places = pd.Series(range(frame.shape[1]), frame.columns)
+    return frame.iloc[:, aligned(places, {dims[1]: labels}, what)]
 
 
 def _checked_observations(name: str, observed: Any, h: Any, zeros: str) -> Any:

@@ -22,6 +22,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_sv._internals import LabelledRV
+from pymc_sv.graph.completion import completed
 from pymc_sv.graph.nodes import (
     Tensor,
     UnsupportedModelError,
@@ -252,7 +253,7 @@ class Reading(Graph):
     """
 
     def __init__(self, model: pm.Model) -> None:
-        self.model = model
+        self.model = model = completed(model)
         transformed = [x for x in model.free_RVs if model.rvs_to_transforms[x] is not None]
         super().__init__(
             model.basic_RVs, model.potentials, model.deterministics, model.observed_RVs, transformed

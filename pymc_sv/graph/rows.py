@@ -56,8 +56,8 @@ if TYPE_CHECKING:
 class At(NamedTuple):
     """Row t + offset, or if ``fixed`` row number offset.
 
-    ``through`` is an index that skips gaps, as in ``h[seen]``. The ends are then aligned,
-    and the row describes the future only.
+    ``through`` is an index that skips gaps, as in ``h[seen]``. The row then describes the
+    future only, which starts after the last time that the index takes.
     """
 
     offset: int = 0
@@ -440,7 +440,7 @@ def _gathered(source: Tensor, index: Tensor, rows: Rows, axis: int, at: At) -> T
         return None
     if times.size == length:
         return rows(source, axis, at)
-    return rows(source, axis, At(at.offset + length - times.size, through=index))
+    return rows(source, axis, At(at.offset + int(times[-1]) + 1 - times.size, through=index))
 
 
 for _op in INDEXING_OPS:

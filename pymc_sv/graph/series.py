@@ -4,14 +4,25 @@ from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.graph.traversal import ancestors
 
 from pymc_sv.engine.errors import Errors
 from pymc_sv.graph.algebra import Algebra
 from pymc_sv.graph.laws import moments
 from pymc_sv.graph.model import Reading
-from pymc_sv.graph.nodes import Tensor, evaluate, like, op_of, peel, sources, substitute
+from pymc_sv.graph.nodes import (
+    Tensor,
+    UnsupportedModelError,
+    evaluate,
+    like,
+    op_of,
+    peel,
+    sources,
+    substitute,
+)
 from pymc_sv.graph.observations import observation_of
 from pymc_sv.graph.rows import At, Rows
+from pymc_sv.graph.surprise import variance_in_mean
 
 
 class Series(NamedTuple):
@@ -20,6 +31,7 @@ class Series(NamedTuple):
     Where PyMC has split it at its NaN, ``name``, ``values`` and ``whole_log_variance`` are
     those of the whole. ``law`` and ``log_variance`` have ``length`` rows. Time is the
     first axis of the values and the log variances, and ``axis`` of the variable and its law.
+    The log variances are those of the surprise; ``fault`` says why, if that is not known.
     """
 
     name: str
@@ -30,6 +42,7 @@ class Series(NamedTuple):
     log_variance: Tensor | None
     whole_log_variance: Tensor | None
     axis: int = 0
+    fault: str = ""
 
 
 def log_variance_of(law: Tensor) -> Tensor | None:
@@ -49,7 +62,7 @@ def series_of(reading: Reading) -> list[Series]:
     """List the observed variables that involve a latent time series."""
     latent = latent_series(reading)
     return [
-        _read_series(reading, y)
+        _with_fresh_shocks(reading, _read_series(reading, y))
         for y in reading.data
         if y.ndim and not sources([reading.laws[y]]).isdisjoint(latent)
     ]
@@ -74,6 +87,23 @@ def _has_time_last(reading: Reading, law: Tensor) -> bool:
         return any((x.variable, x.axis) in times for x in rows.leaves.values() if not x.at.fixed)
 
     return not follows_time(0) and follows_time(1)
+
+
+def _with_fresh_shocks(reading: Reading, series: Series) -> Series:
+    """Add to a series' variance that of the shocks of the same time in its mean."""
+    if series.log_variance is None:
+        return series
+    try:
+        added = variance_in_mean(reading, series.law, series.axis, series.length)
+        if added is not None and series.whole_log_variance is not series.log_variance:
+            raise UnsupportedModelError("PyMC has split it at its gaps. Use sv.Returns for it.")
+    except UnsupportedModelError as error:
+        fault = f"The mean of '{series.name}' holds a shock whose variance is not known. {error}"
+        return series._replace(whole_log_variance=None, fault=fault)
+    if added is None:
+        return series
+    total = pt.log(pt.exp(series.log_variance) + added)
+    return series._replace(log_variance=total, whole_log_variance=total)
 
 
 def _read_series(reading: Reading, observed: Tensor) -> Series:
@@ -104,7 +134,29 @@ def _read_series(reading: Reading, observed: Tensor) -> Series:
 
 
 def named_log_variance(reading: Reading, series: Series) -> tuple[str, float, float] | None:
-    """Return the name of a variable x, and numbers a and b, if the log variance is a + b x."""
+    """Return the name of a variable x, and numbers a and b, if the log variance is a + b x.
+
+    A trace keeps this in place of its model, so the proof is first tried at a random point.
+    """
+    if (form := _proved_form(reading, series)) is None:
+        return None
+    variable = ({x.name: x for x in reading.free} | reading.named)[form[0]]
+    pair, rng = [series.whole_log_variance, variable], np.random.default_rng(0)
+    if peel(pair[0]) is peel(variable):
+        return form
+    point = {
+        x: reading.data_values(x)
+        if x in reading.data
+        else rng.uniform(0.2, 0.8, reading.shape(x)).astype(x.dtype)
+        for x in ancestors(pair)
+        if x in reading.laws
+    }
+    right, x = evaluate(pair, point)
+    agrees = np.isclose(right, form[1] + form[2] * x, 1e-6, 1e-6) | ~np.isfinite(right)
+    return form if agrees.all() else None
+
+
+def _proved_form(reading: Reading, series: Series) -> tuple[str, float, float] | None:
     named = {x: x.name for x in reading.free} | {x: name for name, x in reading.named.items()}
     log_variance = series.whole_log_variance
     if log_variance is None or not log_variance.ndim:

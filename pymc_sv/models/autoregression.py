@@ -19,6 +19,7 @@ from scipy.signal import lfilter
 
 from pymc_sv.distributions.log_volatility import LogVolatility
 from pymc_sv.distributions.returns import Returns
+from pymc_sv.labels import along_time
 from pymc_sv.models.design import as_regressors, future_regressors
 from pymc_sv.models.priors import DEFAULTS, check_prior_names, declare_stored
 from pymc_sv.models.simulation import add_lags, continue_process, simulate
@@ -198,6 +199,7 @@ def simulate_ar(
     frame = simulate(n, random_seed=rng, **volatility)
     if sd is not None:
         frame = frame.assign(y=sd * rng.standard_normal(len(frame)), h=2 * np.log(sd))
+    level = along_time(level, frame.index, "level")
     clean = np.asarray(level) + lfilter([1], np.append(1, -np.asarray(ar, float)), frame["y"])
     outlier = rng.random(len(frame)) < chance
     y = clean + outlier * rng.normal(0, size_sd, len(frame))

@@ -21,12 +21,13 @@ from pymc_sv.distributions.log_volatility import LogVolatility
 from pymc_sv.distributions.recursion import DynamicCoefficients
 from pymc_sv.distributions.returns import Returns
 from pymc_sv.files import safe_name
+from pymc_sv.labels import aligned, is_labelled
 from pymc_sv.models.priors import DEFAULTS, check_prior_names, declare_stored
 from pymc_sv.models.simulation import continue_process, simulate, time_index
-from pymc_sv.models.spec import described_model
+from pymc_sv.models.spec import described_model, zones
 from pymc_sv.models.stored import StoredFit
 from pymc_sv.options import choice, whole_number
-from pymc_sv.series import as_frame, as_returns
+from pymc_sv.series import as_frame, as_returns, instants_of
 
 _PRIOR_KEYS = ("mu", "phi", "sigma", "sigma2", "q_mu", "q_phi", "q_sigma", "q_sigma2")
 
@@ -55,12 +56,18 @@ def build_cholesky_model(
         For a column USD it has ``h_USD``, ``mu_USD``, ``q_USD``, ``q_mu_USD`` and so on.
         Sample it with :func:`sample`, and pass the trace to :func:`covariances`.
     """
+    instants = instants_of(frame)
     frame, priors = _complete_frame(frame), dict(priors or {})
     names, has_mean = list(frame.columns), choice("mean", mean, ("zero", "constant")) == "constant"
     check_prior_names(priors, [*_PRIOR_KEYS, *["beta"] * has_mean])
     sizes = np.sqrt((frame**2).mean().to_numpy())
+    by_series = {
+        key: aligned(x, {"series": names}, f"priors['{key}']")
+        for key, x in priors.items()
+        if is_labelled(x) and key != "beta"
+    }
     coords = {"time": frame.index.to_numpy(), "series": names}
-    with described_model("cholesky", coords, series=names, mean=mean) as model:
+    with described_model("cholesky", coords, series=names, mean=mean, **zones(instants)) as model:
         means = pt.zeros(len(names))
         if has_mean:
             means = declare_stored(
@@ -68,6 +75,7 @@ def build_cholesky_model(
             )
         for i, name in enumerate(names):
             location = means[i]
+            priors |= {key: values[i] for key, values in by_series.items()}
             if i:
                 model.add_coord(f"before_{name}", names[:i])
                 q = _declare_coefficients(name, sizes[i] / sizes[:i], priors)

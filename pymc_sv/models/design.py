@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_sv.labels import TIME, aligned
 from pymc_sv.models.spec import Spec
-from pymc_sv.series import as_frame, as_series, instants_of
+from pymc_sv.series import as_series, as_table
 
 
 def as_regressors(
@@ -14,20 +15,17 @@ def as_regressors(
 ) -> pd.DataFrame:
     """Convert regressors to a frame of floats with a row for each label of ``index``.
 
-    Rows are matched by date where both have dates, and otherwise by position. ``instants``
-    are those dates with their time zone. Without both zones, wall clocks are matched.
+    Rows are matched as :func:`aligned` does it. ``instants`` are the labels with their time zone.
     Only what is called "realised" may have gaps.
     """
     if regressors is None:
         return pd.DataFrame(index=index)
-    frame, own = as_frame(regressors), instants_of(regressors)
+    table = as_table(regressors)
+    # Row numbers are aligned in place of the values, so that each column keeps its type.
+    numbers = pd.Series(np.arange(len(table)), table.index.rename(TIME))
+    rows = aligned(numbers, {TIME: index if instants is None else instants}, what, fill=-1)
+    frame = table.reset_index(drop=True).reindex(rows)
     frame.columns = [name if isinstance(name, str) else f"x{name}" for name in frame.columns]
-    if isinstance(frame.index, pd.DatetimeIndex) and isinstance(index, pd.DatetimeIndex):
-        given, wanted = frame.index if own is None else own, index if instants is None else instants
-        if own is None or instants is None:
-            given, wanted = given.tz_localize(None), wanted.tz_localize(None)
-        if not given.equals(wanted):
-            frame = frame.set_axis(given)[~given.duplicated(keep=False)].reindex(wanted)
     if len(frame) != len(index):
         raise ValueError(f"{what} has {len(frame)} rows, but {len(index)} are needed.")
     columns = {
@@ -54,6 +52,9 @@ def future_regressors(
             if names
             else "The model has no regressors of its own. Drop regressors=; see mean= too."
         )
+    if isinstance(regressors, pd.Series) and set(names) <= set(regressors.index):
+        # One row of a frame, as .loc gives it.
+        regressors = regressors.to_frame().T
     frame = as_regressors(regressors, index, instants)
     if missing := [name for name in names if name not in frame]:
         raise ValueError(f"regressors lacks the column(s) {missing}.")

@@ -17,6 +17,7 @@ import xarray as xr
 from pymc_sv.distributions.factor_returns import FactorReturns
 from pymc_sv.distributions.log_volatilities import LogVolatilities
 from pymc_sv.engine.factor.target import variance_floors
+from pymc_sv.labels import aligned
 from pymc_sv.models.priors import (
     DEFAULTS,
     check_prior_names,
@@ -55,7 +56,7 @@ def build_factor_model(
         Fewer than the series. :func:`variance_shares` shows which ones are spare.
     restrict : "triangular", or booleans by series and factor, optional
         The loadings that are zero. "triangular" keeps series i off the factors after the i-th.
-        In a table, True marks a zero; a frame's rows are matched by label.
+        In a table, True marks a zero; labels are matched, and the factors' are 1, 2 and so on.
     mean : {"zero", "constant"}, default "zero"
         A constant mean is ``beta``.
     zeros : {"missing", "keep"}, default "missing"
@@ -148,9 +149,12 @@ def _free_pattern(restrict: Any, columns: pd.Index, count: int) -> np.ndarray:
     if restrict is None or isinstance(restrict, str):
         is_triangular = choice("restrict", restrict, (None, "triangular"))
         return np.tri(*shape, dtype=bool) if is_triangular else np.ones(shape, bool)
-    if isinstance(restrict, pd.DataFrame) and set(restrict.index) == set(columns):
-        restrict = restrict.loc[columns]
-    zero = np.asarray(restrict)
+    axes = {"series": columns, "factor": np.arange(1, count + 1)}
+    is_by_series = isinstance(restrict, pd.DataFrame) and restrict.index.isin(columns).any()
+    if is_by_series and not any(str(x).isdigit() for x in restrict.columns):
+        # The factors have no names, so names of the user's own only count them.
+        restrict = restrict.set_axis(range(restrict.shape[1]), axis=1)
+    zero = np.asarray(aligned(restrict, axes, "restrict"))
     if zero.shape != shape or not np.isin(zero, (0, 1)).all():
         raise ValueError(f"restrict must be 'triangular', or booleans of shape {shape}.")
     if zero.all(axis=0).any():
@@ -271,5 +275,4 @@ def continue_factors(
         "h": (dims, h),
         "factor_h": (("path", "time", "factor"), g),
     }
-    coords = {"series": fit.description["series"], "factor": np.arange(1, g.shape[2] + 1)}
-    return xr.Dataset(variables, coords)
+    return xr.Dataset(variables, {dim: fit.labels(dim) for dim in ("series", "factor")})

@@ -15,6 +15,8 @@ from pytensor.tensor.variable import TensorVariable
 
 from pymc_sv._compat import INTERPRETED, draw_with_rng
 from pymc_sv.distributions.signed_beta import SignedBeta
+from pymc_sv.labels import aligned
+from pymc_sv.models.spec import note_change
 
 DEFAULTS: dict[str, Callable[[], TensorVariable]] = {
     "phi": lambda: SignedBeta.dist(20, 1.5),
@@ -70,19 +72,30 @@ def declare(name: str, prior: Any, dims: str | tuple[str, ...] | None = None) ->
         return model.register_rv(change_dist_size(prior, size), name, dims=dims)
     if callable(prior):
         value = prior(name)
-        return (
-            value
-            if name in model.named_vars
-            else pm.Deterministic(name, pt.as_tensor(value), dims=dims)
-        )
+        if name not in model.named_vars:
+            value = pt.as_tensor(_in_order(name, value, dims))
+            is_shared = value.ndim < len(shape)
+            return pm.Deterministic(
+                name, pt.broadcast_to(value, shape) if is_shared else value, dims=dims
+            )
+        if value is not model[name]:
+            # The trace's variable of this name is then not the parameter.
+            note_change(model)
+        return value
+    values = _in_order(name, prior, dims)
     try:
-        fixed = np.broadcast_to(np.asarray(prior, dtype=float), shape)
+        fixed = np.broadcast_to(np.asarray(values, dtype=float), shape)
     except (TypeError, ValueError):
         raise ValueError(
             f"The prior for '{name}' must be a number, a distribution such as pm.Normal.dist(0, "
             f"1), or a function of the name that declares it, not {prior!r}."
         ) from None
     return fixed if shape else float(fixed)
+
+
+def _in_order(name: str, value: Any, dims: tuple[str, ...] | None) -> Any:
+    coords = pm.modelcontext(None).coords
+    return aligned(value, {dim: coords[dim] for dim in dims or ()}, f"priors['{name}']")
 
 
 def declare_or_default(

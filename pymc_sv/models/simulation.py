@@ -10,6 +10,7 @@ from scipy.signal import lfilter
 from pymc_sv.distributions.arguments import check_range
 from pymc_sv.distributions.skew import Skew
 from pymc_sv.kernels.targets.recursion import run_recursion
+from pymc_sv.labels import along_time
 from pymc_sv.models.process import Process
 from pymc_sv.options import whole_number
 
@@ -109,6 +110,7 @@ def simulate(
     )
     if zero_threshold is not None:
         check_range("zero_threshold", zero_threshold)
+    mean = along_time(mean, index, "mean")
     if np.shape(mean) not in ((), (len(index),)):
         raise ValueError(
             f"mean must be a number or have {len(index)} values, not shape {np.shape(mean)}."

@@ -6,7 +6,7 @@ its one coordinate label holds this description as JSON.
 """
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, fields
 from typing import Any
@@ -93,6 +93,16 @@ class ReadyMadeModel(pm.Model):
         super().add_named_variable(*args, **kwargs)
         note_extension(self)
 
+    def set_data(self, *args: Any, **kwargs: Any) -> None:
+        """Change data, as PyMC does."""
+        super().set_data(*args, **kwargs)
+        note_extension(self)
+
+    def set_dim(self, *args: Any, **kwargs: Any) -> None:
+        """Change a dimension, as PyMC does."""
+        super().set_dim(*args, **kwargs)
+        note_extension(self)
+
 
 def _terms(model: pm.Model) -> dict[str, Any]:
     kinds = {"free": model.free_RVs, "observed": model.observed_RVs, "potential": model.potentials}
@@ -103,10 +113,31 @@ def _describe(model: pm.Model, description: dict[str, Any]) -> None:
     model.coords[SPEC_DIMENSION] = (json.dumps(description, sort_keys=True),)
 
 
+def _axes(model: pm.Model, dims: Iterable[str]) -> dict[str, Any]:
+    """Describe each axis by its labels; or by its length, if sorting restores their order."""
+    found: dict[str, Any] = {}
+    for dim in dims:
+        labels = pd.Index(model.coords[dim] or ())
+        is_sorted = labels.dtype.kind in "iufM" and labels.is_monotonic_increasing
+        if len(labels):
+            found[dim] = len(labels) if is_sorted else list(map(str, labels))
+    return found
+
+
+def note_change(model: pm.Model) -> None:
+    """Record that a ready-made model's variables are not those that its description implies."""
+    if description := read_description(model):
+        _describe(model, description | {"extended": "changed"})
+
+
 def note_extension(model: pm.Model) -> None:
-    """Record in a ready-made model's description how its density now differs from that."""
+    """Record in a ready-made model's description its axes, and how its density now differs."""
     description, terms = read_description(model), _terms(model)
-    if description is None or "terms" not in description or set(terms) == set(description["terms"]):
+    if description is None or "terms" not in description:
+        return
+    description["axes"] = _axes(model, description.get("axes", ()))
+    _describe(model, description)
+    if set(terms) == set(description["terms"]) or description.get("extended") == "changed":
         return
     series = {
         x
@@ -131,7 +162,8 @@ def described_model(kind: str, coords: dict[str, Any], **description: Any) -> It
     ) as model:
         pm.Data(FORMAT_NAME, [FORMAT_VERSION], dims=SPEC_DIMENSION)
         yield model
-    _describe(model, description | {"terms": list(_terms(model))})
+    axes = _axes(model, [dim for dim in model.coords if dim != SPEC_DIMENSION])
+    _describe(model, (read_description(model) or {}) | {"terms": list(_terms(model)), "axes": axes})
 
 
 def check_format(version: int) -> None:

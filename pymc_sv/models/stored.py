@@ -32,7 +32,7 @@ def recent_states(posterior: xr.Dataset, name: str) -> np.ndarray:
 
 
 class StoredFit:
-    """Chosen draws of a ready-made model, by variable name. Fixed parameters are repeated."""
+    """Chosen draws of a ready-made model, by variable name, from an ``exact_trace``."""
 
     def __init__(self, trace: Trace, description: dict[str, Any], draws: np.ndarray) -> None:
         self.description, self.count, self._draws = description, draws.size, draws
@@ -43,11 +43,11 @@ class StoredFit:
         self._posterior = get_group(trace, "posterior")
 
     def __getitem__(self, name: str) -> np.ndarray:
-        if name not in self.constants:
-            return flat_draws(self._posterior, name)[self._draws]
-        value = self.constants[name]
-        fixed = value.values[0] if value.dims == (f"{name}_dim_0",) else value.values
-        return np.broadcast_to(fixed, (self.count, *fixed.shape))
+        return flat_draws(self._posterior, name)[self._draws]
+
+    def labels(self, dim: str) -> np.ndarray:
+        """Return the labels of an axis."""
+        return self._posterior[dim].values
 
     @property
     def distinct_draws(self) -> int:

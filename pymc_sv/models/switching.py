@@ -11,6 +11,7 @@ import xarray as xr
 
 from pymc_sv.distributions.switching import Regimes, SwitchingGarch
 from pymc_sv.kernels.targets import switching
+from pymc_sv.labels import aligned
 from pymc_sv.models.priors import check_prior_names, declare_stored
 from pymc_sv.models.simulation import time_index
 from pymc_sv.models.spec import described_model
@@ -122,8 +123,9 @@ def simulate_switching(
         The columns ``y``, ``h`` (the log variance) and ``state``.
     """
     index, rng = time_index(n), np.random.default_rng(random_seed)
+    given = zip(_PARAMETERS, (premium, omega, persistence, reaction, switch), strict=True)
     table = np.array(
-        [np.broadcast_to(x, 2) for x in (premium, omega, persistence, reaction, switch)],
+        [np.broadcast_to(aligned(x, {"regime": [0, 1]}, name), 2) for name, x in given],
         dtype=float,
     )
     slack = 1 - table[switching.PERSISTENCE] - table[switching.REACTION]

@@ -1,7 +1,7 @@
 """The ready-made univariate model."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,8 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_sv.distributions.returns import ZERO_POLICIES, Returns
+from pymc_sv.labels import aligned
+from pymc_sv.models.axes import implied_axes, parameter_dims
 from pymc_sv.models.design import as_regressors, design_matrix
 from pymc_sv.models.offsets import checked_season, declare_offset, offset_data, season_levels
 from pymc_sv.models.priors import (
@@ -125,7 +127,6 @@ def build_model(
         state_dependent=bool(choice("state_dependent", state_dependent, (False, True))),
         zeros=choice("zeros", zeros, ZERO_POLICIES),
         zero_threshold=None if zero_threshold is None else float(zero_threshold),
-        priors={name: describe_prior(prior) for name, prior in priors.items()},
         volatility_regressors=list(covariates.columns),
         season=season,
         seasons=season_levels(season, dates),
@@ -137,11 +138,20 @@ def build_model(
             f"The coefficients {spec.coefficients} share a name. Rename the regressor."
         )
     check_prior_names(priors, ["sigma2", *parameter_names(spec)])
+    priors = {name: _in_order(spec, name, prior) for name, prior in priors.items()}
+    spec = replace(spec, priors={name: describe_prior(prior) for name, prior in priors.items()})
     values = model_data(spec, y, frame.to_numpy()) | offset_data(spec, covariates, dates)
     if realised is not None:
         values[CONTAINER] = log_realised(realised, y.index, instants)
         check_realised(values[CONTAINER], y.to_numpy())
     return declare_model(spec, y.index, values, priors, mean if callable(mean) else None)
+
+
+def _in_order(spec: Spec, name: str, prior: Any) -> Any:
+    """Align a fixed value that has labels, before the description stores its bare numbers."""
+    description = {"kind": "univariate", **asdict(spec)}
+    dims, axes = parameter_dims(description).get(name, ()), implied_axes(description)
+    return aligned(prior, {dim: axes[dim] for dim in dims}, f"priors['{name}']")
 
 
 def declare_model(

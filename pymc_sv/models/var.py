@@ -15,12 +15,14 @@ import xarray as xr
 
 from pymc_sv.distributions.log_volatilities import LogVolatilities
 from pymc_sv.distributions.returns import Returns
+from pymc_sv.graph.completion import declare_completion
 from pymc_sv.graph.laws import FLAT_SD
+from pymc_sv.labels import aligned
 from pymc_sv.models.priors import check_prior_names, declare, declare_stored
-from pymc_sv.models.spec import described_model
+from pymc_sv.models.spec import described_model, zones
 from pymc_sv.models.stored import StoredFit
 from pymc_sv.options import choice, whole_number
-from pymc_sv.series import as_panel
+from pymc_sv.series import as_panel, instants_of
 
 
 def build_var_model(
@@ -37,7 +39,7 @@ def build_var_model(
     ----------
     frame : DataFrame
         A column per series. Each error is regressed on those of the columns before. NaN is a
-        gap, which is sampled as ``missing``; ``observed_data`` has an interpolated stand-in there.
+        gap, which is sampled as ``missing`` and adds nothing to the log likelihood.
     lags : int, default 1
         The first so many rows are conditioned on.
     persistence : float or one per series, default 1
@@ -54,6 +56,7 @@ def build_var_model(
     pm.Model
         With ``coefficients`` by regressor and series, ``q`` by pair, and ``h``.
     """
+    instants = instants_of(frame)
     frame, lags, priors = as_panel(frame), whole_number("lags", lags), dict(priors or {})
     has_tails = choice("errors", errors, ("normal", "t")) == "t"
     keys = ["mu", "phi", "sigma", "sigma2", "coefficients", "tightness", "cross_tightness"]
@@ -61,6 +64,7 @@ def build_var_model(
     names, values, count = list(map(str, frame)), frame.to_numpy(), frame.shape[1]
     if count < 2 or len(frame) < 2 * lags + 4:
         raise ValueError(f"A VAR({lags}) needs two or more columns and {2 * lags + 4} rows.")
+    persistence = aligned(persistence, {"series": names}, "persistence")
     gaps, values = np.nonzero(np.isnan(values)), _filled(frame).to_numpy()
     sizes = np.array([_residual_size(x, lags) for x in values.T])
     later, earlier = np.tril_indices(count, -1)
@@ -72,7 +76,9 @@ def build_var_model(
     }
     if gaps[0].size:
         coords["gap"] = [f"{names[j]} at {frame.index[t]}" for t, j in zip(*gaps, strict=True)]
-    with described_model("var", coords, series=names, lags=lags, errors=errors) as model:
+    with described_model(
+        "var", coords, series=names, lags=lags, errors=errors, **zones(instants)
+    ) as model:
         if gaps[0].size:
             whole = _declare_gaps(values, gaps, lags)
             y, design = whole[lags:], _design(whole, lags, pt)
@@ -94,16 +100,18 @@ def build_var_model(
             else {}
         )
         mean = fitted + pt.dot(y - fitted, pt.zeros((count, count))[earlier, later].set(q))
-        Returns(
+        series = Returns(
             "y",
             h,
-            # In a gap the data are a stand-in, which this cancels.
+            # A gap's equation is evaluated at a stand-in, which this cancels.
             mean=mean + (values[lags:] - y),
             zeros="keep",
-            observed=pt.constant(values[lags:]),
+            observed=pt.constant(frame.to_numpy()[lags:]),
             dims=("time", "series"),
             **tails,
         )
+        if (gaps[0] >= lags).any():
+            declare_completion("gap_equations", series, values[lags:])
     return model
 
 
@@ -149,15 +157,34 @@ def _minnesota(
     return lambda name: pm.Normal(name, mean, sd, dims=("regressor", "series"))
 
 
+def impact_matrix(q: np.ndarray, count: int) -> np.ndarray:
+    """Return what turns the orthogonal shocks into the series' errors, on the last two axes."""
+    weights = np.tile(np.eye(count), (*q.shape[:-1], 1, 1))
+    weights[..., *np.tril_indices(count, -1)] = -q
+    return np.linalg.inv(weights)
+
+
+def error_log_variance(q: np.ndarray, h: np.ndarray) -> np.ndarray:
+    """Return the log variance of each series' error. ``h`` ends in the axes time and series."""
+    return np.log(np.exp(h) @ impact_matrix(q, h.shape[-1]).swapaxes(-1, -2) ** 2)
+
+
 def continue_var(
     fit: StoredFit, index: pd.Index, regressors: Any, rng: np.random.Generator
 ) -> xr.Dataset:
     """Draw future values, each of which is a lag of those after it."""
     names, coefficients = fit.description["series"], fit["coefficients"]
     count, (mu, phi, sigma) = len(names), (fit[x] for x in ("mu", "phi", "sigma"))
-    weights = np.tile(np.eye(count), (fit.count, 1, 1))
-    weights[:, *np.tril_indices(count, -1)] = -fit["q"]
-    impact, h, row = np.linalg.inv(weights), fit.recent("h")[:, 0], fit["next_regressors"]
+    impact, h, row = impact_matrix(fit["q"], count), fit.recent("h")[:, 0], fit["next_regressors"]
+    last = fit.observed["y"].values[-1]
+    if (
+        not np.allclose(np.where(np.isnan(last), row[0, :count], last), row[0, :count])
+        and "next_regressors" in fit.constants
+    ):
+        raise ValueError(
+            "The trace's last row is not the one that the VAR continues from, since its series "
+            "were both renamed and reordered, or its times cut. Pass it as it was sampled."
+        )
     steps = []
     for _ in index:
         h = mu + phi * (h - mu) + sigma * rng.standard_normal(h.shape)
@@ -169,4 +196,7 @@ def continue_var(
         steps.append((y, h))
     dims = ("path", "time", "series")
     values, paths = np.moveaxis(np.array(steps), 0, 2)
-    return xr.Dataset({"y": (dims, values), "h": (dims, paths)}, {"series": names})
+    variables = {"y": values, "y_log_variance": error_log_variance(fit["q"], paths), "h": paths}
+    return xr.Dataset(
+        {x: (dims, v) for x, v in variables.items()}, {"series": fit.labels("series")}
+    )

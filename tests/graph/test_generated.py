@@ -45,8 +45,12 @@ def test_power_a_coarser_path_taken_as_daily_fails(monkeypatch):
     monkeypatch.setattr(
         rows, "_gathered", lambda source, index, lift, axis, at: lift(source, axis, at)
     )
+    recipe = Recipe(view="coarse", scale="log sd")
+    assert check_forecast(recipe) != "accepted"
+    # The analysis' own try stops this fault, so the generator sees it only without that.
+    monkeypatch.setattr(continuation, "try_forecast", lambda fitted: None)
     with pytest.raises(AssertionError):
-        check_forecast(Recipe(view="coarse", scale="log sd"))
+        check_forecast(recipe)
 
 
 @pytest.mark.slow
@@ -55,8 +59,9 @@ def test_power_a_dropped_floor_fails(monkeypatch):
     assert check_forecast(recipe) == "accepted"
     without, run = Recipe(unit=0.01).declare(8), continuation.continue_model
 
-    def on_the_other_model(fitted, *arguments):
-        return run(type(fitted)(fitted.trace, without, 0), *arguments)
+    def on_the_other_model(fitted, clock, *arguments):
+        other = type(fitted)(fitted.trace, without, 0)
+        return run(other, type(clock)(other), *arguments)
 
     monkeypatch.setattr("pymc_sv.analysis.forecast.continue_model", on_the_other_model)
     with pytest.raises(AssertionError):

@@ -8,7 +8,8 @@ from pymc_sv._compat import Trace, get_group
 from pymc_sv.analysis.covariances import covariances
 from pymc_sv.analysis.factors import factor_description
 from pymc_sv.analysis.plots.canvas import Axes, axes, plain
-from pymc_sv.analysis.traces import exact_trace
+from pymc_sv.analysis.traces import exact_trace, observed_returns
+from pymc_sv.models.stored import flat_draws
 
 _MOST_LABELS = 40
 
@@ -23,10 +24,10 @@ def plot_loadings(idata: Trace, *, ax: Axes | None = None) -> Axes:
     ax : matplotlib.axes.Axes, optional
     """
     trace = exact_trace(idata)
-    names, loadings = factor_description(trace)["series"], get_group(trace, "posterior")["loadings"]
-    sizes = np.sqrt(np.nanmean(get_group(trace, "observed_data")["y"].values ** 2, axis=0))
-    values = np.median(loadings.values, axis=(0, 1)) / sizes[:, None]
-    labels = list(loadings["factor"].values)
+    names, posterior = factor_description(trace)["series"], get_group(trace, "posterior")
+    sizes = np.sqrt(np.nanmean(observed_returns(trace).values ** 2, axis=0))
+    values = np.median(flat_draws(posterior, "loadings"), axis=0) / sizes[:, None]
+    labels = list(posterior["factor"].values)
     ax = _heat_map(ax, values, names, labels, np.abs(values).max(), "loading / size of the series")
     ax.set(title="Factor loadings", xlabel="factor")
     return ax

@@ -119,7 +119,7 @@ def plot_prior_posterior(
     draws = flat_draws(get_group(trace, "posterior"), var_name).squeeze()
     if draws.ndim != 1:
         raise ValueError(f"'{var_name}' is not a scalar. Name one such as 'phi'.")
-    prior = pm.draw(model_of(trace, model, PRIORS)[var_name], 50_000, random_seed=0).ravel()
+    prior = pm.draw(model_of(trace, model, PRIORS)[1][var_name], 50_000, random_seed=0).ravel()
     low, high = np.quantile(draws, [0.001, 0.999])
     edges = np.linspace(
         max(2 * low - high, min(prior.min(), low)), min(2 * high - low, max(prior.max(), high)), 25

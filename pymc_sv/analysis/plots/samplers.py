@@ -8,7 +8,7 @@ from scipy import stats
 
 from pymc_sv._compat import Trace, get_group
 from pymc_sv.analysis.plots.canvas import ACCENT, MAIN, MUTED, Axes, axes, plain
-from pymc_sv.analysis.traces import exact_trace
+from pymc_sv.analysis.traces import weighted_trace
 from pymc_sv.options import whole_number
 from pymc_sv.sampling.mixing import autocovariance
 from pymc_sv.sampling.weights import normalised_weights
@@ -34,7 +34,7 @@ def plot_autocorrelation(
     labelled = traces if type(traces) is dict else {"posterior": traces}
     curves = {}
     for label, trace in labelled.items():
-        draws = get_group(exact_trace(trace, reweight=False), "posterior").get(var_name)
+        draws = get_group(weighted_trace(trace), "posterior").get(var_name)
         if draws is None or draws.ndim != 2:
             raise ValueError(f"'{label}' has no scalar '{var_name}'. Name one with var_name=.")
         curves[label] = autocovariance(draws.values)[: whole_number("max_lag", max_lag) + 1]
@@ -86,7 +86,7 @@ def plot_log_weights(idata: Trace, *, ax: Axes | None = None) -> Axes:
         A trace from ``MixtureFFBS(correction="reweight")``.
     ax : matplotlib.axes.Axes, optional
     """
-    weights = normalised_weights(exact_trace(idata, reweight=False))
+    weights = normalised_weights(weighted_trace(idata))
     if weights is None:
         raise ValueError(
             "This trace has no log weights. Sample with sv.MixtureFFBS(h, correction='reweight')."

@@ -11,13 +11,21 @@ import xarray as xr
 from pymc_sv._compat import Trace, get_group
 from pymc_sv.analysis.covariances import covariances
 from pymc_sv.analysis.dates import periods_per_year
+from pymc_sv.analysis.multivariate import multivariate_description
 from pymc_sv.analysis.plots.canvas import ACCENT, MAIN, MUTED, Axes, axes, plain, positions
-from pymc_sv.analysis.traces import exact_trace
+from pymc_sv.analysis.traces import description_of, exact_trace
 from pymc_sv.analysis.volatility import find_volatility
-from pymc_sv.models.spec import SERIES_NAME, read_description
+from pymc_sv.models.spec import SERIES_NAME
 from pymc_sv.options import choice, probability
 
-_UNITS = "in the units of the returns"
+
+def _subject(trace: Trace) -> str:
+    """Say what was observed. A VAR's series are as a rule levels."""
+    return "series" if description_of(trace).get("kind") == "var" else "return"
+
+
+def _units(trace: Trace) -> str:
+    return f"in the units of the {_subject(trace).removesuffix('s')}s"
 
 
 def _column(values: xr.DataArray, series: Any, ndim: int) -> xr.DataArray:
@@ -66,7 +74,7 @@ def plot_volatility(
     model: pm.Model | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Plot the median of :func:`volatility`, with a band, over the absolute returns.
+    """Plot the median of :func:`volatility`, with a band, over any absolute returns.
 
     Parameters
     ----------
@@ -114,7 +122,7 @@ def plot_volatility(
     ax.plot(time, bands[1].to_numpy(), color=MAIN, lw=1, zorder=4, label="median volatility")
     ax.set(
         title=_title(trace, "Volatility", series),
-        ylabel=f"{'annualised ' * bool(annualise)}volatility ({_UNITS})",
+        ylabel=f"{'annualised ' * bool(annualise)}volatility ({_units(trace)})",
         ylim=(0, None),
         xmargin=0.01,
     )
@@ -142,10 +150,9 @@ def plot_correlations(
     ax : matplotlib.axes.Axes, optional
     """
     tail, trace = (1 - probability("prob", prob, 0.9)) / 2, exact_trace(idata)
-    names = (read_description(get_group(trace, "constant_data")) or {}).get("series")
-    if names is None:
-        raise ValueError("This trace is not from sv.build_factor_model or sv.build_cholesky_model.")
+    names = multivariate_description(trace)["series"]
     pairs = pairs or [(names[0], other) for other in names[1:7]]
+    pairs = [(str(first), str(second)) for first, second in pairs]
     if unknown := [name for pair in pairs for name in pair if name not in names]:
         raise ValueError(f"pairs names {unknown[0]!r}, but the series are {names}.")
     ax = axes(ax, wide=True)
@@ -176,6 +183,7 @@ def plot_forecast(
     idata : InferenceData or DataTree
         The result of :func:`forecast`.
     kind : {"volatility", "returns"}, default "volatility"
+        "returns" is the observed series itself, which for a VAR may be a level.
     history : int, default 100
         The past points to show.
     series : label, optional
@@ -186,7 +194,7 @@ def plot_forecast(
     """
     trace, kind = exact_trace(idata), choice("kind", kind, ("volatility", "returns"))
     predictions = get_group(trace, "predictions")
-    if "h" not in predictions:
+    if ("y" if kind == "returns" else "h") not in predictions:
         raise ValueError(
             "The trace has no univariate forecast. Pass it the result of sv.forecast(idata, "
             "horizon)."
@@ -194,6 +202,7 @@ def plot_forecast(
     name = (
         "y" if kind == "returns" else "y_log_variance" if "y_log_variance" in predictions else "h"
     )
+    predictions = predictions.transpose("chain", "draw", "time", ...).sortby("time")
     future = _column(predictions[name], series, 3).values.reshape(-1, predictions.sizes["time"])
     if kind == "returns":
         past = _returns(trace, series)
@@ -231,10 +240,10 @@ def plot_forecast(
         marker="." if len(time) == 1 else "",
         label="forecast median",
     )
-    what = "return" if kind == "returns" else "volatility"
+    what = _subject(trace) if kind == "returns" else "volatility"
     ax.set(
         title=_title(trace, f"Forecast of the {what}", series),
-        ylabel=f"{what} ({_UNITS})",
+        ylabel=f"{what} ({_units(trace)})",
         xmargin=0.01,
     )
     ax.legend(frameon=False, loc="upper left")
