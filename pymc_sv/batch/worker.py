@@ -15,7 +15,7 @@ import pandas as pd
 
 from pymc_sv._compat import Trace
 from pymc_sv.models.priors import describe_prior
-from pymc_sv.models.spec import read_description
+from pymc_sv.models.spec import Spec, read_description
 from pymc_sv.models.univariate import build_model
 from pymc_sv.options import STEP_NAMES, choice, whole_number
 from pymc_sv.sampling.memory import check_draws
@@ -136,7 +136,8 @@ def fit_series(
         options = dict(recipe.sampling)
         step = options.pop("step", "auto")
         # A function may read the data when it declares its part, so its model is not reused.
-        key = (recipe.description, read_description(fresh), step) if recipe.description else None
+        spec = Spec.of(read_description(fresh))
+        key = (recipe.description, spec, step) if recipe.description else None
         if key is None or key != _workspace.key:
             _workspace.key, _workspace.sampler = None, Sampler(fresh, step)
         else:

@@ -62,6 +62,7 @@ class Sampler:
         """Copy the data and time labels of a model with the same graph."""
         for model in {self._model, self._chosen[0]}:
             model.set_dim("time", len(source.coords["time"]), source.coords["time"])
+            note_extension(model)
             for variable in source.data_vars:
                 model[variable.name].set_value(variable.get_value())
 
