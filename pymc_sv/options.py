@@ -15,7 +15,7 @@ RETURN_KINDS = {
     "simple-percent": (100, True),
     "simple-decimal": (1, True),
 }
-KINDS = ("prices", *RETURN_KINDS)
+KINDS = ("prices", *RETURN_KINDS, "levels")
 
 
 def choice(name: str, value: Any, options: Collection[Any]) -> Any:

@@ -37,6 +37,8 @@ MODELS: dict[str, dict[str, Any]] = {
 }
 
 
+_LARGEST = {"tune": 10**8, "chains": 10**4, "horizon": 10**5, "season": 10**5}
+_LARGEST |= {"ar": 1000, "order": 100, "components": 100}
 # Two values of one of these ask for two things, where two of any other flag override a setting.
 _SELECTIONS = ("column", "sheet", "realised", "season", "level")
 
@@ -68,6 +70,13 @@ class Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         """Exit with the message and a pointer to the help."""
         self.exit(2, f"pymc-sv: error: {message}. See {self.prog} --help.\n")
+
+
+def check_sizes(arguments: argparse.Namespace) -> None:
+    """Refuse sizes that might fit in memory, but whose work would never end."""
+    for name, most in _LARGEST.items():
+        if isinstance(value := getattr(arguments, name, None), int) and value > most:
+            raise ValueError(f"--{name} is {value:,}. Make it {most:,} at most.")
 
 
 def holdings(texts: list[str]) -> dict[str, float]:

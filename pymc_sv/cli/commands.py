@@ -25,7 +25,13 @@ from pymc_sv.cli.arguments import MODEL_OPTIONS, MODELS, READER_OPTIONS, SAMPLER
 from pymc_sv.cli.output import Output
 from pymc_sv.data import datasets
 from pymc_sv.data.ranges import PRICES, range_variance
-from pymc_sv.data.reader import read_frame, read_prices, read_returns
+from pymc_sv.data.reader import (
+    READ_THEM_ALL,
+    SeveralSeriesError,
+    read_frame,
+    read_prices,
+    read_returns,
+)
 from pymc_sv.files import safe_name
 from pymc_sv.models.factor import build_factor_model
 from pymc_sv.models.spec import SERIES_NAME
@@ -33,9 +39,12 @@ from pymc_sv.models.univariate import build_model
 from pymc_sv.options import whole_number
 from pymc_sv.sampling.choose import STEPS
 from pymc_sv.sampling.compare import compare_samplers
+from pymc_sv.sampling.memory import check_room
 from pymc_sv.sampling.run import fit, sample, whole
 
 Result = tuple[pd.DataFrame, str, Output]
+# The arrays, each by draw, step and series, that a forecast holds at once.
+_FORECAST_ARRAYS = 8
 
 
 def _given(arguments: Namespace, names: tuple[str, ...]) -> dict[str, Any]:
@@ -54,7 +63,11 @@ def _read(arguments: Namespace) -> tuple[pd.Series, str]:
     """Return the returns, and the stem of the output files' names."""
     source, options = Path(arguments.source), _given(arguments, READER_OPTIONS)
     if source.is_file():
-        y = read_returns(source, **options)
+        try:
+            y = read_returns(source, **options)
+        except SeveralSeriesError as error:
+            advice = "For all the assets, fit --factors 1 fits a factor model, and batch fits each."
+            raise ValueError(str(error).replace(READ_THEM_ALL, advice)) from None
         return y, f"{source.stem[:30]}-{y.name}" if arguments.column else source.stem
     if arguments.source not in datasets.NAMES:
         raise FileNotFoundError(
@@ -185,6 +198,9 @@ def run_forecast(arguments: Namespace) -> Result:
     trace = load_trace(arguments.trace)
     series = get_group(trace, "posterior").attrs.get(SERIES_NAME, arguments.trace.stem)
     is_many = "series" in (description := description_of(trace))
+    sizes, width = get_group(trace, "posterior").sizes, len(description.get("series", "y"))
+    values = _FORECAST_ARRAYS * sizes["chain"] * sizes["draw"] * width * arguments.horizon
+    check_room(f"A forecast of {arguments.horizon:,} steps", values, "Shorten --horizon.")
     endings = ["-forecast.csv", "-forecast.png"][: 2 - is_many]
     output = Output(arguments.output, arguments.trace.stem, endings, arguments.force)
     if description.get("kind") == "var":

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from contextlib import redirect_stdout
 from typing import Any
 
-from pymc_sv.cli.arguments import MODEL_OPTIONS, READER_OPTIONS, build_parser
+from pymc_sv.cli.arguments import MODEL_OPTIONS, READER_OPTIONS, build_parser, check_sizes
 from pymc_sv.files import WriteError
 from pymc_sv.interrupts import never_lost
 
@@ -66,6 +66,7 @@ def _run(arguments: Namespace) -> int:
         print(f"pymc-sv: warning: {notes[-1]}", file=sys.stderr)
 
     try:
+        check_sizes(arguments)
         # PyMC draws its progress bar on standard output.
         with never_lost(), warnings.catch_warnings(), redirect_stdout(sys.stderr):
             warnings.showwarning = show_warning

@@ -4,23 +4,22 @@ Anything irregular returns None, and the file is then read cell by cell, with th
 """
 
 import io
-import warnings
-from typing import Any
+import re
 
 import numpy as np
 import pandas as pd
 from pandas.tseries.api import guess_datetime_format
 
 from pymc_sv.data.cells import Grid
-from pymc_sv.data.dates import looks_like_date, parse_serial_dates
 from pymc_sv.data.numbers import MISSING, is_number
 from pymc_sv.data.tables import Table
+from pymc_sv.data.times import parse_stamps, parse_times
 
 _ISO = ("%Y-%m-%d", "%Y-%m-%d %H:%M", "%Y-%m-%d %H:%M:%S", "%Y-%m-%dT%H:%M:%S")
 
 
 def read_body(grid: Grid, table: Table, decimal: str, dayfirst: bool | None) -> pd.DataFrame | None:
-    """Return every row by date, with the column ``line`` and a column per position."""
+    """Return every row by date, with a column per position. They stand on consecutive lines."""
     text, first, width = grid.text, table.rows[0].line, len(table.rows[0].cells)
     if table.date_column is None or table.skipped or grid.delimiter in (" ", None):
         return None
@@ -33,27 +32,34 @@ def read_body(grid: Grid, table: Table, decimal: str, dayfirst: bool | None) -> 
     count, cuts = (np.count_nonzero(body == ord(x)) for x in ("\n", grid.delimiter))
     if cuts != (count := count + 1) * (width - 1) or ("#" in text and b"\n#" in content[start:]):
         return None
-    is_serial = not (table.date_format or looks_like_date(table.rows[0].cell(table.date_column)))
-    is_digits = is_number(table.rows[0].cell(table.date_column))
+    # As numbers, dates, times and securities' codes would lose their leading zeros.
+    texts = [i for i in table.value_columns if table.is_asset_label(i)]
+    texts += [i for i, x in enumerate(table.rows[0].cells) if re.fullmatch(r"0\d+", x)]
+    texts += [] if table.time_column is None else [table.time_column]
+    texts += [table.date_column] * (
+        not table.has_stamps and is_number(table.cells(table.date_column, 1)[0])
+    )
     marks = [form for x in MISSING for form in (x, x.upper(), x.title())] + ["NaN", "#N/A N/A"]
     try:
-        with warnings.catch_warnings(action="ignore"):
-            frame = pd.read_csv(
-                io.BytesIO(body.data),
-                sep=grid.delimiter,
-                header=None,
-                decimal=decimal,
-                skipinitialspace=True,
-                na_values={i: marks for i in table.value_columns()},
-                keep_default_na=False,
-                dtype={table.date_column: object} if is_digits and not is_serial else None,
-            )
-            dates = _dates(frame, table, is_serial, dayfirst)
+        frame = pd.read_csv(
+            io.BytesIO(body.data),
+            sep=grid.delimiter,
+            header=None,
+            decimal=decimal,
+            skipinitialspace=True,
+            na_values={i: marks for i in table.value_columns},
+            keep_default_na=False,
+            dtype=dict.fromkeys(texts, object) or None,
+        )
+        dates = _dates(frame[table.date_column], table, dayfirst)
+        if dates is not None and table.time_column is not None:
+            dates += parse_times(frame[table.time_column])
     except (ValueError, TypeError, OverflowError, AttributeError):
         return None
-    if dates is None or len(frame) != count:
+    if dates is None or dates.hasnans or len(frame) != count:
         return None
-    return frame.assign(line=np.arange(first, first + count)).set_axis(dates)
+    frame.index = dates
+    return frame
 
 
 def _parsed(cells: pd.Series, spelling: str) -> pd.DatetimeIndex:
@@ -68,14 +74,12 @@ def _parsed(cells: pd.Series, spelling: str) -> pd.DatetimeIndex:
     return pd.DatetimeIndex(pd.to_datetime(cells, format=spelling))
 
 
-def _dates(
-    frame: pd.DataFrame, table: Table, is_serial: bool, dayfirst: bool | None
-) -> pd.DatetimeIndex | None:
-    cells = frame[table.date_column]
-    if is_serial:
-        return parse_serial_dates(cells)
-    if table.time_column is not None:
-        cells = cells + " " + frame[table.time_column]
+def _dates(cells: pd.Series, table: Table, dayfirst: bool | None) -> pd.DatetimeIndex | None:
+    if table.has_stamps:
+        return next(iter(parse_stamps(cells)), None)
+    name = re.search(r"(?<=\d) (?![AaPp][Mm]$)[A-Za-z_/]+$", cells.iloc[0])
+    if name and not table.date_format:
+        cells = cells.str.removesuffix(name[0])
     # The careful reading of the top rows is the standard that a format must meet.
     found: list[tuple[str, pd.DatetimeIndex]] = []
     for order in (False, True) if dayfirst is None else (dayfirst,):
@@ -98,8 +102,8 @@ def _dates(
             offsets = {x: pd.Timestamp(f"2000-01-01T00:00{x}").utcoffset() for x in zone.unique()}
             dates = dates - pd.TimedeltaIndex(zone.map(offsets))
         else:
-            standard: Any = table.dates(order if spelling[:2] in ("%d", "%m") else dayfirst)
+            standard = table.days(order if spelling[:2] in ("%d", "%m") else dayfirst)
             if not dates[: len(standard)].equals(standard):
                 continue
         found.append((spelling, dates))
-    return found[0][1] if len(found) == 1 and not found[0][1].hasnans else None
+    return found[0][1] if len(found) == 1 else None

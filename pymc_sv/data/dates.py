@@ -1,12 +1,14 @@
 """Dates as people spell them. One reading must fit the whole column, or the reader asks."""
 
 import datetime
+import math
 import re
 import unicodedata
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 _MONTHS = [
@@ -31,9 +33,14 @@ _MONTH_OF = {
     if name[:length] != "jui"
 }
 _FILLER = re.compile(r"st|nd|rd|th|of|de|(mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(day)?")
+_ZONE_NAME = r"[a-z_/()\[\] .-]*?"
 _TIME = re.compile(
-    r"(?:t|\b)(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([ap]\.?m\.?)?"
-    r" ?[a-z]{0,4} ?(?:[+-]\d\d:?(?:\d\d)?)?$"
+    r"(?:t|\b)(\d\d?)[:h](\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([ap]\.?m\b\.?)?"
+    rf"{_ZONE_NAME}(?:[+-]\d\d?:?(?:\d\d)?{_ZONE_NAME})?(?P<year> \d{{4}})?$"
+)
+_COMPACT = re.compile(
+    r"^(\d{8}|\d{4}-\d\d-\d\d)(?:[ t_-]?([012]\d|(?<= )\d)([0-5]\d)([0-5]\d)|t?([012]\d)([0-5]\d))"
+    r"(?!\d)"
 )
 _PERIOD = re.compile(
     r"(?P<year>\d{4})[-: ]?(?:q(?P<quarter>[1-4])|m(?P<month>\d\d?))"
@@ -52,22 +59,19 @@ Parts = tuple[list[str], int | None, datetime.timedelta]
 @lru_cache(maxsize=4096, typed=True)
 def _split(cell: Any) -> Parts | None:
     text = f"{cell:.0f}" if isinstance(cell, float) and cell.is_integer() else cell
-    if not isinstance(text, str) or len(text) > 50:
+    if not isinstance(text, str) or len(text) > 80:
         return None
-    text = re.sub("[年月日년월일]", "-", text.lower()).rstrip("- ")
+    text = re.sub("[年月日년월일]", "-", text.lower()).rstrip("- ").removesuffix(".0")
     text = "".join(c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
     time = datetime.timedelta()
     if period := _PERIOD.fullmatch(text):
         year, month = period["year"] or period["late"], period["month"]
         month = month or 3 * int(period["quarter"] or period["early"]) - 2
         return [year, str(month), "1"], None, time
-    text = re.sub(r"^(\d{8})[ t_]?(\d\d)([0-5]\d)([0-5]\d)$", r"\1 \2:\3:\4", text)
+    text = _COMPACT.sub(lambda x: f"{x[1]} {':'.join(filter(None, x.groups()[1:]))}", text)
     if clock := _TIME.search(text):
-        hours = int(clock[1]) % 12 + 12 * (clock[4][0] == "p") if clock[4] else int(clock[1])
-        time = datetime.timedelta(
-            hours=hours, minutes=int(clock[2]), seconds=float((clock[3] or "0").replace(",", "."))
-        )
-        text = text[: clock.start()].strip()
+        time = datetime.timedelta(seconds=_seconds(clock))
+        text = text[: clock.start()].strip() + (clock["year"] or "")
     if re.fullmatch(r"(1[89]|20)\d\d(0[1-9]|1[0-2])[0-3]\d", text):
         return [text[:4], text[4:6], text[6:]], None, time
     if not _SHAPE.fullmatch(text):
@@ -85,6 +89,18 @@ def _split(cell: Any) -> Parts | None:
     )
     monthly = re.fullmatch(r"\d{4}[-/]\d\d?|\d\d?[-/]\d{4}", text)
     return (numbers, None, time) if (whole and len(numbers[0]) != 3) or monthly else None
+
+
+def _seconds(clock: re.Match[str]) -> float:
+    hours = int(clock[1]) % 12 + 12 * (clock[4][0] == "p") if clock[4] else int(clock[1])
+    return 3600 * hours + 60 * int(clock[2]) + float((clock[3] or "0").replace(",", "."))
+
+
+def time_of_day(text: str) -> float:
+    """Return the seconds since midnight on a clock, whose zone is dropped; NaN for other text."""
+    clock = _TIME.match(re.sub(r"^(\d\d?)\.(\d\d)\.(\d\d)$", r"\1:\2:\3", text.lower()))
+    is_valid = clock and int(clock[1]) <= 24 and int(clock[2]) < 60 and (clock[3] or "0") < "61"
+    return _seconds(clock) if clock and is_valid else math.nan
 
 
 def looks_like_date(cell: Any) -> bool:
@@ -137,6 +153,10 @@ def parse_dates(
     ordered = [
         dates for dates in valid if dates.is_monotonic_increasing or dates.is_monotonic_decreasing
     ]
+    # The first days of months can also be read as a burst of days in each January.
+    even = [dates for dates in ordered if _unevenness(dates) < 5]
+    if even:
+        ordered = [dates for dates in ordered if _unevenness(dates) < 50]
     first, *others = ordered or valid
     for other in others:
         if not other.equals(first):
@@ -150,6 +170,12 @@ def parse_dates(
     return first - pd.to_timedelta(minutes, "min") if len(set(minutes)) > 1 else first
 
 
+def _unevenness(dates: pd.DatetimeIndex) -> float:
+    """Return the longest step between days over the shortest."""
+    steps = np.abs(np.diff(dates.normalize().unique()))
+    return steps.max() / steps.min() if steps.size else 1.0
+
+
 def with_format(cell: Any, date_format: str) -> pd.Timestamp:
     """Read a cell by a ``strptime`` format; NaT if it does not fit."""
     text = f"{cell:.15g}" if isinstance(cell, float) else cell
@@ -157,7 +183,7 @@ def with_format(cell: Any, date_format: str) -> pd.Timestamp:
     text += "0" * (date_format == "%Y.%m" and text.endswith(".1"))
     if date_format == "%Y%m" and len(text) != 6:
         return pd.NaT
-    return pd.to_datetime(text, format=date_format, errors="coerce")
+    return pd.to_datetime(text, format=date_format, errors="coerce").tz_localize(None)
 
 
 def without_repeated_hour(dates: pd.DatetimeIndex) -> pd.DatetimeIndex:
@@ -175,20 +201,3 @@ def without_repeated_hour(dates: pd.DatetimeIndex) -> pd.DatetimeIndex:
     if when.year.has_duplicates:
         return dates
     return (dates[::order] + pd.to_timedelta(back.cumsum(), "h"))[::order]
-
-
-def parse_serial_dates(values: Sequence[float]) -> pd.DatetimeIndex | None:
-    """Read spreadsheet days, or Unix seconds to nanoseconds; None for other numbers."""
-    numbers = pd.Series(values, dtype=float)
-    for low, high, unit, origin in (
-        (3e3, 8e4, "D", "1899-12-30"),
-        (1e8, 5e9, "s", "unix"),
-        (1e11, 5e12, "ms", "unix"),
-        (1e14, 5e15, "us", "unix"),
-        (1e17, 5e18, "ns", "unix"),
-    ):
-        if numbers.between(low, high).all():
-            return pd.DatetimeIndex(pd.to_datetime(numbers, unit=unit, origin=origin)).round(
-                "s" if unit == "D" else "ms"
-            )
-    return None

@@ -74,6 +74,15 @@ def is_number(cell: Any) -> bool:
     return not all(math.isnan(to_number(cell, decimal)) for decimal in ".,")
 
 
+def best_reading(cells: Sequence[Any]) -> np.ndarray:
+    """Read cells under the decimal mark that fits more of them, with NaN for the rest."""
+    points = np.array([to_number(cell, ".") for cell in cells], float)
+    if not np.isnan(points).any():
+        return points
+    commas = np.array([to_number(cell, ",") for cell in cells], float)
+    return commas if np.isnan(commas).sum() < np.isnan(points).sum() else points
+
+
 def parse_numbers(
     cells: Sequence[Any], lines: Sequence[int], decimal: str | None, hint: str | None
 ) -> list[np.ndarray]:

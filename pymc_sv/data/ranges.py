@@ -32,7 +32,13 @@ def range_variance(prices: Any, *, overnight: bool = True) -> pd.Series:
     if isinstance(prices, str) or hasattr(prices, "__fspath__"):
         from pymc_sv.data.reader import read_prices
 
-        prices = read_prices(prices, PRICES)
+        try:
+            prices = read_prices(prices, PRICES)
+        except ValueError as error:
+            raise ValueError(
+                f"{error} Such options are those of sv.read_frame(path, kind='levels'), whose "
+                "result this function takes."
+            ) from None
     instants, frame = instants_of(prices), as_frame(prices)
     named = {re.sub(r"[^a-z]", "", str(column).lower()): column for column in frame}
     if missing := [name for name in PRICES if name not in named]:

@@ -2,33 +2,23 @@
 
 import re
 import unicodedata
+from collections import Counter
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymc_sv.data.body import read_body
 from pymc_sv.data.cells import Grid, read_grid
+from pymc_sv.data.fields import Column, describe, is_field, plain_name, words
 from pymc_sv.data.layouts import join_date_parts, side_by_side, text_of
-from pymc_sv.data.numbers import decimal_hint, is_missing, is_number, parse_numbers
-from pymc_sv.data.tables import PRICE_NAMES, Table, find_table, plain_name
+from pymc_sv.data.numbers import best_reading, decimal_hint, is_missing, is_number, parse_numbers
+from pymc_sv.data.tables import ASSET_LABELS, find_table
+from pymc_sv.data.times import parse_stamps
 
-# Labels of a column that says which asset a row is of, the most telling first.
-_ASSET_LABELS = (
-    "permno|gvkey|isin|cusip|secid|sedol",
-    "(ts|stock|sec|fund)?(symbol|ticker|tic|ric|code)|股票代码|代码|コード",
-    "(company|stock|series|security)?(name|id)|asset|instrument|security|stock|company|pair|series|currency",
-)
-
-
-class Candidate(NamedTuple):
-    """A column of a table, and in long form the asset whose rows are meant."""
-
-    table: int
-    column: int
-    asset: str | None = None
+_SAMPLE_ROWS = 60
 
 
 def _spelt_alike(cells: np.ndarray, dates: pd.Index) -> tuple[np.ndarray, Any]:
@@ -48,8 +38,8 @@ def _spelt_alike(cells: np.ndarray, dates: pd.Index) -> tuple[np.ndarray, Any]:
 class Source:
     """An opened file."""
 
-    def __init__(self, path: Path, options: dict[str, Any], notices: list[str]) -> None:
-        self._options, self._notices = options, notices
+    def __init__(self, path: Path, options: dict[str, Any]) -> None:
+        self._options = options
         self._grid = read_grid(path, options["encoding"], options["sheet"])
         self.is_garbled, self._body = self._grid.is_garbled, None
         self._cache: dict[Any, Any] = {}
@@ -85,13 +75,13 @@ class Source:
 
     def _hint(self, position: int) -> str | None:
         table = self.tables[position]
-        cells = (row.cell(i) for row in table.rows[:50] for i in table.value_columns()[:50])
+        cells = (row.cell(i) for row in table.rows[:50] for i in table.value_columns[:50])
         return self._once(("hint", position), lambda: decimal_hint(list(cells)))
 
     def _cells(self, position: int, column: int) -> Any:
         if self._body is not None:
             return self._body[column].to_numpy()
-        return np.array([row.cell(column) for row in self.tables[position].rows], object)
+        return np.array(self.tables[position].cells(column), object)
 
     def _dates(self, position: int) -> pd.DatetimeIndex | None:
         if self._body is not None:
@@ -108,112 +98,118 @@ class Source:
         table, dates = self.tables[0], self._dates(0)
         if len(self.tables) > 1 or dates is None:
             return None
-        labels = [plain_name(x[-1]) if x else "" for x in table.labels]
-        named = [i for tier in _ASSET_LABELS for i, x in enumerate(labels) if re.fullmatch(tier, x)]
-        texts = [
-            i for i, x in enumerate(table.rows[0].cells) if not (is_number(x) or is_missing(x))
-        ]
-        for column in named + texts * dates.has_duplicates:
-            if column in (table.date_column, table.time_column) or column >= len(
-                table.rows[0].cells
-            ):
-                continue
+        first = table.rows[0].cells[: len(table.labels)]
+        columns = [i for i in range(len(first)) if i not in (table.date_column, table.time_column)]
+        named = [i for tier in ASSET_LABELS for i in columns if re.fullmatch(tier, table.label(i))]
+        texts = [i for i in columns if first[i] != "" and not is_number(first[i])]
+        digits = [i for i in columns if text_of(first[i]).isdecimal()]
+        is_repeated = dates.has_duplicates and dates.duplicated().mean() > 0.2
+        for column in named + (texts + digits) * int(is_repeated):
             codes, names = _spelt_alike(self._cells(0, column), dates)
             if len(names) == 1 and column in named and not dates.has_duplicates:
                 return None
-            repeats = pd.MultiIndex.from_arrays([codes, dates]).duplicated().mean()
-            is_key = column in named or (repeats == 0 and dates.duplicated().mean() > 0.2)
-            if 1 < len(names) <= len(codes) / 2 and is_key:
+            if 1 < len(names) <= len(codes) / 2 and (
+                column in named
+                or pd.MultiIndex.from_arrays([codes, dates]).duplicated().mean() < 0.02
+            ):
                 rows = pd.Series(codes).groupby(codes).indices
                 return column, {str(text_of(name)): rows[i] for i, name in enumerate(names)}
         return None
 
-    def columns(self) -> list[Candidate]:
-        """List the columns of numbers."""
-        key = (self.assets() or [None])[0]
-        found = ((i, x) for i, table in enumerate(self.tables) for x in table.value_columns())
-        return [Candidate(i, column) for i, column in found if column != key]
+    def columns(self) -> list[Column]:
+        """List the columns of numbers, each under a name of its own."""
+        return self._once("columns", self._find_columns)
 
-    def labels(self, candidate: Candidate) -> list[str]:
-        """Return the labels above a column."""
-        return self.tables[candidate.table].labels[candidate.column]
-
-    def name(self, candidate: Candidate) -> str:
-        """Return the name by which a user can ask for a series."""
-        if candidate.asset or len(self.tables) == 1:
-            return candidate.asset or self.tables[0].name(candidate.column)
-        name = " ".join(self.labels(candidate))
-        is_unique = name and sum(" ".join(self.labels(x)) == name for x in self.columns()) == 1
-        return name if is_unique else f"{name} {self.columns().index(candidate) + 1}".strip()
-
-    def named(self, wanted: str) -> list[Candidate]:
-        """List the columns that a name could mean."""
-        names = {x: self.name(x) for x in self.columns()}
-        return [x for x, name in names.items() if name == wanted] or [
-            x
-            for x, name in names.items()
-            if plain_name(str(wanted))
-            in map(plain_name, [*self.labels(x), name, " ".join(self.labels(x))])
+    def _find_columns(self) -> list[Column]:
+        key, found = (self.assets() or [None])[0], []
+        for i, table in enumerate(self.tables):
+            found += describe(i, {x: table.labels[x] for x in table.value_columns if x != key})
+        if len(self.tables) > 1:
+            found = [x._replace(name=" ".join(x.labels)) for x in found]
+        counts = Counter(x.name for x in found)
+        return [
+            x if x.name and counts[x.name] == 1 else x._replace(name=f"{x.name} {i}".strip())
+            for i, x in enumerate(found, 1)
         ]
 
-    def preferred(self, candidates: list[Candidate]) -> list[Candidate]:
-        """Keep the adjusted closes, else the closes, else the prices, else all."""
-        plain = {x: list(map(plain_name, self.labels(x))) for x in candidates}
-        tiers = (
-            [x for x in candidates if any(map(tier.fullmatch, plain[x]))] for tier in PRICE_NAMES
-        )
-        return next((tier for tier in tiers if tier), candidates)
+    def named(self, wanted: str) -> list[Column]:
+        """List the columns that a name could mean: by their own, a label, a field or an owner."""
 
-    def rows(self, candidate: Candidate) -> pd.DataFrame:
-        """Return ``line``, ``cell`` and ``value``; and ``other`` if the mark is in doubt."""
-        position, column, asset = candidate
-        if self._body is not None and self._body[column].dtype.kind not in "fi":
+        def names(x: Column) -> list[str]:
+            pairs = [" ".join([*x.owner, x.field]), " ".join([x.field, *x.owner])]
+            return [x.name, *x.labels, " ".join(x.labels), x.field, *x.owner, *pairs]
+
+        columns, plain = self.columns(), plain_name(str(wanted))
+        # A field in another language is known only as a word that several names share.
+        sharing = [x for x in columns if wanted in words(x.name) and not is_field(wanted)]
+        return (
+            [x for x in columns if x.name == wanted]
+            or [x for x in columns if plain and plain in map(plain_name, names(x))]
+            or (sharing if sharing[1:] else [])
+        )
+
+    def sample(self, column: Column) -> np.ndarray:
+        """Return a column's first values, oldest first; in long form, those of one asset."""
+
+        def make() -> np.ndarray:
+            assets, dates = self.assets(), self._dates(column.table)
+            rows: Any = (
+                max(assets[1].values(), key=len)[:_SAMPLE_ROWS] if assets else slice(_SAMPLE_ROWS)
+            )
+            cells = self._cells(column.table, column.position)[rows]
+            values = best_reading(cells) if cells.dtype == object else cells.astype(float)
+            return values if dates is None else values[dates[rows].argsort(kind="stable")]
+
+        return self._once(("sample", *column[:2]), make)
+
+    def remarks(self, position: int) -> list[str]:
+        """Say what was ignored or assumed in a table."""
+        table, found = self.tables[position], []
+        if table.date_column is None:
+            found.append("there are no dates, so the first row is taken as the oldest")
+        elif table.has_stamps and (readings := parse_stamps(table.numbers(table.date_column)))[1:]:
+            found.append(
+                f"the dates count days from an unknown origin, and the first is taken as "
+                f"{readings[0][0]:%Y-%m-%d}, not {readings[1][0]:%Y-%m-%d}"
+            )
+        if table.skipped:
+            found.append(
+                f"ignored {len(table.skipped)} line(s) without a date, the first on line "
+                f"{table.skipped[0].line}"
+            )
+        if table.later:
+            found.append(f"ignored a second table, from line {table.later}")
+        if table.has_spare_cells:
+            found.append("ignored the cells without a name at the end of each row")
+        return found
+
+    def rows(self, column: Column, asset: str | None) -> tuple[pd.DataFrame, pd.Series]:
+        """Return the rows that have a value, and the lines of those that have none.
+
+        The rows have ``line``, ``cell`` and ``value``; and ``other`` if the mark is in doubt.
+        """
+        cells = self._cells(column.table, column.position)
+        if self._body is not None and (cells.dtype.kind not in "fi" or np.isinf(cells).any()):
             self._read_all()
-        table, cells, dates = (
-            self.tables[position],
-            self._cells(position, column),
-            self._dates(position),
+            return self.rows(column, asset)
+        table, dates, is_parsed = (
+            self.tables[column.table],
+            self._dates(column.table),
+            self._body is not None,
         )
-        lines = (
-            self._body["line"].to_numpy()
-            if self._body is not None
-            else [x.line for x in table.rows]
-        )
+        own = slice(None) if asset is None else (self.assets() or (0, {}))[1][asset]
+        lines = np.arange(len(cells)) if is_parsed else np.array([x.line for x in table.rows])
+        lines, cells = lines[own] + is_parsed * table.rows[0].line, cells[own]
         rows = pd.DataFrame({"line": lines, "cell": pd.Series(cells, dtype=cells.dtype)})
-        rows = rows if dates is None else rows.set_axis(dates)
-        rows = rows if asset is None else rows.iloc[(self.assets() or ({}, {}))[1][asset]]
-        is_parsed = self._body is not None
-        missing = (rows["cell"].isna() if is_parsed else rows["cell"].map(is_missing)).to_numpy(
-            bool
-        )
-        self._note(table, rows["line"][missing], dates is None)
-        rows = rows[~missing]
+        rows = rows if dates is None else rows.set_axis(dates[own])
+        missing = np.isnan(cells) if is_parsed else np.array([is_missing(x) for x in cells], bool)
+        rows, gaps = rows[~missing], rows["line"][missing]
         if is_parsed:
-            if np.isinf(rows["cell"]).any():
-                self._read_all()
-                return self.rows(candidate)
-            return rows.assign(value=rows["cell"].astype(float))
-        hint = self._hint(position)
+            return rows.assign(value=rows["cell"].astype(float)), gaps
+        hint = self._hint(column.table)
         if hint is None and self._grid.delimiter == "," and not any("," in x for x in rows["cell"]):
             hint = "."
         readings = parse_numbers(
             list(rows["cell"]), list(rows["line"]), self._options["decimal"], hint
         )
-        return rows.assign(**dict(zip(("value", "other"), readings, strict=False)))
-
-    def _note(self, table: Table, missing: pd.Series, is_undated: bool) -> None:
-        notices = self._notices
-        if len(missing):
-            notices.append(
-                f"dropped {len(missing)} row(s) without a value, the first on line "
-                f"{missing.iloc[0]}"
-            )
-        if table.skipped:
-            notices.append(
-                f"ignored {len(table.skipped)} line(s) without a date, the first on line "
-                f"{table.skipped[0].line}"
-            )
-        if table.later:
-            notices.append(f"ignored a second table, from line {table.later}")
-        if is_undated:
-            notices.append("there are no dates, so the first row is taken as the oldest")
+        return rows.assign(**dict(zip(("value", "other"), readings, strict=False))), gaps

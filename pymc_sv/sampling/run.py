@@ -10,6 +10,7 @@ from pymc_sv._compat import Trace, get_group
 from pymc_sv.interrupts import never_lost, raise_if_pressed
 from pymc_sv.models.univariate import build_model
 from pymc_sv.sampling.sampler import Sampler
+from pymc_sv.series import as_frame
 
 MODEL_OPTIONS = tuple(inspect.signature(build_model).parameters)[1:]
 
@@ -85,6 +86,12 @@ def fit(y: Any, **kwargs: Any) -> Trace:
     """
     if isinstance(y, pm.Model):
         raise TypeError("sv.fit takes a series of returns. For a model use sv.sample(model).")
+    if len(getattr(y, "shape", ())) == 2 and min(shape := as_frame(y).shape) > 1:
+        raise ValueError(
+            f"The returns must be one-dimensional, but have {shape[1]} columns. Pass one column. "
+            "For all of them, sv.sample(sv.build_factor_model(frame)) fits a factor model, and "
+            "sv.fit_many(frame) fits each."
+        )
     model_options, sample_options = split_options(kwargs)
     with never_lost():
         model = build_model(y, **model_options)

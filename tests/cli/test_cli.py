@@ -76,7 +76,9 @@ def test_compare(prices, capsys, what, column):
         (["fit", "sp500", "-o", "prices.csv"], "not a folder"),
         (["fit", "sp500", "-o", "prices.csv/below"], "not a folder"),
         (["fit", "sp500", "--draws", "100000000000"], "Ask for fewer draws"),
-        (["backtest", "sp500", "--chains", "9" * 30], "Ask for fewer draws"),
+        (["backtest", "sp500", "--draws", "9" * 30], "Ask for fewer draws"),
+        (["fit", "sp500", "--tune", "1000000000"], "--tune is 1,000,000,000"),
+        (["forecast", "prices.csv", "--horizon", "1000000000"], "--horizon is"),
         (["forecast", "prices.csv"], "not a netCDF trace"),
         (["compare", "sp500", "--models", "sv"], "two or more"),
     ],
@@ -140,6 +142,13 @@ def test_a_factor_fit_and_its_portfolio(assets, capsys):
     command = ["forecast", "assets.nc", "--horizon", "1", "--seed", "1", "--weights"]
     one, two = (table_of(capsys, *command, x)[0]["value_at_risk"] for x in ("b=1", "b=2"))
     assert two == pytest.approx(2 * one)
+
+
+def test_a_forecast_that_cannot_fit_is_refused(monkeypatch, capsys):
+    monkeypatch.setattr("pymc_sv.sampling.memory.available_bytes", lambda: 1e6)
+    trace = Path(__file__).parents[1] / "release" / "bf9606f" / "order2.nc"
+    assert main(["forecast", str(trace), "--horizon", "50000"]) == 1
+    assert "Shorten --horizon" in capsys.readouterr().err
 
 
 def test_repeated_flags_drop_nothing(capsys):

@@ -16,37 +16,20 @@ from pymc_sv.data import containers, sources
 from pymc_sv.data.dates import looks_like_date, parse_dates
 from pymc_sv.data.numbers import to_number
 
-REFUSED = {
-    "stata.dta": "Stata",
-    "records.json": "JSON",
-    "html_table.xls": "HTML",
-    "legacy.xls": r"\.xls",
-    "long_no_overlap.csv": "'Name'.*AAA.*BBB",
-    "kaggle_long.csv": "'Name'",
-    "bloomberg_late_listing.csv": "column=",
-    "bloomberg_two_tickers.csv": "AAA US Equity PX_LAST",
-    "netease_gbk.csv": "encoding=",
-    "japan_cp932.csv": "encoding=",
-}
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
 def test_the_vendors_files(data_folder):
     folder = data_folder.parent / "cases" / "files"
     for name, case in json.loads((folder / "expected.json").read_text()).items():
-        if name in REFUSED:
-            with pytest.raises(ValueError, match=REFUSED[name]):
-                sv.read_returns(folder / name)
-        if "count" in case:
-            y = sv.read_returns(folder / name, **case["options"])
-            assert (len(y), str(y.index[0]), str(y.index[-1])) == (
-                case["count"],
-                case["first"],
-                case["last"],
-            ), name
-            np.testing.assert_allclose(
-                y.iloc[[0, -1]], [case["first_return"], case["last_return"]], atol=1e-6
-            )
+        y = getattr(sv, case.get("reader", "read_returns"))(folder / name, **case["options"])
+        if "columns" in case:
+            assert list(y) == case["columns"]
+            y = y.iloc[:, 0]
+        found = len(y), str(y.index[0]), str(y.index[-1])
+        assert found == (case["count"], case["first"], case["last"]), name
+        returns = [case["first_return"], case["last_return"]]
+        np.testing.assert_allclose(y.iloc[[0, -1]], returns, atol=1e-6)
 
 
 def prices(count, frequency="B"):
