@@ -246,7 +246,7 @@ def as_trace(model, draws):
         y.name: variable(y.name, model.rvs_to_values[y].eval(mode="FAST_COMPILE"), ())
         for y in model.observed_RVs
     }
-    coords = {"chain": [0], "draw": np.arange(len(draws["sigma"]))}
+    coords = {"chain": [0], "draw": np.arange(len(next(iter(draws.values()))))}
     return new_trace(
         {"posterior": xr.Dataset(posterior, coords), "observed_data": xr.Dataset(observed)}
     )

@@ -17,6 +17,11 @@ from pymc_sv.graph.paths import Recipe, recipe_of
 def path_from_noise(noise: Any, mu: Any, phi: Any, sigma: Any) -> TensorVariable:
     """Run the AR(1) recursion on standard normal noise."""
     shocks = sigma * pt.set_subtensor(noise[0], noise[0] / pt.sqrt(1 - phi**2))
+    return path_from_shocks(shocks, mu, phi)
+
+
+def path_from_shocks(shocks: Any, mu: Any, phi: Any) -> TensorVariable:
+    """Run the AR(1) recursion. The first shock is the start's distance from mu."""
     deviations = pytensor.scan(
         lambda shock, previous, slope: slope * previous + shock,
         sequences=[shocks],

@@ -8,8 +8,9 @@ import numpy as np
 from pymc.pytensorf import compile as compile_graph
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.op import RandomVariable
 
-from pymc_sv.graph.laws import standard_form
+from pymc_sv.graph.laws import has_own_logp, standard_form
 from pymc_sv.graph.model import Reading
 from pymc_sv.graph.nodes import (
     Batched,
@@ -21,7 +22,7 @@ from pymc_sv.graph.nodes import (
     peel,
     sources,
 )
-from pymc_sv.graph.paths import Path
+from pymc_sv.graph.paths import Path, recipe_of
 from pymc_sv.graph.rows import At, Draw, LateRows, Leaf, Rows, is_recurrence, later_piece
 from pymc_sv.graph.transitions import transitions
 
@@ -95,6 +96,8 @@ class Simulator:
         self._known: dict[Any, Any] = {}
         self._programs: dict[Any, Program] = {}
         self._lengths: dict[Any, int] = {}
+        # By recurrence inside a distribution: the variable that holds its past, and the offset.
+        self._images: dict[tuple[Tensor, int], tuple[Tensor, int, int]] = {}
 
     def _past_draws(self, variable: Tensor) -> np.ndarray:
         return self._past.of(variable)[self.draws]
@@ -152,6 +155,11 @@ class Simulator:
         return self._lengths[variable, axis]
 
     def _row(self, variable: Tensor, axis: int, index: int) -> np.ndarray:
+        if (variable, axis) in self._images:
+            image, along, offset = self._images[variable, axis]
+            if index - offset < self.length(image, along):
+                return self.row(image, along, index - offset)
+            return self._recur(variable, axis, index)
         reading, length = self.reading, self.length(variable, axis)
         is_data = not any(map(is_free_input, sources([variable])))
         if index < length:
@@ -165,15 +173,14 @@ class Simulator:
             return self._known["shock", path, t]
         if variable in self.transitions:
             return self._step(variable, index)
-        if variable in reading.faults or variable in reading.recurrent:
-            raise UnsupportedModelError(
-                f"'{variable}' cannot be continued. {reading.faults.get(variable, '')}"
-            )
+        if variable in reading.recurrent:
+            return self._follow_own_law(variable, axis, index)
+        if variable in reading.faults and not self._is_plain_noise(variable):
+            raise self._refusal(variable)
         if variable in reading.laws:
             return self.run([self.lifted(reading.laws[variable], axis, variable.name)], index)[0]
         if is_recurrence(variable, axis):
-            step = self._once(("step", variable), lambda: self.rows.step(variable, axis, At()))
-            return self.run([step], index)[0]
+            return self._recur(variable, axis, index)
         if hasattr(variable.tag, "later"):
             return np.full(self.count, later_piece(variable))
         if is_data:
@@ -184,6 +191,42 @@ class Simulator:
             "comes after the sample, as with one state for several returns. Give the path one "
             "value for each return, or simulate the future yourself."
         )
+
+    def _recur(self, variable: Tensor, axis: int, index: int) -> np.ndarray:
+        step = self._once(("step", variable), lambda: self.rows.step(variable, axis, At()))
+        return self.run([step], index)[0]
+
+    def _refusal(self, variable: Tensor) -> UnsupportedModelError:
+        return UnsupportedModelError(
+            f"'{variable}' cannot be continued. {self.reading.faults.get(variable, '')}"
+        )
+
+    def _is_plain_noise(self, variable: Tensor) -> bool:
+        """Tell whether shocks that no step takes are still drawn, row by row, as their law says."""
+        law = self.reading.laws[variable]
+        return variable in self.reading.untransformed and isinstance(op_of(law), RandomVariable)
+
+    def _follow_own_law(self, variable: Tensor, axis: int, index: int) -> np.ndarray:
+        """Continue a recursion that was not solved for its shocks, as when they correlate."""
+        law = self.reading.laws[variable]
+        if variable not in self.reading.untransformed or has_own_logp([law]):
+            raise self._refusal(variable)
+        if not axis and (stated := self._once(("recipe", law), lambda: self._stated_row(law))):
+            row, lags = stated
+            past = {x: self.row(variable, 0, index - j) for j, x in enumerate(lags, 1)}
+            return self.run([row], index, inputs=past)[0]
+        leaf = self.rows.leaves.get(self.rows(law, axis))
+        if leaf is None or leaf.variable is law or not is_recurrence(leaf.variable, leaf.axis):
+            raise self._refusal(variable)
+        self._images[leaf.variable, leaf.axis] = variable, axis, leaf.at.offset
+        return self.row(leaf.variable, leaf.axis, index + leaf.at.offset)
+
+    def _stated_row(self, law: Tensor) -> tuple[Tensor, list[Tensor]] | None:
+        """Return the row that a distribution's recipe states, and the inputs for its lags."""
+        if (recipe := recipe_of(law.owner.op, *law.owner.op.dist_params(law.owner))) is None:
+            return None
+        lags = [law[0].type() for _ in range(recipe.order)]
+        return self.rows.static(recipe.row(None, lags)), lags
 
     def lifted(self, law: Tensor, axis: int, name: str) -> Tensor:
         """Return the moving row of a law, if it holds beyond the sample."""
