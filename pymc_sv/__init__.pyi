@@ -6,8 +6,11 @@ from .analysis.forecast import forecast
 from .analysis.plots.backtest import plot_backtest
 from .analysis.plots.factors import plot_correlation_matrix, plot_loadings
 from .analysis.plots.fit import plot_pit, plot_prior_posterior, plot_residuals
+from .analysis.plots.responses import plot_impulse_responses
 from .analysis.plots.samplers import plot_autocorrelation, plot_efficiency, plot_log_weights
 from .analysis.plots.series import plot_correlations, plot_forecast, plot_volatility
+from .analysis.quantiles import forecast_quantiles
+from .analysis.responses import impulse_responses
 from .analysis.risk import expected_shortfall, value_at_risk
 from .analysis.scores import log_scores
 from .analysis.summary import summary
@@ -85,6 +88,8 @@ __all__ = [
     "fit",
     "fit_many",
     "forecast",
+    "forecast_quantiles",
+    "impulse_responses",
     "load_trace",
     "log_likelihood",
     "log_scores",
@@ -95,6 +100,7 @@ __all__ = [
     "plot_correlations",
     "plot_efficiency",
     "plot_forecast",
+    "plot_impulse_responses",
     "plot_loadings",
     "plot_log_weights",
     "plot_pit",

@@ -48,7 +48,7 @@ def covariances(
     chosen = [x if x in names or safe_name(x) not in names else safe_name(x) for x in chosen]
     if unknown := [name for name in chosen if name not in names]:
         raise ValueError(f"The fit has no series {unknown[0]!r}. Its series are {names}.")
-    paths = _at(trace, path_names(description), dates, draws)
+    paths = draws_at(trace, path_names(description), dates, draws)
     count = paths.sizes["chain"] * paths.sizes["draw"] * paths.sizes["time"]
     if description["kind"] != "cholesky" and 16 * count * len(chosen) ** 2 > _MOST_BYTES:
         raise MemoryError(
@@ -68,7 +68,7 @@ def covariances(
     return xr.Dataset({name: (list(coords), x) for name, x in matrices.items()}, coords)
 
 
-def _at(trace: Trace, paths: list[str], dates: Any, draws: int) -> xr.Dataset:
+def draws_at(trace: Trace, paths: list[str], dates: Any, draws: int) -> xr.Dataset:
     """Return draws of the parameters, and of the paths at some dates."""
     posterior, future = get_group(trace, "posterior"), get_group(trace, "predictions")
     description, past = description_of(trace), get_group(trace, "observed_data").get_index("time")
@@ -95,6 +95,12 @@ def _at(trace: Trace, paths: list[str], dates: Any, draws: int) -> xr.Dataset:
     return evenly_spaced(found, draws)
 
 
+def sample_times(trace: Trace, dates: Any) -> pd.Index:
+    """Return the times of the sample that some dates mean; none unless it has them all."""
+    past = get_group(trace, "observed_data").get_index("time")
+    return past[_positions(past, _on_clock(dates, description_of(trace).get("clock")))]
+
+
 def _on_clock(dates: Any, clock: str | None) -> Any:
     """Label dates that have a time zone as the trace labels the same instants."""
     if isinstance(dates, slice):
@@ -111,6 +117,9 @@ def _on_clock(dates: Any, clock: str | None) -> Any:
 def _positions(index: pd.Index, dates: Any) -> np.ndarray:
     if isinstance(dates, str) and dates == "last":
         return np.array([len(index) - 1])
+    is_quarter = isinstance(dates, str) and re.fullmatch(r"\d{4}-?Q[1-4]", dates)
+    if is_quarter and isinstance(index, pd.DatetimeIndex):
+        return np.flatnonzero(index.to_period("Q") == pd.Period(dates))
     try:
         return np.atleast_1d(pd.Series(range(len(index)), index).loc[dates])
     except (KeyError, TypeError, ValueError):

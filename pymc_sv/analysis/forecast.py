@@ -14,6 +14,7 @@ from pymc_sv.analysis.dates import future_index
 from pymc_sv.analysis.factors import require_last_state
 from pymc_sv.analysis.fitted import Fitted
 from pymc_sv.analysis.models import FUTURE, description_holds, description_is_enough
+from pymc_sv.analysis.scenario import continue_given
 from pymc_sv.analysis.traces import exact_trace, groups_of, unweighted_trace
 from pymc_sv.labels import dates_of
 from pymc_sv.models.autoregression import continue_autoregression
@@ -22,7 +23,7 @@ from pymc_sv.models.factor import continue_factors
 from pymc_sv.models.spec import FORMAT_NAME, FORMAT_VERSION, read_description
 from pymc_sv.models.stored import StoredFit
 from pymc_sv.models.switching import continue_switching
-from pymc_sv.models.var import continue_var
+from pymc_sv.models.var_future import continue_var
 from pymc_sv.options import whole_number
 from pymc_sv.series import labels_on_clock
 
@@ -66,14 +67,21 @@ def simulate_future(
 ) -> xr.Dataset:
     """Return at least ``paths`` futures, as many for each draw.
 
-    ``inputs`` are ``data``, ``regressors`` and ``mean``.
+    ``inputs`` are ``data``, ``regressors`` and ``mean``, and may include ``given``.
     """
     trace, rng = exact_trace(idata), np.random.default_rng(random_seed)
     posterior = get_group(trace, "posterior")
     count = posterior.sizes["chain"] * posterior.sizes["draw"]
     draws = np.tile(np.arange(count), -(-paths // count))
     description = read_description(get_group(trace, "constant_data")) or {}
-    if description.get("kind") not in _OTHER_MODELS or not description_holds(trace, FUTURE):
+    is_described = description.get("kind") in _OTHER_MODELS and description_holds(trace, FUTURE)
+    given = inputs.get("given")
+    if given is not None and not (is_described and description["kind"] == "var"):
+        raise ValueError(
+            "given= takes a fit of sv.build_var_model, whose future is normal given its "
+            "volatilities. For the future values of another model's data, use data= or regressors=."
+        )
+    if not is_described:
         fitted = Fitted(trace, model, FUTURE)
         clock = Clock(fitted)
         index = _forecast_index(clock.past, clock.known, horizon, inputs, description.get("clock"))
@@ -87,9 +95,11 @@ def simulate_future(
         )
     time = get_group(trace, "observed_data").get_index("time")
     index = _forecast_index(time, time[:0], horizon, inputs, description.get("clock"))
-    future = _OTHER_MODELS[description["kind"]](
-        StoredFit(trace, description, draws), index, regressors, rng
-    )
+    fit = StoredFit(trace, description, draws)
+    if given is None:
+        future = _OTHER_MODELS[description["kind"]](fit, index, regressors, rng)
+    else:
+        future = continue_given(fit, index, regressors, given, rng)
     return future.assign_coords(time=index.to_numpy())
 
 
@@ -100,6 +110,7 @@ def forecast(
     data: Any = None,
     regressors: Any = None,
     mean: Any = None,
+    given: Any = None,
     model: pm.Model | None = None,
     random_seed: Any = None,
 ) -> Trace:
@@ -120,6 +131,11 @@ def forecast(
     mean : float or array_like, optional
         The future mean, for a model of your own whose mean varies in time. For several series
         it has a column for each.
+    given : dict or DataFrame, optional
+        A scenario for a VAR: by series, its values from the first period on, or by date, or one
+        for all periods. NaN leaves a period free. The rest is drawn given these. They also inform
+        the parameters and the volatilities, so the posterior's draws are resampled, and those of
+        ``predictions`` no longer pair with them. Its attribute ``effective_draws`` counts them.
     model : pm.Model, optional
         Needed only if the trace is not from a ready-made model.
     random_seed : int or Generator, optional
@@ -141,6 +157,7 @@ def forecast(
         data=data,
         regressors=regressors,
         mean=mean,
+        given=given,
     )
     groups = groups_of(trace)
     coords = {name: groups["posterior"][name] for name in ("chain", "draw")}
@@ -149,7 +166,7 @@ def forecast(
         for name, x in future.data_vars.items()
     }
     had_inputs = any(
-        given is not None for given in (data, regressors, mean, model)
+        x is not None for x in (data, regressors, mean, given, model)
     ) or not description_is_enough(trace)
     attributes = {
         FORMAT_NAME: FORMAT_VERSION,

@@ -9,6 +9,7 @@ from pymc_sv._compat import Trace
 from pymc_sv.analysis.axes import require_whole
 from pymc_sv.analysis.factors import factor_description
 from pymc_sv.analysis.traces import description_of
+from pymc_sv.models.axes import drifting_names
 from pymc_sv.models.cholesky import covariance_root
 from pymc_sv.models.stored import flat_draws
 from pymc_sv.models.var import error_log_variance, impact_matrix
@@ -32,8 +33,10 @@ def multivariate_description(trace: Trace) -> dict[str, Any]:
 
 def path_names(description: dict[str, Any]) -> list[str]:
     """List the paths on which the covariance depends."""
-    if description["kind"] != "cholesky":
-        return ["h", "factor_h"] if description["kind"] == "factor" else ["h"]
+    if description["kind"] == "var":
+        return ["h", "q"] if "q" in drifting_names(description) else ["h"]
+    if description["kind"] == "factor":
+        return ["h", "factor_h"]
     names = description["series"]
     return [f"h_{x}" for x in names] + [f"q_{x}" for x in names[1:]]
 
@@ -41,6 +44,12 @@ def path_names(description: dict[str, Any]) -> list[str]:
 def _parameter(draws: xr.Dataset, name: str) -> np.ndarray:
     values = flat_draws(draws, name)
     return values.reshape(draws.sizes["chain"], -1, *values.shape[1:])
+
+
+def impact_of(draws: xr.Dataset) -> np.ndarray:
+    """Return a VAR's impact matrices by chain, draw and time; one time if they are constant."""
+    q = _parameter(draws, "q")
+    return impact_matrix(q if "time" in draws["q"].dims else q[:, :, None], draws.sizes["series"])
 
 
 def _cholesky_root(description: dict[str, Any], draws: xr.Dataset) -> np.ndarray:
@@ -54,10 +63,10 @@ def covariance_of(description: dict[str, Any], draws: xr.Dataset, chosen: list[i
         root = _cholesky_root(description, draws)[..., chosen, :]
         return root @ root.swapaxes(-1, -2)
     if description["kind"] == "var":
-        weights, h = impact_matrix(_parameter(draws, "q"), draws.sizes["series"]), draws["h"]
+        weights, h = impact_of(draws), draws["h"]
     else:
-        weights, h = _parameter(draws, "loadings"), draws["factor_h"]
-    root = weights[:, :, None, chosen] * np.exp(h.values / 2)[..., None, :]
+        weights, h = _parameter(draws, "loadings")[:, :, None], draws["factor_h"]
+    root = weights[..., chosen, :] * np.exp(h.values / 2)[..., None, :]
     covariance = root @ root.swapaxes(-1, -2)
     if description["kind"] == "factor":
         own = np.equal.outer(chosen, chosen).nonzero()
@@ -68,7 +77,7 @@ def covariance_of(description: dict[str, Any], draws: xr.Dataset, chosen: list[i
 def log_variance_of(description: dict[str, Any], draws: xr.Dataset) -> np.ndarray:
     """Return the log of the diagonal of :func:`covariance_of`, without the matrices."""
     if description["kind"] == "var":
-        return error_log_variance(_parameter(draws, "q"), draws["h"].values)
+        return error_log_variance(impact_of(draws), draws["h"].values)
     if description["kind"] == "cholesky":
         return np.log((_cholesky_root(description, draws) ** 2).sum(axis=-1))
     variance = np.exp(draws["factor_h"].values) @ _parameter(draws, "loadings").swapaxes(2, 3) ** 2

@@ -139,6 +139,8 @@ def _from_moments(trace: Trace, names: list[str]) -> xr.Dataset:
     for name in names:
         mean, sd = path_moments(trace, name)
         noise = rng.standard_normal((*sizes.values(), *mean.shape))
+        if description_of(trace).get("volatility") == "common":
+            noise = noise[..., :1]
         values = xr.DataArray(mean.values + sd.values * noise, mean.coords, [*sizes, *mean.dims])
         draws = draws.assign({name: values})
     return draws

@@ -15,6 +15,7 @@ from pymc_sv.analysis.forecast import forecast
 from pymc_sv.analysis.plots.backtest import plot_backtest
 from pymc_sv.analysis.plots.factors import plot_loadings
 from pymc_sv.analysis.plots.series import plot_forecast, plot_volatility
+from pymc_sv.analysis.quantiles import forecast_quantiles
 from pymc_sv.analysis.risk import expected_shortfall, value_at_risk
 from pymc_sv.analysis.summary import summary
 from pymc_sv.analysis.traces import description_of, exact_trace, load_trace
@@ -183,12 +184,12 @@ def _portfolio_risk(trace: Any, arguments: Namespace) -> pd.DataFrame:
 def _series_quantiles(trace: Any, arguments: Namespace) -> pd.DataFrame:
     if arguments.weights:
         raise ValueError("--weights applies to returns, and a VAR's series may be levels. Drop it.")
-    y = get_group(forecast(trace, arguments.horizon, random_seed=arguments.seed), "predictions")[
-        "y"
-    ]
-    levels = [0.05, 0.16, 0.5, 0.84, 0.95]
-    quantiles = y.quantile(levels, ("chain", "draw")).stack(row=("series", "time"))
-    table = quantiles.T.to_pandas().set_axis([f"{x:.0%}" for x in levels], axis=1)
+    if names := description_of(trace).get("regressors"):
+        raise ValueError(
+            f"This VAR needs the future of its regressors {names}. Forecast it in Python, with "
+            "sv.forecast(idata, horizon, regressors=...)."
+        )
+    table = forecast_quantiles(forecast(trace, arguments.horizon, random_seed=arguments.seed))
     # A written table has a column "series" already, for the name of the fit.
     return table.rename_axis(["variable", "time"])
 

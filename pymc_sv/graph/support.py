@@ -24,7 +24,7 @@ from pytensor.tensor.math import Dot, Sum
 from pytensor.tensor.shape import Reshape, SpecifyShape
 from pytensor.tensor.special import LogSoftmax, Softmax
 
-from pymc_sv._compat import BASIC_INDEXING_OPS, INDEXING_OPS, SETTING_OPS, joined
+from pymc_sv._compat import BASIC_INDEXING_OPS, INDEXING_OPS, SETTING_OPS, indices_of, joined
 from pymc_sv.graph.nodes import (
     Tensor,
     depends_on,
@@ -184,7 +184,7 @@ def _movement(op: Any, node: Any, walker: _Walker, side: int) -> Any:
         return None
     adds = isinstance(op, SETTING_OPS) and not op.set_instead_of_inc
     if adds and not isinstance(op, BASIC_INDEXING_OPS):
-        return None
+        return _scattered(node, walker, side)
     inputs, arrays = list(node.inputs), [walker.value(x) for x in node.inputs]
     for i in places:
         inputs[i] = pt.tensor(dtype="float64", shape=inputs[i].type.shape)
@@ -193,6 +193,15 @@ def _movement(op: Any, node: Any, walker: _Walker, side: int) -> Any:
         return perform(op.make_node(*inputs), arrays)[0]
     setting = type(op)(op.idx_list, set_instead_of_inc=True).make_node(*inputs)
     return np.minimum(perform(setting, arrays)[0], arrays[0])
+
+
+def _scattered(node: Any, walker: _Walker, side: int) -> np.ndarray:
+    """Merge labels where values are added by an index, which may name a place more than once."""
+    base, added = (walker.label(x)[side] for x in node.inputs[:2])
+    places = pt.arange(base.size).reshape(base.shape)[indices_of(node)]
+    places, merged = walker.value(places), base.flatten()
+    np.minimum.at(merged, places, np.broadcast_to(added, np.shape(places)))
+    return merged.reshape(base.shape)
 
 
 for _op in (DimShuffle, Reshape, Alloc, ExtractDiag, Repeat, Join, *INDEXING_OPS, *SETTING_OPS):

@@ -8,6 +8,13 @@ from pymc_sv.models.spec import Spec
 _DYNAMICS = ("mu", "phi", "sigma")
 
 
+def drifting_names(description: Mapping[str, Any]) -> list[str]:
+    """List those of a VAR's ``coefficients`` and ``q`` that vary in time."""
+    if not description.get("drift"):
+        return []
+    return ["coefficients"] if description["volatility"] == "common" else ["coefficients", "q"]
+
+
 def implied_axes(description: Mapping[str, Any]) -> dict[str, list[Any]]:
     """Return the labels that follow from a model's options, in the model's order."""
     axes: dict[str, Any] = {"series": description.get("series")}
@@ -22,6 +29,7 @@ def implied_axes(description: Mapping[str, Any]) -> dict[str, list[Any]]:
     elif description["kind"] == "var":
         names, lags = description["series"], range(1, description["lags"] + 1)
         axes["regressor"] = [*(f"{x} lag {lag}" for lag in lags for x in names), "const"]
+        axes["regressor"] += description.get("regressors", [])
         axes["pair"] = [f"{x} on {other}" for i, x in enumerate(names) for other in names[:i]]
     elif description["kind"] == "cholesky":
         names = description["series"]
@@ -50,7 +58,9 @@ def parameter_dims(description: Mapping[str, Any]) -> dict[str, tuple[str, ...]]
         found = dict.fromkeys((*_DYNAMICS, "beta", "rho", "nu"), ("series",))
         found |= {f"factor_{x}": ("factor",) for x in ("phi", "sigma", "rho", "nu")}
         found |= {"loadings": ("series", "factor"), "coefficients": ("regressor", "series")}
-        return found | {"q": ("pair",), "next_regressors": ("regressor",)}
+        found |= {"next_regressors": ("regressor",), "drift": (), "q_drift": ()}
+        found |= dict.fromkeys(("q", "correlation"), ("pair",))
+        return {x: dims for x, dims in found.items() if x not in drifting_names(description)}
     if kind == "cholesky":
         for name in description["series"]:
             found |= {f"{x}_{name}": () for x in _DYNAMICS}

@@ -46,6 +46,8 @@ def check_prior_names(priors: Mapping[str, Any], known: Collection[str]) -> None
         "premium": "in_mean=True",
         "gamma": "volatility_regressors",
         "seasonal": "season",
+        "correlation": "volatility='correlated'",
+        "drift": "drift=True",
     }
     for name in priors:
         if name not in known:

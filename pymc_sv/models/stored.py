@@ -1,5 +1,6 @@
 """The draws that a trace holds, as plain arrays."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -44,6 +45,13 @@ class StoredFit:
 
     def __getitem__(self, name: str) -> np.ndarray:
         return flat_draws(self._posterior, name)[self._draws]
+
+    def of(self, part: slice) -> "StoredFit":
+        """Return some of the chosen draws."""
+        fit = copy.copy(self)
+        fit._draws = self._draws[part]
+        fit.count = fit._draws.size
+        return fit
 
     def labels(self, dim: str) -> np.ndarray:
         """Return the labels of an axis."""

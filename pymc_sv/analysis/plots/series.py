@@ -86,7 +86,7 @@ def plot_volatility(
     var_name : str, default "h"
         Where there are several observed variables, the one to plot, or its path.
     series : label, optional
-        The column of a panel or of a factor model.
+        The column of a panel, a factor model or a VAR.
     model : pm.Model, optional
         As in :func:`volatility`.
     ax : matplotlib.axes.Axes, optional
@@ -182,17 +182,18 @@ def plot_forecast(
     ----------
     idata : InferenceData or DataTree
         The result of :func:`forecast`.
-    kind : {"volatility", "returns"}, default "volatility"
-        "returns" is the observed series itself, which for a VAR may be a level.
+    kind : {"volatility", "series", "returns"}, default "volatility"
+        "series", or "returns", is the observed series itself: a VAR's fan chart.
     history : int, default 100
         The past points to show.
     series : label, optional
-        The column of a panel or of a factor model.
+        The column of a panel, a factor model or a VAR.
     model : pm.Model, optional
         As in :func:`volatility`.
     ax : matplotlib.axes.Axes, optional
     """
-    trace, kind = exact_trace(idata), choice("kind", kind, ("volatility", "returns"))
+    trace, kind = exact_trace(idata), choice("kind", kind, ("volatility", "series", "returns"))
+    kind = "returns" if kind == "series" else kind
     predictions = get_group(trace, "predictions")
     if ("y" if kind == "returns" else "h") not in predictions:
         raise ValueError(
@@ -241,10 +242,9 @@ def plot_forecast(
         label="forecast median",
     )
     what = _subject(trace) if kind == "returns" else "volatility"
-    ax.set(
-        title=_title(trace, f"Forecast of the {what}", series),
-        ylabel=f"{what} ({_units(trace)})",
-        xmargin=0.01,
-    )
+    title, label = _title(trace, f"Forecast of the {what}", series), f"{what} ({_units(trace)})"
+    if what == "series":
+        title, label = f"Forecast of {plain(series)}", plain(series)
+    ax.set(title=title, ylabel=label, xmargin=0.01)
     ax.legend(frameon=False, loc="upper left")
     return ax
