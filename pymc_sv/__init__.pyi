@@ -17,6 +17,7 @@ from .analysis.summary import summary
 from .analysis.traces import load_trace
 from .analysis.volatility import volatility
 from .batch.backtest import backtest
+from .batch.estimator import FactorSVCovariance
 from .batch.many import fit_many
 from .data import datasets
 from .data.ranges import range_variance
@@ -56,6 +57,7 @@ __all__ = [
     "BlockMH",
     "CoefficientFFBS",
     "DynamicCoefficients",
+    "FactorSVCovariance",
     "GaussianBlock",
     "GriddyGibbs",
     "IndicatorGibbs",

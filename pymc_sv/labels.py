@@ -76,8 +76,8 @@ def aligned(
         if (absent := places < 0).any():
             if fill is None:
                 raise ValueError(
-                    f"{what} has no value for the {name} {_listed(wanted[name][absent])}. Its "
-                    f"labels are {_listed(labels)}. Add it, or pass an array to go by position."
+                    f"{what} has no value for the {name} {listed(wanted[name][absent])}. Its "
+                    f"labels are {listed(labels)}. Add it, or pass an array to go by position."
                 )
             filler = np.full((*values.shape[:axis], 1, *values.shape[axis + 1 :]), fill)
             values = np.concatenate([values.astype(object), filler], axis)
@@ -168,11 +168,11 @@ def _places(
         return None
     if not may_have_more and not (known := keys.isin(targets)).all():
         raise ValueError(
-            f"{what} names {_listed(given[~known])}, but the {name} labels are {_listed(wanted)}."
+            f"{what} names {listed(given[~known])}, but the {name} labels are {listed(wanted)}."
         )
     if (repeated := keys.duplicated(keep=False) & keys.isin(targets)).any():
         raise ValueError(
-            f"{what} names the {name} {_listed(given[repeated][:1])} twice. Give it one value."
+            f"{what} names the {name} {listed(given[repeated][:1])} twice. Give it one value."
         )
     single = np.flatnonzero(~keys.duplicated(keep=False))
     return np.append(single, -1)[keys[single].get_indexer(targets)]
@@ -194,7 +194,8 @@ def _rows_are_labelled(given: pd.Index, wanted: pd.Index, known: np.ndarray, wha
     return bool(known.any() or (is_text and wanted.dtype.kind not in "iuf"))
 
 
-def _listed(labels: pd.Index) -> str:
+def listed(labels: pd.Index) -> str:
+    """Name the first few labels, for a message."""
     return ", ".join(repr(str(x)) for x in labels[:8]) + ", ..." * (len(labels) > 8)
 
 

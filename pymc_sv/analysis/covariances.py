@@ -11,6 +11,7 @@ import xarray as xr
 from pymc_sv._compat import Trace, get_group
 from pymc_sv.analysis.factors import kept_paths
 from pymc_sv.analysis.multivariate import covariance_of, multivariate_description, path_names
+from pymc_sv.analysis.residuals import warn_of_missing_factors
 from pymc_sv.analysis.traces import description_of, evenly_spaced, exact_trace, same_draws
 from pymc_sv.files import safe_name
 from pymc_sv.series import labels_on_clock
@@ -43,6 +44,7 @@ def covariances(
     """
     trace = exact_trace(idata)
     description = multivariate_description(trace)
+    warn_of_missing_factors(trace)
     names = description["series"]
     chosen = names if series is None else list(map(str, np.atleast_1d(series)))
     chosen = [x if x in names or safe_name(x) not in names else safe_name(x) for x in chosen]

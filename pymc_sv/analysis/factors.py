@@ -10,6 +10,7 @@ from scipy.special import logsumexp
 from pymc_sv._compat import Trace, get_group, new_trace
 from pymc_sv.analysis.axes import require_whole
 from pymc_sv.analysis.models import FUTURE, description_holds
+from pymc_sv.analysis.residuals import warn_of_missing_factors
 from pymc_sv.analysis.traces import (
     description_of,
     evenly_spaced,
@@ -118,6 +119,7 @@ def variance_shares(idata: Trace) -> pd.DataFrame:
     """
     trace = exact_trace(idata)
     names, posterior = factor_description(trace)["series"], get_group(trace, "posterior")
+    warn_of_missing_factors(trace)
     if "h" in posterior or "h" in get_group(trace, "path_draws"):
         paths = kept_paths(trace, ["h", "factor_h"], 100)
         draws = [flat_draws(paths, name) for name in ("h", "factor_h", "loadings")]

@@ -67,6 +67,14 @@ class Quadrature:
         )
         return out, replace(self, lattice=(first, self.lattice[1], masses.copy()), edge=edge)
 
+    def quantiles(self, y: Floats, base: Floats, levels: Floats) -> Floats:
+        """Return each return's predicted quantiles, at ``levels`` that are by time and level."""
+        state, found = self, np.empty(levels.shape)
+        for t, own in enumerate(levels):
+            out, state = state.run(y[t : t + 1], base[:, t : t + 1], levels=np.array(own))
+            found[t] = out[0, COLUMNS:]
+        return found
+
 
 def log_densities(
     process: Process,
@@ -125,7 +133,11 @@ class Particles:
         return float(np.std(self.totals, ddof=1) / np.sqrt(self.totals.size))
 
     def run(self, y: Floats, base: Floats, details: bool = True) -> tuple[Floats, "Particles"]:
-        """Filter the returns ``y``, whose base means and offsets are the rows of ``base``."""
+        """Filter the returns ``y``, whose base means and offsets are the rows of ``base``.
+
+        With ``details`` each time has random streams of its own, so that the result does not
+        depend on how the returns were split between runs.
+        """
         out = np.full((self.totals.size, y.size, COLUMNS if details else 1), np.nan)
         process, clouds, rng = self.process, self.clouds.copy(), copy.deepcopy(self.rng)
         model = (
@@ -134,17 +146,12 @@ class Particles:
             process.tables,
             process.state_dependent,
         )
-        for cloud, rows in zip(clouds, out, strict=True):
-            particle_filter(
-                new_stream(rng),
-                np.array(y),
-                np.array(base, order="C"),
-                *model,
-                self.history,
-                cloud,
-                rows,
-            )
-        history = (self.history[0] + y.size, not np.isnan(y[-1])) if y.size else self.history
+        history, stride = self.history, 1 if details else max(y.size, 1)
+        for times in (slice(t, t + stride) for t in range(0, y.size, stride)):
+            own, own_base = np.array(y[times]), np.array(base[:, times], order="C")
+            for cloud, rows in zip(clouds, out, strict=True):
+                particle_filter(new_stream(rng), own, own_base, *model, history, cloud, rows[times])
+            history = history[0] + own.size, not np.isnan(own[-1])
         totals = self.totals + out[..., LOG_DENSITY].sum(axis=1)
         after = replace(self, clouds=clouds, totals=totals, rng=rng, history=history)
         if totals.size > 1 and after.se > _TRUSTED_ERROR:

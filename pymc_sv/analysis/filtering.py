@@ -1,26 +1,36 @@
 """Filtered volatility, one-step predictive densities and the likelihood."""
 
+import os
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
+import xarray as xr
 
-from pymc_sv.analysis.dates import future_index
 from pymc_sv.analysis.equations import Standard, Univariate
 from pymc_sv.analysis.filter_states import Particles, Quadrature, log_densities
 from pymc_sv.analysis.fitted import Fitted
 from pymc_sv.analysis.lattice import Lattice, read_univariate
 from pymc_sv.analysis.models import LIKELIHOOD
 from pymc_sv.analysis.new_returns import FixedMean, LaterRows, ModelRows
-from pymc_sv.analysis.traces import is_trace
+from pymc_sv.analysis.states.factor_result import FilteredFactors
+from pymc_sv.analysis.states.factor_start import filter_factors
+from pymc_sv.analysis.states.files import Groups, is_state_file, read_state, write_state
+from pymc_sv.analysis.states.rows import unseen_rows
+from pymc_sv.analysis.states.univariate import put_together, simulate_state, taken_apart
+from pymc_sv.analysis.traces import description_of, is_trace, load_trace
 from pymc_sv.distributions.arguments import check_range
 from pymc_sv.distributions.returns import ZERO_POLICIES
 from pymc_sv.kernels.filters import observation
 from pymc_sv.kernels.jit import Floats
 from pymc_sv.labels import along_time
 from pymc_sv.models.process import Process
+from pymc_sv.models.simulation import add_lags
+from pymc_sv.models.spec import instants_at
 from pymc_sv.options import choice, whole_number
 from pymc_sv.series import (
     as_returns,
@@ -28,7 +38,6 @@ from pymc_sv.series import (
     clock_of,
     default_zero_threshold,
     instants_of,
-    labels_on_clock,
 )
 
 METHODS = ("quadrature", "particle")
@@ -49,7 +58,7 @@ class LogLikelihood(float):
 
 @dataclass(frozen=True)
 class Filtered:
-    """The result of :func:`filter_volatility`.
+    """The result of :func:`filter_volatility` for one series.
 
     Attributes
     ----------
@@ -87,7 +96,8 @@ class Filtered:
         Parameters
         ----------
         y : array_like or float
-            Only the new returns. If they have no dates, the old labels are continued.
+            Returns that the filter has seen are skipped, and refused if they differ. If there are
+            no dates, the old labels are continued.
         data, regressors, mean
             Their other data, as in :func:`forecast`.
         realised : Series or array_like, optional
@@ -96,46 +106,119 @@ class Filtered:
         if realised is not None:
             data = {**({} if data is None else dict(data)), "realised": realised}
         new, base = self._continuation(y, data, regressors, mean)
+        if new.empty:
+            return self
         rows, state = self._state.run(new.to_numpy(), base)
         return replace(self, table=pd.concat([self.table, _tabulate(new, rows)]), _state=state)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the state as netCDF, which :func:`filter_volatility` opens again.
+
+        Parameters
+        ----------
+        path : str or path
+            An earlier state there is replaced, whole or not at all.
+        """
+        problem, table = self._extensible(), self.table
+        description, groups = taken_apart(self._state)
+        description |= {"kind": "univariate", "zeros": problem.zeros, "index": table.index.name}
+        description["clock"] = problem.clock and str(problem.clock)
+        columns = {name: ("time", x.to_numpy()) for name, x in table.items()}
+        groups["table"] = xr.Dataset(columns, {"time": table.index.to_numpy()})
+        if isinstance(problem.later, ModelRows):
+            groups |= problem.later.groups()
+        else:
+            description["mean"] = problem.later.level
+        write_state(path, description, groups)
+
+    @classmethod
+    def _reopened(cls, description: dict[str, Any], groups: Groups, model: Any) -> "Filtered":
+        table = groups["table"].to_dataframe().rename_axis(description["index"])
+        state = put_together(description, groups)
+        later: LaterRows = (
+            FixedMean(description["mean"])
+            if "mean" in description
+            else ModelRows.of_groups(groups, model)
+        )
+        options = description["zeros"], state.threshold, description["clock"]
+        return cls(table, state, _Problem(table["y"], np.empty(0), state.process, later, *options))
+
+    def _extensible(self) -> "_Problem":
+        if self._problem is None:
+            raise ValueError(
+                "This model's filter runs on a lattice that was placed for its own data, and "
+                "cannot be extended, saved or forecast. Fit the longer series, and forecast that."
+            )
+        return self._problem
+
+    @property
+    def _times(self) -> pd.Index:
+        return self.table.index
+
+    @property
+    def _clock(self) -> Any:
+        return self._extensible().clock
 
     def _continuation(
         self, y: Any, data: Any, regressors: Any, mean: Any
     ) -> tuple[pd.Series, Floats]:
-        """Return new returns, labelled and checked, and their base means and offsets."""
-        if self._problem is None:
-            raise ValueError(
-                "This model's filter runs on a lattice that was placed for its own data, and "
-                "cannot be extended. Fit the longer series."
-            )
-        new, old = as_series([y] if np.isscalar(y) else y, "The new returns"), self.table["y"]
-        if isinstance(new.index, pd.DatetimeIndex) and isinstance(old.index, pd.DatetimeIndex):
-            instants = instants_of(y)
-            new.index = labels_on_clock(
-                new.index if instants is None else instants, old.index, self._problem.clock
-            )
-            # On a wall clock, the repeated autumn hour goes back by an hour.
-            slack = pd.Timedelta(
-                hours=int(instants is not None and len(new) and _is_repeated(instants[0]))
-            )
-            if len(new) and new.index[0] + slack <= old.index[-1]:
-                raise ValueError(
-                    f"The new returns start at {new.index[0]}, but the filter has reached "
-                    f"{old.index[-1]}. Pass later ones only."
-                )
-        elif len(new):
-            new.index, instants = future_index(old.index, len(new)), None
-        else:
+        """Return the unseen returns, labelled and checked, and their base means and offsets."""
+        problem, old = self._extensible(), self.table["y"]
+        new = as_series([y] if np.isscalar(y) else y, "The new returns")
+        new = new.mask(new == 0) if problem.zeros == "missing" else new
+        instants = instants_of(y) if isinstance(old.index, pd.DatetimeIndex) else None
+        given = new.index if instants is None else instants
+        skipped, labels = unseen_rows(
+            old.index, old.to_numpy()[:, None], given, new.to_numpy()[:, None], problem.clock
+        )
+        new = new.iloc[skipped:].set_axis(labels)
+        if new.empty:
             return new, np.zeros((2, 0))
-        if self._problem.zeros == "missing":
-            new = new.mask(new == 0)
         inputs = {"data": data, "regressors": regressors, "mean": mean}
-        times = new.index if instants is None else instants
-        return new, self._problem.later(old, new, inputs | {"times": times})
+        times = labels if instants is None else instants[skipped:]
+        return new, problem.later(old, new, inputs | {"times": times})
 
+    def _future_rows(self, index: pd.Index, inputs: dict[str, Any]) -> tuple[Floats, Floats]:
+        """Return the base of future returns that are zero, and the coefficients of their lags."""
+        later, zone = self._extensible().later, self._clock and str(self._clock)
+        instants = instants_at({"zone": zone, "clock": zone}, index)
+        inputs = inputs | {"times": index if instants is None else instants}
+        given = self.table["y"], pd.Series(0.0, index), inputs
+        lags = later.lag_coefficients(*given) if isinstance(later, ModelRows) else np.empty(0)
+        return later(*given)[:2], lags
 
-def _is_repeated(instant: pd.Timestamp) -> bool:
-    return instant.utcoffset() < (instant - pd.Timedelta(hours=1)).utcoffset()
+    def _futures(
+        self, index: pd.Index, paths: int, rng: np.random.Generator, inputs: dict[str, Any]
+    ) -> Iterator[xr.Dataset]:
+        """Yield so many simulated futures."""
+        base, lags = self._future_rows(index, inputs)
+        y, h = simulate_state(self._state, base, paths, rng)
+        y = add_lags(y, np.tile(lags, (paths, 1)), np.zeros((1, lags.size)))
+        yield xr.Dataset({"y": (("path", "time"), y), "h": (("path", "time"), h)})
+
+    def _holdings(self, weights: Any) -> None:
+        if weights is not None:
+            raise ValueError(
+                "The filter has one series, so there is nothing to weight. Drop weights=."
+            )
+
+    def _next_quantiles(
+        self, levels: Floats, held: Any, index: pd.Index, inputs: dict[str, Any]
+    ) -> Floats | None:
+        """Return the next return's quantiles; None if they can only be simulated."""
+        if not isinstance(self._state, Quadrature):
+            return None
+        base = self._future_rows(index, inputs)[0]
+        return self._state.quantiles(np.full(1, np.nan), base, levels[None])[0]
+
+    def _pits(self, count: int, held: Any) -> Floats:
+        return self.table["pit"].dropna().to_numpy()[-count:]
+
+    def _history(self) -> Groups:
+        """Return the groups that a forecast's trace has of the past."""
+        table, time = self.table, {"time": self.table.index.to_numpy()}
+        past = xr.Dataset({x: ("time", table[x].to_numpy()) for x in ("y", "volatility")}, time)
+        return {"observed_data": past[["y"]], "filtered": past[["volatility"]]}
 
 
 def _tabulate(y: pd.Series, rows: Floats) -> pd.DataFrame:
@@ -268,14 +351,16 @@ def filter_volatility(
     particles: int = 2000,
     model: pm.Model | None = None,
     random_seed: Any = None,
+    drift: float | None = None,
     **parameters: Any,
-) -> Filtered:
+) -> Any:
     """Filter the volatility at fixed parameters, using at each time only the returns so far.
 
     Parameters
     ----------
-    data : trace or array_like
-        A fit, to filter its returns at the posterior medians; or a series of returns.
+    data : trace, array_like or path
+        A fit, to filter its returns at the posterior medians; or a series of returns; or the
+        file of a saved fit or state. A factor model's filter is approximate.
     method : {"quadrature", "particle"}, optional
         A deterministic filter, or the auxiliary particle filter of Omori et al. (2007).
         By default the first, wherever the path is linear and of first order.
@@ -284,6 +369,9 @@ def filter_volatility(
     model : pm.Model, optional
         Needed only if a trace is not from a ready-made model.
     random_seed : int or Generator, optional
+    drift : float, optional
+        For a factor model, the rate at which the loadings follow the data, such as 0.01. By default
+        it is chosen on the fitted rows. With 0, the loadings and the levels stay as fitted.
     **parameters
         With a series: ``mu``, ``phi`` and ``sigma``, and optionally ``rho``, ``nu`` or
         ``tau`` or ``skew`` and ``tails``, ``mean``, ``premium``,
@@ -291,9 +379,23 @@ def filter_volatility(
 
     Returns
     -------
-    Filtered
-        With ``table``, ``log_likelihood``, ``se``, and ``extend`` for new returns.
+    Filtered or FilteredFactors
+        A state, with ``table``, ``extend`` for new returns, and ``save``. :func:`forecast`,
+        :func:`value_at_risk` and :func:`expected_shortfall` take it in place of a fit.
     """
+    given = [name for name, x in (parameters | {"method": method}).items() if x is not None]
+    if isinstance(data, str | os.PathLike):
+        if is_state_file(data):
+            for name in given + ["drift"] * (drift is not None):
+                raise ValueError(f"A saved state has its own settings. Drop {name}=.")
+            return open_state(data, model)
+        data = load_trace(data)
+    if is_trace(data) and description_of(data).get("kind") == "factor":
+        for name in given:
+            raise ValueError(f"{name}= does not apply to a factor model's filter. Drop it.")
+        return filter_factors(data, drift)
+    if drift is not None:
+        raise ValueError("drift= applies to the loadings of a factor model. Drop it.")
     problem = source = _problem(data, model, parameters)
     if isinstance(problem, Lattice):
         filtered = Filtered(_tabulate(problem.y, _on_lattice(problem, method, True)[0]), None, None)
@@ -307,6 +409,14 @@ def filter_volatility(
         first = filtered.table.index[source.y.notna().argmax()]
         filtered.table.loc[:first, ["predicted_volatility", "log_density", "pit"]] = np.nan
     return filtered
+
+
+def open_state(path: Any, model: pm.Model | None = None) -> Filtered | FilteredFactors:
+    """Open a file that a state's ``save`` wrote."""
+    description, groups = read_state(path)
+    if description["kind"] == "factor":
+        return FilteredFactors._reopened(description, groups)
+    return Filtered._reopened(description, groups, model)
 
 
 def log_likelihood(
@@ -363,14 +473,16 @@ def log_likelihood_of(
 
 def predict_out_of_sample(
     idata: Any, y: pd.Series, frames: dict[str, Any], levels: Floats
-) -> pd.DataFrame:
-    """Filter a fit on through new returns; add each day's predicted quantiles as columns."""
-    filtered, data = (
-        filter_volatility(idata),
-        {k: x for k, x in frames.items() if k != "regressors"},
-    )
+) -> tuple[pd.DataFrame, Callable[[Floats], Floats]]:
+    """Filter a fit on through new returns.
+
+    Returns their table, with each day's predicted quantiles as further columns, and the function
+    that gives those at other levels, by day and level.
+    """
+    filtered = filter_volatility(idata)
+    data = {name: x for name, x in frames.items() if name != "regressors"}
     new, base = filtered._continuation(y, data or None, frames.get("regressors"), None)
     rows, _ = filtered._state.run(new.to_numpy(), base, levels=levels)
     table = _tabulate(new, rows)
     table[list(levels)] = rows[:, observation.COLUMNS :]
-    return table
+    return table, partial(filtered._state.quantiles, new.to_numpy(), base)

@@ -12,9 +12,11 @@ from pymc_sv.analysis.clock import Clock
 from pymc_sv.analysis.continuation import continue_model
 from pymc_sv.analysis.dates import future_index
 from pymc_sv.analysis.factors import require_last_state
+from pymc_sv.analysis.filtering import Filtered
 from pymc_sv.analysis.fitted import Fitted
 from pymc_sv.analysis.models import FUTURE, description_holds, description_is_enough
 from pymc_sv.analysis.scenario import continue_given
+from pymc_sv.analysis.states.factor_result import FilteredFactors
 from pymc_sv.analysis.traces import exact_trace, groups_of, unweighted_trace
 from pymc_sv.labels import dates_of
 from pymc_sv.models.autoregression import continue_autoregression
@@ -30,6 +32,8 @@ from pymc_sv.series import labels_on_clock
 # Marks predictions that the trace alone cannot repeat.
 HAD_INPUTS = "pymc_sv_had_inputs"
 HORIZON = "pymc_sv_horizon"
+FROM_STATE = "pymc_sv_from_state"
+_STATE_DRAWS = 4000
 _OTHER_MODELS = {
     "autoregression": continue_autoregression,
     "cholesky": continue_cholesky,
@@ -103,6 +107,33 @@ def simulate_future(
     return future.assign_coords(time=index.to_numpy())
 
 
+def state_inputs(
+    state: Filtered | FilteredFactors,
+    horizon: int,
+    data: Any = None,
+    regressors: Any = None,
+    mean: Any = None,
+    model: pm.Model | None = None,
+) -> tuple[pd.Index, dict[str, Any]]:
+    """Return the labels of a state's future, and its inputs. It has its ``model`` already."""
+    inputs, times = {"data": data, "regressors": regressors, "mean": mean}, state._times
+    return _forecast_index(times, times[:0], horizon, inputs, state._clock), inputs
+
+
+def _forecast_state(
+    state: Filtered | FilteredFactors, horizon: int, random_seed: Any, **options: Any
+) -> Trace:
+    index, inputs = state_inputs(state, horizon, **options)
+    batches = state._futures(index, _STATE_DRAWS, np.random.default_rng(random_seed), inputs)
+    future = xr.concat(list(batches), "path").rename(path="draw").expand_dims(chain=[0])
+    future = future.assign_coords(draw=np.arange(_STATE_DRAWS), time=index.to_numpy())
+    # What is drawn of the present is the next log variance.
+    posterior = future.drop_vars("y").isel(time=0, drop=True)
+    posterior = posterior.rename({name: f"{name}_next" for name in posterior.data_vars})
+    future.attrs = {FORMAT_NAME: FORMAT_VERSION, HAD_INPUTS: 1, HORIZON: horizon, FROM_STATE: 1}
+    return new_trace({"posterior": posterior, **state._history(), "predictions": future})
+
+
 def forecast(
     idata: Trace,
     horizon: int,
@@ -120,7 +151,8 @@ def forecast(
 
     Parameters
     ----------
-    idata : InferenceData or DataTree
+    idata : InferenceData, DataTree or state
+        A fit; or the result of :func:`filter_volatility`, from which 4,000 paths are drawn.
     horizon : int
         The number of steps ahead.
     data : dict, optional
@@ -147,6 +179,11 @@ def forecast(
         as ``y`` and their log variance as ``h``, and other paths and series by their own names.
         Their ``time`` continues the dates where they are regular enough.
     """
+    if isinstance(idata, Filtered | FilteredFactors):
+        if given is not None:
+            raise ValueError("given= is a scenario for a VAR's fit, not for a filter. Drop it.")
+        inputs = {"data": data, "regressors": regressors, "mean": mean}
+        return _forecast_state(idata, whole_number("horizon", horizon), random_seed, **inputs)
     trace = unweighted_trace(idata)
     future = simulate_future(
         trace,

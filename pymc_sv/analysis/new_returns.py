@@ -1,6 +1,5 @@
 """The base means and offsets of returns that come after a filter's own."""
 
-from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -8,8 +7,12 @@ import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 
+from pymc_sv._compat import get_group, new_trace
 from pymc_sv.analysis.equations import Standard, Values, measured_rows
+from pymc_sv.analysis.fitted import Fitted
 from pymc_sv.analysis.future_data import FutureData
+from pymc_sv.analysis.models import LIKELIHOOD
+from pymc_sv.analysis.states.files import Groups, as_arrays, as_dataset
 from pymc_sv.graph.nodes import (
     Batched,
     UnsupportedModelError,
@@ -26,9 +29,8 @@ from pymc_sv.models.design import design_matrix, future_regressors
 from pymc_sv.models.realised import log_realised
 from pymc_sv.models.spec import instants_at
 
-# Takes the old returns, the new ones, and the arguments data, regressors and mean,
-# beside the new returns' own labels as times.
-LaterRows = Callable[[pd.Series, pd.Series, dict[str, Any]], Floats]
+# The groups of a trace from which its model is declared again.
+_FIT_GROUPS = ("posterior", "observed_data", "constant_data")
 
 
 def _given_mean(mean: Any, times: pd.Index) -> Floats:
@@ -65,6 +67,39 @@ class ModelRows:
 
     def __init__(self, model: Standard, median: Values) -> None:
         self._model, self._median = model, median
+        self.has_measurement = model.measurement is not None
+
+    def groups(self) -> Groups:
+        """Return the medians, and the fit with one draw, from which :meth:`of_groups` restores."""
+        fit = {f"fit_{x}": get_group(self._model.fitted.trace, x) for x in _FIT_GROUPS}
+        fit["fit_posterior"] = fit["fit_posterior"].isel(chain=[0], draw=[0])
+        return fit | {"medians": as_dataset({x.name: v for x, v in self._median.items()})}
+
+    @classmethod
+    def of_groups(cls, groups: Groups, model: Any) -> "ModelRows":
+        """Undo :meth:`groups`."""
+        trace = new_trace({name: groups[f"fit_{name}"] for name in _FIT_GROUPS})
+        standard, medians = Standard(Fitted(trace, model, LIKELIHOOD)), as_arrays(groups["medians"])
+        return cls(standard, {x: medians[x.name] for x in standard.parameters})
+
+    def lag_coefficients(self, old: pd.Series, new: pd.Series, inputs: dict[str, Any]) -> Floats:
+        """Return how the later means move with the first of the ``new`` returns, which are 0."""
+        model, spec = self._model, self._model.fitted.spec
+        if spec and spec.ar:
+            # A ready-made mean is linear in its lags.
+            means = [self(old, x, inputs)[0] for x in (new + np.eye(1, len(new))[0], new)]
+            return np.subtract(*means)[1 : spec.ar + 1]
+        rows = LateRows(model.fitted.reading)
+        for profile in model.profiles[inputs["mean"] is not None : 2]:
+            rows(profile)
+        returns = model.fitted.reading.data[model.series.observed]
+        moving = [leaf.variable for leaf in rows.leaves.values() if not leaf.at.fixed]
+        if len(new) > 1 and any(x is returns or (spec and x.name == "returns") for x in moving):
+            raise UnsupportedModelError(
+                "This model's mean or offset involves earlier returns, so its filter forecasts one "
+                "step only. For more, forecast from a fit."
+            )
+        return np.empty(0)
 
     def __call__(self, old: pd.Series, new: pd.Series, inputs: dict[str, Any]) -> Floats:
         """Return the rows."""
@@ -137,3 +172,8 @@ class ModelRows:
         given = model.fitted.shapes_for([row], 1) | dict(self._median)
         (row,) = substitute([row], {x: like(x, pt.constant(v[0])) for x, v in given.items()})
         return Batched([row], list(values))(list(values.values()), len(new))[0]
+
+
+# Takes the old returns, the new ones, and the arguments data, regressors and mean,
+# beside the new returns' own labels as times.
+LaterRows = FixedMean | ModelRows

@@ -8,14 +8,18 @@ import pandas as pd
 import xarray as xr
 
 from pymc_sv._compat import Trace, get_group
+from pymc_sv.analysis.calibration import fewest_pits, model_levels
 from pymc_sv.analysis.continuation import RETURNS
-from pymc_sv.analysis.forecast import HAD_INPUTS, HORIZON, simulate_future
+from pymc_sv.analysis.filtering import Filtered, filter_volatility
+from pymc_sv.analysis.forecast import FROM_STATE, HAD_INPUTS, HORIZON, simulate_future, state_inputs
+from pymc_sv.analysis.states.factor_result import FilteredFactors
+from pymc_sv.analysis.states.portfolio import holdings
 from pymc_sv.analysis.traces import exact_trace
-from pymc_sv.labels import aligned, is_labelled
 from pymc_sv.options import probability, whole_number
 
 # Simulated returns held at once, which bounds the memory at long horizons.
 _MOST_VALUES, _BATCH_VALUES = 20_000_000, 2_000_000
+_TAIL_NODES = 32
 
 
 def tail_probability(level: Any) -> float:
@@ -35,14 +39,15 @@ def value_at_risk(
     *,
     weights: Any = None,
     paths: int = 200_000,
+    recalibrate: int | None = None,
     **kwargs: Any,
 ) -> pd.Series:
     """Return the loss of a long position that is exceeded with probability ``level``.
 
     Parameters
     ----------
-    idata : InferenceData or DataTree
-        A fit, or the result of :func:`forecast`.
+    idata : InferenceData, DataTree or state
+        A fit, or the result of :func:`forecast` or of :func:`filter_volatility`.
     level : float, default 0.01
         The tail probability.
     horizon : int, optional
@@ -51,7 +56,11 @@ def value_at_risk(
         For several series, the holding in each, matched by label. A series that is left out
         has none. The portfolio's return is the weighted sum of theirs.
     paths : int, default 200,000
-        Simulated futures. Each posterior draw is continued as often as that takes.
+        Simulated futures. Each posterior draw is continued as often as that takes. A state's
+        one-step risk is computed without them, unless its filter is of particles.
+    recalibrate : int, optional
+        For one step, correct the level by how the last so many one-step forecasts of these holdings
+        fell, such as 500. A fit is filtered first.
     **kwargs
         ``data``, ``regressors``, ``mean``, ``model`` and ``random_seed``, as in :func:`forecast`.
         If a forecast was given any of the first four and this call is not, its own draws
@@ -62,8 +71,8 @@ def value_at_risk(
     pandas.Series
         By holding period: minus the quantile of the summed returns, in their units.
     """
-    level, losses = tail_probability(level), _losses(idata, horizon, paths, weights, **kwargs)
-    return _by_period(np.quantile(losses, 1 - level, axis=0), "value_at_risk")
+    risk = _tail_risk(idata, level, horizon, weights, paths, recalibrate, kwargs)
+    return risk["value_at_risk"]
 
 
 def expected_shortfall(
@@ -73,13 +82,14 @@ def expected_shortfall(
     *,
     weights: Any = None,
     paths: int = 200_000,
+    recalibrate: int | None = None,
     **kwargs: Any,
 ) -> pd.Series:
     """Return the mean loss beyond the value at risk.
 
     Parameters
     ----------
-    idata, level, horizon, weights, paths, **kwargs
+    idata, level, horizon, weights, paths, recalibrate, **kwargs
         As in :func:`value_at_risk`.
 
     Returns
@@ -87,9 +97,76 @@ def expected_shortfall(
     pandas.Series
         By holding period, in the units of the returns.
     """
-    level, losses = tail_probability(level), _losses(idata, horizon, paths, weights, **kwargs)
-    beyond = losses >= np.quantile(losses, 1 - level, axis=0)
-    return _by_period(losses.mean(axis=0, where=beyond), "expected_shortfall")
+    risk = _tail_risk(idata, level, horizon, weights, paths, recalibrate, kwargs)
+    return risk["expected_shortfall"]
+
+
+def _tail_risk(
+    source: Any,
+    level: float,
+    horizon: int | None,
+    weights: Any,
+    paths: int,
+    recalibrate: int | None,
+    options: dict[str, Any],
+) -> pd.DataFrame:
+    """Return both measures by holding period."""
+    level = tail_probability(level)
+    if not isinstance(source, Filtered | FilteredFactors):
+        if recalibrate is None:
+            return _of_losses(_losses(source, horizon, paths, weights, **options), level)
+        model, seed = options.get("model"), options.get("random_seed")
+        source = filter_volatility(source, model=model, random_seed=seed)
+    return state_risk(source, level, horizon, weights, paths, recalibrate, **options)
+
+
+def _of_losses(losses: np.ndarray, level: float) -> pd.DataFrame:
+    bound = np.quantile(losses, 1 - level, axis=0)
+    return _by_period(bound, losses.mean(axis=0, where=losses >= bound))
+
+
+def state_risk(
+    state: Filtered | FilteredFactors,
+    level: float,
+    horizon: int | None,
+    weights: Any,
+    paths: int,
+    recalibrate: int | None,
+    random_seed: Any = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """Return the value at risk and the expected shortfall after a filter's last row."""
+    horizon, held = (
+        whole_number("horizon", 1 if horizon is None else horizon),
+        state._holdings(weights),
+    )
+    index, inputs = state_inputs(state, horizon, **options)
+    paths = min(whole_number("paths", paths), _MOST_VALUES // horizon)
+
+    def losses() -> np.ndarray:
+        futures = state._futures(index, paths, np.random.default_rng(random_seed), inputs)
+        returns = [x["y"].values if held is None else x["y"].values @ held for x in futures]
+        return -np.concatenate(returns).cumsum(axis=1)
+
+    if horizon > 1:
+        if recalibrate is not None:
+            raise ValueError("recalibrate= corrects one-step risk only. Drop it, or horizon=.")
+        return _of_losses(losses(), level)
+    # The shortfall is the mean of the quantiles below the level. Cubed nodes reach into the tail.
+    nodes, masses = np.polynomial.legendre.leggauss(_TAIL_NODES)
+    nodes = (nodes + 1) / 2
+    levels = level * np.append(1.0, nodes**3)
+    if recalibrate is not None:
+        fewest, pits = fewest_pits(recalibrate, level), state._pits(recalibrate, held)
+        if pits.size < fewest:
+            raise ValueError(
+                f"recalibrate= needs {fewest} earlier forecasts, and the filter has made "
+                f"{pits.size}. Drop it, or filter more rows."
+            )
+        levels = model_levels(pits, levels)
+    quantiles = state._next_quantiles(levels, held, index, inputs)
+    bounds = np.quantile(losses(), 1 - levels) if quantiles is None else -quantiles
+    return _by_period(bounds[:1], np.array([bounds[1:] @ (1.5 * masses * nodes**2)]))
 
 
 def _losses(
@@ -123,6 +200,11 @@ def _losses(
             )
         stored = stored.transpose("chain", "draw", "time", ...).sortby("time")
         return -_portfolio(stored, weights, 2, order)[:, :horizon].cumsum(axis=1)
+    if FROM_STATE in stored.attrs:
+        raise ValueError(
+            "This is a state's forecast, which cannot be continued or given other inputs. Pass the "
+            "state itself."
+        )
     observed = get_group(trace, "observed_data").data_vars.values()
     width = max((x.size // len(x) for x in observed if x.ndim), default=1)
     rng = np.random.default_rng(random_seed)
@@ -161,21 +243,9 @@ def _portfolio(future: xr.Dataset, weights: Any, leading: int, order: Any) -> np
             )
         return columns[0][..., 0]
     values = columns[0] if len(columns) == 1 else np.concatenate(columns, axis=-1)
-    return values @ _holdings(weights, list(map(str, labels)))
+    return values @ holdings(weights, list(map(str, labels)))
 
 
-def _holdings(weights: Any, names: list[str]) -> np.ndarray:
-    if weights is None:
-        listed = ", ".join(names[:8]) + ", ..." * (len(names) > 8)
-        raise ValueError(f"The fit has several series ({listed}). Pass their weights=.")
-    if len(set(names)) < len(names) and is_labelled(weights):
-        raise ValueError(f"The fit's series {names} share labels. Pass weights= as an array.")
-    weights = aligned(weights, {"series": names}, "weights", fill=0.0)
-    values = pd.to_numeric(np.ravel(weights), errors="coerce")
-    if values.shape != (len(names),) or not np.isfinite(values).all():
-        raise ValueError(f"weights must be a finite number for each of {len(names)} series.")
-    return values
-
-
-def _by_period(values: np.ndarray, name: str) -> pd.Series:
-    return pd.Series(values, pd.RangeIndex(1, len(values) + 1, name="horizon"), name=name)
+def _by_period(bound: np.ndarray, shortfall: np.ndarray) -> pd.DataFrame:
+    periods = pd.RangeIndex(1, len(bound) + 1, name="horizon")
+    return pd.DataFrame({"value_at_risk": bound, "expected_shortfall": shortfall}, periods)

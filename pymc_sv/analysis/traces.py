@@ -12,6 +12,7 @@ import xarray as xr
 
 from pymc_sv._compat import Trace, get_group, group_names, new_trace, open_trace
 from pymc_sv.analysis.axes import SAMPLE_GROUPS, Groups, conform
+from pymc_sv.analysis.states.files import is_state_file
 from pymc_sv.models.spec import FORMAT_NAME, check_format, read_description
 from pymc_sv.notices import warn
 from pymc_sv.options import whole_number
@@ -43,6 +44,11 @@ def load_trace(path: str | os.PathLike[str]) -> Trace:
         raise ValueError(
             f"{os.fspath(path)!r} is not a netCDF trace. Save one with idata.to_netcdf."
         ) from None
+    if is_state_file(path):
+        raise ValueError(
+            f"{os.fspath(path)!r} is a filter's state, not a trace. Open it with "
+            "sv.filter_volatility, or pass it to pymc-sv update."
+        )
     _check(trace)
     return trace
 

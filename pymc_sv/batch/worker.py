@@ -5,7 +5,8 @@ import json
 import os
 import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -122,6 +123,16 @@ def root_seed(random_seed: Any) -> int:
     return int(np.random.default_rng(random_seed).integers(2**63))
 
 
+@contextmanager
+def alone() -> Iterator[list[str]]:
+    """Keep other threads from fitting. On leaving, the list has the warnings that were issued."""
+    notes: list[str] = []
+    with _workspace.lock, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        yield notes
+    notes += dict.fromkeys(str(w.message) for w in caught if w.category is UserWarning)
+
+
 def fit_series(
     recipe: Recipe,
     y: pd.Series,
@@ -130,8 +141,7 @@ def fit_series(
     then: Callable[[Trace], Any] = lambda trace: trace,
 ) -> tuple[Any, list[str]]:
     """Fit ``y``; return ``then`` of its trace, and the warnings."""
-    with _workspace.lock, warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
+    with alone() as notes:
         fresh = build_model(y, **frames, **recipe.model)
         options = dict(recipe.sampling)
         step = options.pop("step", "auto")
@@ -144,4 +154,4 @@ def fit_series(
             _workspace.sampler.take_data(fresh)
         _workspace.key = key
         result = then(whole(_workspace.sampler.run(random_seed=seed, **options), **options))
-    return result, list(dict.fromkeys(str(w.message) for w in caught if w.category is UserWarning))
+    return result, notes

@@ -79,18 +79,6 @@ def check_sizes(arguments: argparse.Namespace) -> None:
             raise ValueError(f"--{name} is {value:,}. Make it {most:,} at most.")
 
 
-def holdings(texts: list[str]) -> dict[str, float]:
-    """Read the NAME=W of ``--weights``. Several lots of one asset add up."""
-    weights: dict[str, float] = {}
-    for text in texts:
-        name, _, value = text.rpartition("=")
-        try:
-            weights[name] = weights.get(name, 0.0) + float(value if name else "")
-        except ValueError:
-            raise ValueError(f"--weights takes NAME=W, such as AAPL=0.5, not {text!r}.") from None
-    return weights
-
-
 def _seed(text: str) -> int:
     if not text.isdecimal():
         raise argparse.ArgumentTypeError(f"must be a whole number, not {text!r}")
@@ -117,7 +105,7 @@ def _add_common(parser: argparse.ArgumentParser, output: str | None, output_help
     group.add_argument("--seed", type=_seed, help="make the result repeatable")
 
 
-def _add_fitting(parser: argparse.ArgumentParser) -> None:
+def _add_source(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "source", help=f"a file of prices or returns, or an example: {', '.join(EXAMPLES)}"
     )
@@ -137,6 +125,42 @@ def _add_fitting(parser: argparse.ArgumentParser) -> None:
     file.add_argument("--nonpositive", choices=("drop",), help="skip prices of zero or less")
     file.add_argument("--encoding", help="the text encoding")
     file.add_argument("--sheet", help="the sheet of a workbook")
+
+
+def _add_realised(parser: Any) -> None:
+    parser.add_argument(
+        "--realised",
+        metavar="COLUMN",
+        help="a column of realised variances, or 'range' for the open, high, low and close",
+    )
+
+
+def _add_risk(parser: argparse.ArgumentParser, horizon: int) -> None:
+    parser.add_argument(
+        "--horizon", type=int, default=horizon, help=f"steps ahead (default: {horizon})"
+    )
+    parser.add_argument(
+        "--level", type=float, default=0.01, help="the tail probability (default: 0.01)"
+    )
+    parser.add_argument(
+        "--weights",
+        nargs="+",
+        metavar="NAME=W",
+        help="a portfolio's holdings, or a file of names and weights (default: equal)",
+    )
+
+
+def _add_recalibrate(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--recalibrate",
+        type=int,
+        metavar="N",
+        help="correct one-step risk by the last N forecasts, such as 500",
+    )
+
+
+def _add_fitting(parser: argparse.ArgumentParser) -> None:
+    _add_source(parser)
     model = parser.add_argument_group("model")
     model.add_argument(
         "--leverage", action="store_true", help="correlate returns with the next volatility"
@@ -160,11 +184,7 @@ def _add_fitting(parser: argparse.ArgumentParser) -> None:
     )
     model.add_argument("--order", type=int, metavar="P", help="make the log variance an AR(p)")
     model.add_argument("--components", type=int, metavar="K", help="make it a sum of AR(1) paths")
-    model.add_argument(
-        "--realised",
-        metavar="COLUMN",
-        help="a column of realised variances, or 'range' for the open, high, low and close",
-    )
+    _add_realised(model)
     sampler = parser.add_argument_group("sampler")
     sampler.add_argument("--draws", type=int, help="draws per chain (default: 1000)")
     sampler.add_argument("--tune", type=int, help="warm-up draws per chain (default: 1000)")
@@ -200,13 +220,7 @@ def build_parser() -> Parser:
 
     forecast = command("forecast", "Forecast volatility and risk from a saved trace.")
     forecast.add_argument("trace", type=Path, help="a netCDF file written by fit")
-    forecast.add_argument("--horizon", type=int, default=10, help="steps ahead (default: 10)")
-    forecast.add_argument(
-        "--level", type=float, default=0.01, help="the tail probability (default: 0.01)"
-    )
-    forecast.add_argument(
-        "--weights", nargs="+", metavar="NAME=W", help="a portfolio's holdings (default: equal)"
-    )
+    _add_risk(forecast, 10)
     _add_common(forecast, None, "also write the table and a plot here")
 
     compare = command("compare", "Compare samplers on one model, or models on one series.")
@@ -238,5 +252,14 @@ def build_parser() -> Parser:
     backtest.add_argument("--refit-every", type=int, metavar="N", help="default: 250")
     backtest.add_argument("--scheme", choices=("expanding", "rolling"), help="default: expanding")
     backtest.add_argument("--levels", type=float, nargs="+", help="default: 0.01 0.05")
+    _add_recalibrate(backtest)
     _add_common(backtest, None, "also write the daily table and a plot here")
+
+    update = command("update", "Take in new rows without a refit; print the next period's risk.")
+    update.add_argument("saved", type=Path, help="a netCDF file written by fit or by update")
+    _add_source(update)
+    _add_realised(update)
+    _add_risk(update, 1)
+    _add_recalibrate(update)
+    _add_common(update, None, "where to write the state and covariance (default: beside saved)")
     return parser

@@ -2,7 +2,6 @@
 
 from argparse import Namespace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -22,17 +21,11 @@ from pymc_sv.analysis.traces import description_of, exact_trace, load_trace
 from pymc_sv.batch.backtest import backtest
 from pymc_sv.batch.executors import OwnProcesses
 from pymc_sv.batch.many import fit_many
-from pymc_sv.cli.arguments import MODEL_OPTIONS, MODELS, READER_OPTIONS, SAMPLER_OPTIONS, holdings
+from pymc_sv.cli.arguments import MODEL_OPTIONS, MODELS, SAMPLER_OPTIONS
+from pymc_sv.cli.inputs import given, read_many, read_one, read_realised
 from pymc_sv.cli.output import Output
-from pymc_sv.data import datasets
-from pymc_sv.data.ranges import PRICES, range_variance
-from pymc_sv.data.reader import (
-    READ_THEM_ALL,
-    SeveralSeriesError,
-    read_frame,
-    read_prices,
-    read_returns,
-)
+from pymc_sv.cli.update import run_update
+from pymc_sv.cli.weights import read_weights
 from pymc_sv.files import safe_name
 from pymc_sv.models.factor import build_factor_model
 from pymc_sv.models.spec import SERIES_NAME
@@ -48,61 +41,21 @@ Result = tuple[pd.DataFrame, str, Output]
 _FORECAST_ARRAYS = 8
 
 
-def _given(arguments: Namespace, names: tuple[str, ...]) -> dict[str, Any]:
-    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
-
-
 def _sampling(arguments: Namespace) -> dict[str, Any]:
     return {
-        **_given(arguments, SAMPLER_OPTIONS),
+        **given(arguments, SAMPLER_OPTIONS),
         "random_seed": arguments.seed,
         "quiet": arguments.quiet,
     }
 
 
-def _read(arguments: Namespace) -> tuple[pd.Series, str]:
-    """Return the returns, and the stem of the output files' names."""
-    source, options = Path(arguments.source), _given(arguments, READER_OPTIONS)
-    if source.is_file():
-        try:
-            y = read_returns(source, **options)
-        except SeveralSeriesError as error:
-            advice = "For all the assets, fit --factors 1 fits a factor model, and batch fits each."
-            raise ValueError(str(error).replace(READ_THEM_ALL, advice)) from None
-        return y, f"{source.stem[:30]}-{y.name}" if arguments.column else source.stem
-    if arguments.source not in datasets.NAMES:
-        raise FileNotFoundError(
-            f"{arguments.source!r} is neither a file nor an example ({', '.join(datasets.NAMES)})."
-        )
-    if options:
-        raise ValueError(
-            f"{next(iter(options))}= applies to files, not to the example {arguments.source}. "
-            "Drop it."
-        )
-    return datasets.load(arguments.source), arguments.source
-
-
 def _model_options(arguments: Namespace) -> dict[str, Any]:
-    options, source = _given(arguments, MODEL_OPTIONS), Path(arguments.source)
-    if arguments.realised is None:
-        return options
-    if not source.is_file():
-        raise ValueError("--realised reads a column of a file, and this source is none. Drop it.")
-    is_range, reading = arguments.realised == "range", _given(arguments, READER_OPTIONS)
-    values = read_prices(source, PRICES if is_range else [arguments.realised], **reading)
-    return options | {"realised": range_variance(values) if is_range else values}
-
-
-def _read_many(arguments: Namespace) -> tuple[pd.DataFrame, str]:
-    if arguments.realised is not None:
-        raise ValueError("--realised applies to one series. Drop it, or fit each by itself.")
-    return read_frame(arguments.source, **_given(arguments, READER_OPTIONS)), Path(
-        arguments.source
-    ).stem
+    options, realised = given(arguments, MODEL_OPTIONS), read_realised(arguments)
+    return options if realised is None else options | {"realised": realised}
 
 
 def _batch_options(arguments: Namespace) -> dict[str, Any]:
-    options = _model_options(arguments) | _given(arguments, ("draws", "tune", "chains"))
+    options = _model_options(arguments) | given(arguments, ("draws", "tune", "chains"))
     if arguments.cores is not None:
         options["executor"] = OwnProcesses(whole_number("cores", arguments.cores))
     return options | {"random_seed": arguments.seed, "progressbar": not arguments.quiet}
@@ -111,7 +64,7 @@ def _batch_options(arguments: Namespace) -> dict[str, Any]:
 def run_fit(arguments: Namespace) -> Result:
     """Fit one series, or a factor model."""
     has_factors, options = arguments.factors is not None, _model_options(arguments)
-    y, stem = _read_many(arguments) if has_factors else _read(arguments)
+    y, stem = read_many(arguments) if has_factors else read_one(arguments)
     name, plot = (stem, "-loadings.png") if has_factors else (str(y.name), "-volatility.png")
     output = Output(arguments.output, stem, [".nc", "-summary.csv", plot], arguments.force)
     if has_factors:
@@ -142,7 +95,7 @@ def run_fit(arguments: Namespace) -> Result:
 
 def run_batch(arguments: Namespace) -> Result:
     """Fit each asset of a file."""
-    frame, stem = _read_many(arguments)
+    frame, stem = read_many(arguments)
     output = Output(arguments.output, stem, ["-batch.csv"], arguments.force, is_restated=True)
     folder = arguments.output / f"{safe_name(stem)}-fits"
     fits = fit_many(frame, output=folder, **_batch_options(arguments))
@@ -159,9 +112,9 @@ def run_batch(arguments: Namespace) -> Result:
 
 def run_backtest(arguments: Namespace) -> Result:
     """Backtest one series."""
-    y, stem = _read(arguments)
+    y, stem = read_one(arguments)
     output = Output(arguments.output, stem, ["-backtest.csv", "-backtest.png"], arguments.force)
-    options = _given(arguments, ("window", "refit_every", "scheme", "levels"))
+    options = given(arguments, ("window", "refit_every", "scheme", "levels", "recalibrate"))
     result = backtest(y, **options, **_batch_options(arguments))
     output.write_table("-backtest.csv", result.table, str(y.name))
     output.write_plot("-backtest.png", partial(plot_backtest, result))
@@ -169,8 +122,8 @@ def run_backtest(arguments: Namespace) -> Result:
 
 
 def _portfolio_risk(trace: Any, arguments: Namespace) -> pd.DataFrame:
-    count = len(description_of(exact_trace(trace))["series"])
-    weights = holdings(arguments.weights or []) or np.full(count, 1 / count)
+    names = description_of(exact_trace(trace))["series"]
+    weights = read_weights(arguments.weights or [], names) or np.full(len(names), 1 / len(names))
     options: dict[str, Any] = {
         "weights": weights,
         "random_seed": np.random.default_rng(arguments.seed).integers(2**63),
@@ -226,7 +179,7 @@ def run_forecast(arguments: Namespace) -> Result:
 
 def run_compare(arguments: Namespace) -> Result:
     """Compare samplers or models."""
-    y, stem = _read(arguments)
+    y, stem = read_one(arguments)
     ending = "-models.csv" if arguments.models else "-samplers.csv"
     output = Output(arguments.output, stem, [ending], arguments.force)
     model, sampling = (
@@ -257,4 +210,5 @@ COMMANDS = {
     "compare": run_compare,
     "batch": run_batch,
     "backtest": run_backtest,
+    "update": run_update,
 }

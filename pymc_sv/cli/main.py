@@ -23,6 +23,8 @@ _FLAGS = (
     "realised",
     "weights",
     "window",
+    "recalibrate",
+    "horizon",
     "output",
 )
 _KEYWORD = re.compile(rf"\b({'|'.join(_FLAGS)})=(?:'([^']*)')?")

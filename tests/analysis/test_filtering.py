@@ -114,8 +114,6 @@ def test_new_returns_extend_a_filter(short):
         first.extend(short[200:-1]).extend(short.iloc[-1]).table, whole.table, check_freq=False
     )
     assert len(first.table) == 200
-    with pytest.raises(ValueError, match="Pass later ones only"):
-        first.extend(short[199:])
     particles = sv.filter_volatility(
         short[:200], rho=-0.5, method="particle", particles=300, random_seed=1, **BASIC
     )

@@ -62,3 +62,14 @@ def test_coverage_tests_against_scipy():
         stats.chi2.sf(rate.statistic + pairs.statistic, 2)
     )
     assert coverage_tests(np.zeros(100), 0.01)["independence_p"] == 1
+
+
+def test_a_recalibrated_backtest_gives_the_states_risk(short):
+    values = {"mu": -1.0, "phi": 0.9, "sigma": 0.1}
+    options = SMALL | {"window": 100, "refit_every": 110, "levels": [0.1], "priors": values}
+    with ThreadPoolExecutor(1) as executor:
+        table = sv.backtest(short, recalibrate=50, executor=executor, **options).table
+    for day, recalibrate in ((149, None), (150, 50), (299, 50)):
+        state = sv.filter_volatility(short[:day], **values)
+        expected = sv.value_at_risk(state, 0.1, recalibrate=recalibrate)[1]
+        assert table.loc[short.index[day], "var_0.1"] == pytest.approx(expected)

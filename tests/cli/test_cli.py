@@ -9,8 +9,9 @@ import pandas as pd
 import pytest
 
 import pymc_sv as sv
-from pymc_sv.cli.arguments import build_parser, holdings
+from pymc_sv.cli.arguments import build_parser
 from pymc_sv.cli.main import main
+from pymc_sv.cli.weights import read_weights
 from pymc_sv.sampling.processes import Board
 
 SMALL = ["--draws", "90", "--tune", "60", "--chains", "1", "--seed", "1"]
@@ -156,7 +157,7 @@ def test_repeated_flags_drop_nothing(capsys):
         return build_parser().parse_args(text.split())
 
     weights = parsed("forecast t.nc --weights A=.5 A=.25 --weights B=-1").weights
-    assert holdings(weights) == {"A": 0.75, "B": -1}
+    assert read_weights(weights, ["A", "B"]) == {"A": 0.75, "B": -1}
     assert parsed("backtest x --levels .01 --levels .1").levels == [0.01, 0.1]
     assert parsed("compare x --models sv --models svl").models == ["sv", "svl"]
     assert parsed("fit x --draws 5 --draws 6").draws == 6
@@ -164,7 +165,7 @@ def test_repeated_flags_drop_nothing(capsys):
     with pytest.raises(SystemExit, match="2"):
         parsed("fit x --column A --column B")
     with pytest.raises(ValueError, match="NAME=W"):
-        holdings(["0.5"])
+        read_weights(["=0.5"], ["A"])
 
 
 def test_ctrl_c_keeps_the_finished_fit_and_the_draws(prices, monkeypatch, capsys):

@@ -11,6 +11,7 @@ import xarray as xr
 from pymc_sv._compat import Trace, get_group
 from pymc_sv.analysis.covariances import covariances
 from pymc_sv.analysis.dates import periods_per_year
+from pymc_sv.analysis.forecast import FROM_STATE
 from pymc_sv.analysis.multivariate import multivariate_description
 from pymc_sv.analysis.plots.canvas import ACCENT, MAIN, MUTED, Axes, axes, plain, positions
 from pymc_sv.analysis.traces import description_of, exact_trace
@@ -195,18 +196,21 @@ def plot_forecast(
     trace, kind = exact_trace(idata), choice("kind", kind, ("volatility", "series", "returns"))
     kind = "returns" if kind == "series" else kind
     predictions = get_group(trace, "predictions")
-    if ("y" if kind == "returns" else "h") not in predictions:
+    name = (
+        "y" if kind == "returns" else "y_log_variance" if "y_log_variance" in predictions else "h"
+    )
+    if name not in predictions:
         raise ValueError(
             "The trace has no univariate forecast. Pass it the result of sv.forecast(idata, "
             "horizon)."
         )
-    name = (
-        "y" if kind == "returns" else "y_log_variance" if "y_log_variance" in predictions else "h"
-    )
     predictions = predictions.transpose("chain", "draw", "time", ...).sortby("time")
     future = _column(predictions[name], series, 3).values.reshape(-1, predictions.sizes["time"])
     if kind == "returns":
         past = _returns(trace, series)
+    elif FROM_STATE in predictions.attrs:
+        filtered = get_group(trace, "filtered")
+        future, past = np.exp(future / 2), filtered["volatility"].to_series() if filtered else None
     else:
         future, past = np.exp(future / 2), _bands(trace, "h", [0.5], model, series)[0][0]
     ax, index = axes(ax, wide=True), predictions.get_index("time")

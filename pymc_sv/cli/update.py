@@ -1,0 +1,111 @@
+"""``pymc-sv update``: take a saved fit or state through a longer file, and report the next risk."""
+
+import os
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_sv.analysis.filtering import Filtered, filter_volatility
+from pymc_sv.analysis.new_returns import ModelRows
+from pymc_sv.analysis.risk import state_risk, tail_probability
+from pymc_sv.analysis.states.factor_result import FilteredFactors
+from pymc_sv.analysis.states.files import is_state_file, read_state
+from pymc_sv.analysis.states.portfolio import listed_holdings
+from pymc_sv.analysis.states.rows import date_text
+from pymc_sv.cli.inputs import read_many, read_one, read_realised
+from pymc_sv.cli.output import Output
+from pymc_sv.cli.weights import read_weights
+from pymc_sv.files import as_spreadsheet_text
+from pymc_sv.notices import warn
+
+_STATE, _COVARIANCE = "-state.nc", "-covariance.csv"
+# The first cell of the covariance's file, which the date follows.
+_CORNER = "covariance after "
+_PATHS, _MOST_SHOWN = 200_000, 6
+
+
+def run_update(arguments: Namespace) -> tuple[pd.DataFrame, str, Output]:
+    """Extend a filter, save it, and return the risk after its last row."""
+    level, saved = tail_probability(arguments.level), arguments.saved
+    before = filter_volatility(saved, random_seed=arguments.seed)
+    is_state, is_many = is_state_file(saved), isinstance(before, FilteredFactors)
+    stem = saved.stem.removesuffix("-state") if is_state else saved.stem
+    endings = [_STATE, _COVARIANCE][: 1 + is_many]
+    output = Output(arguments.output or saved.parent, stem, endings, force=True)
+    if is_state and arguments.output is None:
+        output.paths[_STATE] = saved
+    state = before.extend(read_many(arguments)[0]) if is_many else _extended(before, arguments)
+    date = date_text(state._times[-1])
+    if state is before:
+        warn(f"{Path(arguments.source).name} has no row after {date}, the last that was seen.")
+    weights, described = _portfolio(state, arguments.weights)
+    options = arguments.horizon, weights, _PATHS, arguments.recalibrate, arguments.seed
+    risk = state_risk(state, level, *options)
+    if not arguments.force:
+        _protect(output.paths, state, saved)
+    if isinstance(state, FilteredFactors):
+        text = _as_csv(state.covariance, date)
+        output.write(_COVARIANCE, lambda file: file.write(text))
+    # The state comes last, so that a run that fails can simply be repeated.
+    path = output.paths[_STATE]
+    if state is not before or path != saved:
+        if arguments.force and not is_state_file(path):
+            path.unlink(missing_ok=True)
+        state.save(path)
+    units = "percent log return" + " times weight" * is_many
+    facts = {"after": date, "level": level, "recalibrate": arguments.recalibrate}
+    table = pd.DataFrame({name: x for name, x in facts.items() if x is not None}, risk.index)
+    return table.join(risk).assign(units=units, weights=described), stem, output
+
+
+def _extended(state: Filtered, arguments: Namespace) -> Filtered:
+    later, realised = state._extensible().later, read_realised(arguments)
+    if realised is None and isinstance(later, ModelRows) and later.has_measurement:
+        warn("The fit has realised variances, and the new rows have none. Pass realised=.")
+    return state.extend(read_one(arguments)[0], realised=realised)
+
+
+def _portfolio(state: Filtered | FilteredFactors, texts: list[str] | None) -> tuple[Any, str]:
+    """Return the weights, and a line that says what they are."""
+    if isinstance(state, Filtered):
+        return texts, "1"
+    if not texts:
+        held = listed_holdings(None, state._is_listed())
+        return held, f"equal, 1/{np.count_nonzero(held)} each"
+    weights = read_weights(texts, list(state._names))
+    if len(weights) <= _MOST_SHOWN:
+        return weights, " ".join(f"{name}={value:g}" for name, value in weights.items())
+    values = np.array(list(weights.values()))
+    return weights, f"{values.size} holdings, net {values.sum():g}, gross {abs(values).sum():g}"
+
+
+def _protect(paths: dict[str, Path], state: Filtered | FilteredFactors, saved: Path) -> None:
+    """Refuse to replace anything but the files of an earlier update."""
+    for ending, path in paths.items():
+        if path == saved or not os.path.lexists(path):
+            continue
+        if ending == _COVARIANCE:
+            with path.open("rb") as file:
+                fault = None if file.read(len(_CORNER)) == _CORNER.encode() else "another file"
+        elif is_state_file(path):
+            groups = read_state(path)[1]
+            times = groups["table" if "table" in groups else "observed_data"].get_index("time")
+            fault = None if times[-1] in state._times else "a state with other or later rows"
+        else:
+            fault = "another file, or a damaged state"
+        if fault:
+            raise FileExistsError(
+                f"{path} is {fault}. Pass --force to replace it, or choose another --output."
+            )
+
+
+def _as_csv(covariance: pd.DataFrame, date: str) -> bytes:
+    """Format the rows whole, which is several times faster than pandas is cell by cell."""
+    texts = [as_spreadsheet_text(name) for name in covariance.index]
+    names = ['"{}"'.format(x.replace('"', '""')) if {*x} & {*',"\n'} else x for x in texts]
+    numbers = ",%.12g" * len(names)
+    rows = (name + numbers % tuple(x) for name, x in zip(names, covariance.values, strict=True))
+    return "\n".join([",".join([_CORNER + date, *names]), *rows, ""]).encode()
