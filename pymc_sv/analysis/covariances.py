@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_sv._compat import Trace, get_group
+from pymc_sv.analysis.dates import is_quarter
 from pymc_sv.analysis.factors import kept_paths
 from pymc_sv.analysis.multivariate import covariance_of, multivariate_description, path_names
 from pymc_sv.analysis.residuals import warn_of_missing_factors
@@ -119,8 +120,7 @@ def _on_clock(dates: Any, clock: str | None) -> Any:
 def _positions(index: pd.Index, dates: Any) -> np.ndarray:
     if isinstance(dates, str) and dates == "last":
         return np.array([len(index) - 1])
-    is_quarter = isinstance(dates, str) and re.fullmatch(r"\d{4}-?Q[1-4]", dates)
-    if is_quarter and isinstance(index, pd.DatetimeIndex):
+    if is_quarter(dates) and isinstance(index, pd.DatetimeIndex):
         return np.flatnonzero(index.to_period("Q") == pd.Period(dates))
     try:
         return np.atleast_1d(pd.Series(range(len(index)), index).loc[dates])

@@ -1,7 +1,15 @@
 """Labels for the times after a sample."""
 
+import re
+from typing import Any
+
 import numpy as np
 import pandas as pd
+
+
+def is_quarter(label: Any) -> bool:
+    """Tell whether a label is a text such as 1975Q1."""
+    return isinstance(label, str) and bool(re.fullmatch(r"\d{4}-?Q[1-4]", label))
 
 
 def future_index(index: pd.Index, horizon: int) -> pd.Index:

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_sv.analysis.dates import is_quarter
 from pymc_sv.labels import aligned
 from pymc_sv.models.spec import instants_at
 from pymc_sv.models.stored import StoredFit
@@ -45,7 +46,22 @@ def scenario_table(given: Any, names: list[str], times: pd.Index) -> np.ndarray:
     return table
 
 
+def _by_period(values: Any, times: pd.Index) -> tuple[Any, pd.Index]:
+    """Label both sides by period if the values are, since any day may stand for a quarter."""
+    values = pd.Series(dict(values)) if isinstance(values, Mapping) else values
+    if not (isinstance(values, pd.Series) and isinstance(times, pd.DatetimeIndex)):
+        return values, times
+    labels = values.index
+    labels = pd.PeriodIndex(labels, freq="Q") if all(map(is_quarter, labels)) else labels
+    if isinstance(labels, pd.PeriodIndex):
+        return values.set_axis(labels.map(str)), times.tz_localize(None).to_period(labels.freq).map(
+            str
+        )
+    return values, times
+
+
 def _path(values: Any, times: pd.Index, what: str) -> np.ndarray:
+    values, times = _by_period(values, times)
     # An axis called "time" would pass over the dates that the forecast does not have.
     found = aligned(values, {"date": times}, what, fill=np.nan)
     try:

@@ -150,7 +150,7 @@ def test_forecasts_take_the_regressors_and_the_drift():
 
 
 def test_a_scenario_is_the_conditional_normal():
-    given = {"c": [2.0, np.nan, -1.0], "a": pd.Series({DATES[15]: 0.5})}
+    given = {"c": [2.0, np.nan, -1.0], "a": {"1993Q4": 0.5}}
     y = predicted(known(), 4, given=given)["y"].values.reshape(-1, 12)
     (mean, covariance), is_set = dense_future(TABLE, 4), np.isin(range(12), [2, 8, 9])
     assert (y[:, is_set] == [2, -1, 0.5]).all()
