@@ -12,7 +12,7 @@ import numpy as np
 
 import pymc_sv as sv
 from benchmarks.common import publish, reference_model, series
-from pymc_sv.engine.target import NO_KNOTS
+from pymc_sv.engine.univariate.target import NO_KNOTS
 from pymc_sv.kernels.linalg import tridiagonal
 from pymc_sv.kernels.moves import hamiltonian
 from pymc_sv.kernels.simd import variates

@@ -14,7 +14,7 @@ from pytensor.graph.basic import Constant
 from pytensor.tensor import subtensor
 from pytensor.tensor.type_other import NoneConst
 
-from pymc_sv._internals import DisplayedStep, list_group
+from pymc_sv._internals.pymc import DisplayedStep, list_group
 
 PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
 

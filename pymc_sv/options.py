@@ -6,7 +6,13 @@ from typing import Any
 
 STEP_NAMES = ("auto", "joint", "mixture", "block", "asis", "single", "nuts", "nuts-noncentred")
 ZERO_POLICIES = ("censor", "missing", "keep", "no_trade")
-TAIL_PARAMETERS = {"normal": None, "t": "nu", "lognormal": "tau", "skew": "tails"}
+ERROR_PARAMETERS = {
+    "normal": (),
+    "t": ("nu",),
+    "lognormal": ("tau",),
+    "skew": ("skew", "tails"),
+    "ged": ("power",),
+}
 EXAMPLES = ("sp500", "nasdaq", "wti")
 # For each kind of return, its value for 100%, and whether it is a simple return.
 RETURN_KINDS = {

@@ -20,7 +20,7 @@ from hypothesis import strategies as st
 
 import pymc_sv as sv
 from pymc_sv._compat import new_trace
-from pymc_sv.kernels.targets.layout import TERMS
+from pymc_sv.kernels.targets.layout import TERMS, VALUE
 from tests import spellings
 from tests.helpers import scattered_point
 
@@ -170,16 +170,16 @@ def density_and_jacobian(step, point):
             up, down = (step._bind(point | {name: point[name] + x}).h for x in (change, -change))
             columns.append((up - down) / 2e-6)
     state = step._bind(point)
-    return step.target.log_joint(state.h, state.z, state.theta) + np.linalg.slogdet(columns)[1]
+    return step.target.value(state.h, state.z, state.theta) + np.linalg.slogdet(columns)[1]
 
 
 def assert_local(step, point):
     """A step that tests blocks must book each point's effect on its own terms."""
     state, (before, after) = step._bind(point), (step.target.new_work() for _ in range(2))
-    total = step.target.log_density(state.h, state.z, state.theta, before)
+    total = step.target.log_density(state.h, state.z, state.theta, VALUE, before)
     for t in (0, 3):
         moved = state.h + 0.01 * (np.arange(state.h.size) == t)
-        change = step.target.log_density(moved, state.z, state.theta, after) - total
+        change = step.target.log_density(moved, state.z, state.theta, VALUE, after) - total
         booked = (after - before)[TERMS, max(t - 1, 0) : t + 1].sum()
         assert np.isclose(booked, change, 1e-6, 1e-9)
         # The chain that ignores a term at another time would still be wrong: compare the others.
@@ -190,7 +190,8 @@ def assert_booked(step, point):
     """A path is accepted on the sum of its terms, in an array that is used again and again."""
     state, work = step._bind(point), step.target.new_work()
     gaps = [
-        step.target.log_density(state.h + shift, state.z, state.theta, work) - work[TERMS].sum()
+        step.target.log_density(state.h + shift, state.z, state.theta, VALUE, work)
+        - work[TERMS].sum()
         for shift in (0.0, 0.01, 0.02)
     ]
     assert np.allclose(gaps, gaps[0], atol=1e-7, equal_nan=True)

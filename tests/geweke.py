@@ -239,6 +239,38 @@ def geweke_statistics(world, make_step, chains=60, length=40, tune=150):
     return {name: x.mean() / x.std(ddof=1) * np.sqrt(chains) for name, x in columns.items()}
 
 
+def one_step_statistics(world, make_step, isolate, count, tune=150):
+    """Return t-statistics for the change that one step makes to each of many exact draws.
+
+    ``isolate`` switches moves off after tuning, so that they cannot repair a fault in the others.
+    """
+    rng, model, pairs = np.random.default_rng(20260101), world.declare(), []
+    translator = Translator(model)
+    with model:
+        step = make_step(model)
+    step.rng = rng.spawn(1)[0]
+    for turn in range(-tune, count):
+        if not turn:
+            step.stop_tuning()
+            isolate()
+        state = world.draw_state(rng)
+        model["data"].set_value(world.draw_data(state, rng))
+        pairs.append((state, translator.to_state(step.step(translator.to_point(state))[0])))
+    before, after = (
+        world.scores({name: np.stack([x[name] for x in states], axis=-1) for name in state})
+        for states in zip(*pairs[tune:], strict=True)
+    )
+    changes = {f"{name} location": after[name] - x for name, x in before.items()}
+    changes |= {f"{name} scale": abs(after[name]) - abs(x) for name, x in before.items()}
+    return {name: x.mean() / x.std() * np.sqrt(count) for name, x in changes.items() if x.any()}
+
+
+def plant(monkeypatch, owner, name, fault):
+    """Pass a function's result, and then its arguments, through ``fault``."""
+    right = getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *given: fault(right(*given), *given))
+
+
 def failures(statistics):
     return {name: round(t, 1) for name, t in statistics.items() if not abs(t) < LIMIT}
 

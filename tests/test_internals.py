@@ -13,7 +13,7 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_sv as sv
-from pymc_sv._internals import without_wrapper
+from pymc_sv._internals.pymc import without_wrapper
 
 PACKAGE = Path(sv.__file__).parent
 NAMES = [
@@ -29,7 +29,7 @@ NAMES = [
 
 @pytest.mark.parametrize("module, name", NAMES)
 def test_a_private_name_is_still_there(module, name):
-    assert attrgetter(name)(import_module(module)), f"{module}.{name} moved; see _internals.py"
+    assert attrgetter(name)(import_module(module)), f"{module}.{name} moved; see _internals"
 
 
 def test_the_predictive_call_has_the_arguments_that_are_read():
@@ -47,8 +47,15 @@ def test_a_function_gives_the_same_without_its_wrapper():
 
 
 def test_no_other_module_imports_a_private_name():
-    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "_internals.py"}:
+    for path in set(PACKAGE.rglob("*.py")) - set(PACKAGE.glob("_internals/*.py")):
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and not node.module.startswith("pymc_sv"):
                 parts = [*node.module.split("."), *(alias.name for alias in node.names)]
                 assert not any(part.startswith("_") for part in parts), path
+                assert parts[:2] != ["numba", "core"], path
+
+
+def test_no_other_module_walks_the_call_stack():
+    for path in set(PACKAGE.rglob("*.py")) - set(PACKAGE.glob("_internals/*.py")):
+        for name in ("_getframe", "currentframe", "inspect.stack", "f_back", "walk_stack"):
+            assert name not in path.read_text(), path

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 import xarray as xr
+from scipy import stats
 
 from pymc_sv.analysis.clock import Clock
 from pymc_sv.analysis.fitted import Fitted
 from pymc_sv.analysis.future_data import FutureData
 from pymc_sv.analysis.trial import try_forecast
-from pymc_sv.engine.updates.zeros import truncated_draws
 from pymc_sv.graph.algebra import Algebra
 from pymc_sv.graph.nodes import Tensor, UnsupportedModelError, evaluate, sources
 from pymc_sv.graph.observations import Observation, observation_of
@@ -211,8 +211,8 @@ class _Run:
             size = np.where(
                 given, given, np.apply_along_axis(default_zero_threshold, 0, series.values)
             )
-            censored = truncated_draws(
-                shock_of(-size), shock_of(size), self.rng.random(shock.shape), None
+            censored = stats.truncnorm.ppf(
+                self.rng.random(shock.shape), shock_of(-size), shock_of(size)
             )
             shock = np.where(is_zero, censored, shock)
         is_gap = np.isnan(last) | (is_zero & (observation.zeros == "missing"))

@@ -171,8 +171,11 @@ class Standard(Univariate):
             raise NotStandardError
         self.link, observation = link, link.observation
         self.integrated += [] if observation.scales is None else [observation.scales]
-        self._scalars = [*_tables(path, link), observation.tail, *_loadings(reading, path, link)]
-        self._warp = [pt.stack(observation.warp[:4])] if observation.warp else []
+        self._scalars = [
+            *_tables(path, link),
+            pt.stack(observation.shape),
+            *_loadings(reading, path, link),
+        ]
         zero = link.coordinate.path(pt.zeros(reading.shape(path.node)))
         mean, offset = substitute(
             [observation.mean, observation.log_variance], {path.node: like(path.node, zero)}
@@ -187,7 +190,7 @@ class Standard(Univariate):
         self._profiles = pt.stack(self.profiles)
         if not sources([self._profiles]).isdisjoint(self.integrated):
             raise NotStandardError
-        self.find_parameters([*self._scalars, *self._warp, self._profiles])
+        self.find_parameters([*self._scalars, self._profiles])
         self.is_noisy = bool(path.recipe and path.recipe.kernel)
         if is_due(fitted, "filter"):
             try_reading(fitted, self.series, "its filter", self._as_filtered)
@@ -224,21 +227,19 @@ class Standard(Univariate):
     def process(self, values: Values) -> Process:
         """Return the process of each draw, in terms of the log variance less its offset."""
         given = self._with_shapes(self._scalars, values)
-        drift, sd, coefficients, rho, tail, *loadings = evaluate_draws(
+        drift, sd, coefficients, rho, shape, *loadings = evaluate_draws(
             self._scalars, given, count_of(values)
         )
-        errors, unit_scale = self.link.observation.errors, np.zeros(tail.shape, bool)
-        if errors is Errors.SCALED_STUDENT:
-            unit_scale = ~(tail > 2)
+        errors, tail = self.link.observation.errors, shape[:, 0]
+        unit_scale = ~(tail > 2) & (errors is Errors.SCALED_STUDENT)
         kernel = self.path.recipe and self.path.recipe.kernel
         level, loading, premium = self._rescaled(loadings, tail)
         return Process(
             *(drift, sd, coefficients, rho, level, loading, premium),
-            nu=tail if errors.student else None,
-            tau=tail if errors is Errors.LATENT_LOGNORMAL else None,
+            errors=errors,
+            shape=shape,
             state_dependent=bool(kernel and kernel[0] == "state_dependent"),
             unit_scale=unit_scale,
-            warp=evaluate_draws(self._warp, values, count_of(values))[0] if self._warp else None,
         )
 
     def widening(self, nu: Any) -> Any:
@@ -259,7 +260,7 @@ class Standard(Univariate):
         """Return each draw's rows of base means and offsets."""
         given = self._with_shapes([self._profiles], values)
         mean, offset, *noise = in_chunks(self._profiles, given, count_of(values)).transpose(1, 2, 0)
-        offset = offset + self.widening(process.nu)
+        offset = offset + self.widening(process.tail)
         rows = [mean - process.premium(offset), offset]
         if self.measurement:
             rows += measured_rows(self.measurement.values[:, None], offset, *noise)

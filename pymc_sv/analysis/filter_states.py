@@ -22,14 +22,6 @@ NO_LEVELS = np.empty(0)
 _TRUSTED_ERROR = 0.5
 
 
-def _scalars(process: Process, threshold: float) -> Floats:
-    """Lay out the model as :mod:`pymc_sv.kernels.filters.observation` has it."""
-    p = process
-    transition = [p.drift[-1, 0], p.coefficients[-1, 0, 0], p.sd[-1, 0], p.rho[0]]
-    warp = np.zeros(4) if p.warp is None else p.warp
-    return np.array([*transition, threshold, p.on_sd, p.on_variance, p.on_log, *warp], dtype=float)
-
-
 @dataclass(frozen=True)
 class Quadrature:
     """The predicted distribution of h on a lattice."""
@@ -61,9 +53,9 @@ class Quadrature:
     ) -> tuple[Floats, "Quadrature"]:
         """Filter the returns ``y``, whose base means and offsets are the rows of ``base``."""
         out = np.full((y.size, COLUMNS + levels.size if details else 1), np.nan)
-        model, law = _scalars(self.process, self.threshold), self.process.error_law()
+        seen = self.process.observation(self.threshold)
         first, masses, edge = quadrature_filter(
-            np.array(y), np.array(base, order="C"), model, law, self.lattice, self.cut, levels, out
+            np.array(y), np.array(base, order="C"), seen, self.lattice, self.cut, levels, out
         )
         return out, replace(self, lattice=(first, self.lattice[1], masses.copy()), edge=edge)
 
@@ -141,8 +133,7 @@ class Particles:
         out = np.full((self.totals.size, y.size, COLUMNS if details else 1), np.nan)
         process, clouds, rng = self.process, self.clouds.copy(), copy.deepcopy(self.rng)
         model = (
-            _scalars(process, self.threshold),
-            process.error_law(),
+            process.observation(self.threshold),
             process.tables,
             process.state_dependent,
         )

@@ -25,6 +25,7 @@ from pymc_sv.analysis.states.univariate import put_together, simulate_state, tak
 from pymc_sv.analysis.traces import description_of, is_trace, load_trace
 from pymc_sv.distributions.arguments import check_range
 from pymc_sv.distributions.returns import ZERO_POLICIES
+from pymc_sv.engine.errors import SHAPE_NAMES
 from pymc_sv.kernels.filters import observation
 from pymc_sv.kernels.jit import Floats
 from pymc_sv.labels import along_time
@@ -301,10 +302,7 @@ def _problem(
         "phi",
         "sigma",
         "rho",
-        "nu",
-        "tau",
-        "skew",
-        "tails",
+        *SHAPE_NAMES,
         "premium",
         "state_dependent",
         "mean",
@@ -374,7 +372,7 @@ def filter_volatility(
         it is chosen on the fitted rows. With 0, the loadings and the levels stay as fitted.
     **parameters
         With a series: ``mu``, ``phi`` and ``sigma``, and optionally ``rho``, ``nu`` or
-        ``tau`` or ``skew`` and ``tails``, ``mean``, ``premium``,
+        ``tau`` or ``power`` or ``skew`` and ``tails``, ``mean``, ``premium``,
         ``state_dependent``, ``zeros`` and ``zero_threshold``.
 
     Returns

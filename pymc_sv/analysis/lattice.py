@@ -17,6 +17,7 @@ from pymc.pytensorf import normalize_rng_param
 from pymc_sv._compat import draw_with_rng, get_group
 from pymc_sv.analysis.equations import NotStandardError, Standard, Univariate, Values, count_of
 from pymc_sv.analysis.fitted import Fitted, in_chunks
+from pymc_sv.distributions.returns import cdf_above_half
 from pymc_sv.engine.errors import Errors
 from pymc_sv.graph.functions import checks_pass
 from pymc_sv.graph.nodes import (
@@ -263,13 +264,11 @@ class Lattice(Univariate):
             if self.observation and self.observation.errors is not Errors.SCALED_STUDENT:
                 z = (values - self.observation.mean) * pt.exp(-self.observation.log_variance / 2)
                 z = self.observation.warp.shock(z) if self.observation.warp else z
-                nu = self.observation.tail
-                unit = (
-                    pm.StudentT.dist(nu, sigma=pt.sqrt(1 - 2 / nu))
-                    if self.observation.errors.student
-                    else pm.Normal.dist()
-                )
-                cdf = pm.logcdf(unit, z, warn_rvs=False)
+                errors, tail = self.observation.errors, self.observation.tail
+                if errors.is_symmetric or errors.student:
+                    cdf = pt.log(0.5 + cdf_above_half(errors, z, tail))
+                else:
+                    cdf = pm.logcdf(pm.Normal.dist(), z, warn_rvs=False)
             else:
                 cdf = pm.logcdf(series.law, values, warn_rvs=False)
         except NotImplementedError:

@@ -114,7 +114,7 @@ class ModelRows:
             padded = np.vstack([np.zeros((len(old), data.regressors.shape[1])), data.regressors])
             known["design"] = design_matrix(spec, y, padded)[len(old) :]
         offset = self._continued(model.profiles[1], data, known, old, new) + model.widening(
-            process.nu
+            process.tail
         )
         if inputs["mean"] is None:
             mean = self._continued(model.profiles[0], data, known, old, new) - process.premium(

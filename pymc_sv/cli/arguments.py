@@ -6,7 +6,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NoReturn
 
-from pymc_sv.options import EXAMPLES, KINDS, STEP_NAMES, TAIL_PARAMETERS, ZERO_POLICIES
+from pymc_sv.options import ERROR_PARAMETERS, EXAMPLES, KINDS, STEP_NAMES, ZERO_POLICIES
 
 READER_OPTIONS = (
     "column",
@@ -166,7 +166,7 @@ def _add_fitting(parser: argparse.ArgumentParser) -> None:
         "--leverage", action="store_true", help="correlate returns with the next volatility"
     )
     model.add_argument(
-        "--errors", choices=TAIL_PARAMETERS, help="the errors' law (default: normal)"
+        "--errors", choices=ERROR_PARAMETERS, help="the errors' law (default: normal)"
     )
     model.add_argument(
         "--mean", choices=("zero", "constant"), help="default: zero, or constant with --ar"

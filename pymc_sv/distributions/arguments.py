@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
 from pytensor.tensor.variable import TensorVariable
 
+from pymc_sv.engine.errors import SYMMETRIC
 from pymc_sv.labels import TIME, aligned, is_labelled
 
 RANGES = {
@@ -24,6 +25,7 @@ RANGES = {
     "start_sd": (0.0, math.inf, "positive"),
     "first_variance": (0.0, math.inf, "positive"),
     "zero_threshold": (0.0, math.inf, "positive"),
+    **{name: (x.least, math.inf, f"finite and above {x.least:g}") for name, x in SYMMETRIC.items()},
 }
 
 

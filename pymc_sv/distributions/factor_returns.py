@@ -12,7 +12,7 @@ from pytensor.tensor.random.utils import normalize_size_param
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_sv._compat import draw_with_rng
-from pymc_sv._internals import LabelledRV
+from pymc_sv._internals.pymc import LabelledRV
 from pymc_sv.distributions.arguments import as_float_tensor
 from pymc_sv.distributions.path import LOG_2PI
 from pymc_sv.distributions.returns import declare_scales, leverage_terms, shape_of

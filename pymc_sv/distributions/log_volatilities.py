@@ -10,7 +10,7 @@ from pymc.pytensorf import normalize_rng_param
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_sv._compat import INTERPRETED, draw_with_rng
-from pymc_sv._internals import register_logprob
+from pymc_sv._internals.pymc import register_logprob
 from pymc_sv.distributions.arguments import series_parameter
 from pymc_sv.distributions.correlation import correlation_parameter, in_order
 from pymc_sv.distributions.log_volatility import (

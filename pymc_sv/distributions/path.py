@@ -12,7 +12,7 @@ from pytensor.tensor.random.utils import normalize_size_param
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_sv._compat import draw_with_rng
-from pymc_sv._internals import LabelledRV, register_support_point
+from pymc_sv._internals.pymc import LabelledRV, register_support_point
 from pymc_sv.distributions.arguments import RANGES, on_dims
 
 LOG_2PI = float(np.log(2 * np.pi))

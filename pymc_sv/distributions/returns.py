@@ -24,7 +24,7 @@ from pytensor.tensor.random.utils import normalize_size_param
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_sv._compat import INTERPRETED, draw_with_rng, joined
-from pymc_sv._internals import LabelledRV
+from pymc_sv._internals.pymc import LabelledRV
 from pymc_sv.distributions.arguments import (
     RANGES,
     as_float_tensor,
@@ -35,7 +35,7 @@ from pymc_sv.distributions.arguments import (
 from pymc_sv.distributions.path import LOG_2PI, PathRV
 from pymc_sv.distributions.recursion import SuperpositionRV, vector_parameters
 from pymc_sv.distributions.skew import Skew
-from pymc_sv.engine.errors import Errors
+from pymc_sv.engine.errors import SHAPE_NAMES, Errors
 from pymc_sv.graph.laws import moments_rule
 from pymc_sv.graph.nodes import op_of
 from pymc_sv.graph.observations import Observation, observation_rule, shocks_behind
@@ -123,11 +123,15 @@ class ReturnsRV(LabelledRV):
             size = given.h.shape
         inner, inner_size = ReturnsInputs(*(value.type() for value in given)), size.type()
         next_rng, noise = draw_with_rng(pt.random.normal, 0.0, 1.0, size=inner_size, rng=rng)
-        if given.errors is Errors.STUDENT:
-            next_rng, gamma = draw_with_rng(
-                partial(pt.random.gamma, scale=1.0), inner.tail / 2, size=inner_size, rng=next_rng
-            )
-            noise *= pt.sqrt((inner.tail / 2 - 1) / gamma)
+
+        def gamma(shape: Any) -> TensorVariable:
+            nonlocal next_rng
+            standard = partial(pt.random.gamma, scale=1.0)
+            next_rng, draws = draw_with_rng(standard, shape, size=inner_size, rng=next_rng)
+            return draws
+
+        if given.errors.is_symmetric:
+            noise = given.errors.law.from_variates(noise, gamma, inner.tail, pt)
         location, sd = inner.location_and_sd()
         y = location + sd * noise
         if given.errors is Errors.SKEW:
@@ -148,11 +152,11 @@ def _observation(op: Any, *parameters: Any) -> Observation:
     x = ReturnsInputs(*parameters)
     scales = x.scales if x.errors.has_scales else None
     rho = x.rho if x.has_leverage else None
-    normal = None if x.errors in (Errors.STUDENT, Errors.SKEW) else x.location_and_sd()
+    normal = None if x.errors.is_symmetric or x.warp else x.location_and_sd()
     seen = Observation(x.h, x.mean, x.errors, x.tail, rho, scales, x.zeros, x.threshold, normal)
     if x.zeros == "no_trade":
         seen = seen._replace(zeros="missing", given_all=None, other_terms=x.zero_terms)
-    return seen._replace(warp=x.warp, as_normal=lambda y: x.as_normal(y)[:2]) if x.warp else seen
+    return seen._replace(warp=x.warp)
 
 
 @lift.register(ReturnsRV)
@@ -203,6 +207,8 @@ class Returns(Continuous):
     skew, tails : float or scalar tensor, optional
         Skewed, heavy-tailed errors of unit variance, by Johnson's SU law. While small, ``skew``
         is their skewness and 4 ``tails``^2 their excess kurtosis. Near zero they are normal.
+    power : float or scalar tensor, optional
+        Generalised errors of unit variance, without leverage: normal at 2, and Laplace at 1.
     zeros : {"censor", "missing", "keep", "no_trade"}, default "censor"
         What an exact zero means: a return too small to register, a gap, the number 0, or a day
         without trades.
@@ -230,7 +236,8 @@ class Returns(Continuous):
             observed = _in_declared_order(observed, dims, f"The data of '{name}'")
             observed = _checked_observations(name, observed, h, kwargs.get("zeros", "censor"))
         nu, tau = kwargs.get("nu"), kwargs.get("tau")
-        if _errors(kwargs.get("rho"), nu, tau).has_scales:
+        shape = {name: kwargs.get(name) for name in SHAPE_NAMES}
+        if Errors.of(shape, not _is_zero(kwargs.get("rho"))).has_scales:
             dims = kwargs.get("dims")
             extent = {"dims": dims} if dims else {"shape": shape_of(h, observed)}
             kwargs["_scales"] = declare_scales(f"{name}_lambda", h, nu, tau, extent)
@@ -253,11 +260,9 @@ class Returns(Continuous):
         **kwargs: Any,
     ) -> TensorVariable:
         """Create the distribution without adding it to a model."""
-        h, errors = as_float_tensor(h), _errors(rho, nu, tau)
-        if skew is not None or tails is not None:
-            if tails is None or errors is not Errors.NORMAL:
-                raise ValueError("Skewed errors take skew and tails, and neither nu nor tau.")
-            errors = Errors.SKEW
+        shape = {name: kwargs.pop(name, None) for name in SHAPE_NAMES}
+        shape |= {"nu": nu, "tau": tau, "skew": skew, "tails": tails}
+        h, errors = as_float_tensor(h), Errors.of(shape, not _is_zero(rho))
         if (zeros == "no_trade") != (zero_chance is not None):
             raise ValueError("zeros='no_trade' and zero_chance go together. Pass both or neither.")
         if errors.has_scales and "_scales" not in kwargs:
@@ -272,14 +277,13 @@ class Returns(Continuous):
         mean = as_float_tensor(0.0 if mean is None else mean)
         if mean.ndim > h.ndim:
             raise ValueError("mean must be a scalar or have one value per time point.")
-        given = {"nu": nu, "tau": tau, "tails": tails}
-        tail = next((name for name, x in given.items() if x is not None), "nu")
+        *_, tail = "nu", *errors.parameters
         inputs = ReturnsInputs(
             h.sum(axis=1) if isinstance(op_of(h), SuperpositionRV) else h,
             mean,
             *leverage_terms(h, rho),
             scales=kwargs.pop("_scales", as_float_tensor(1.0)),
-            tail=_setting(tail, given[tail], h),
+            tail=_setting(tail, shape[tail], h),
             threshold=_setting("zero_threshold", zero_threshold, h),
             errors_code=pt.constant(int(errors)),
             zeros_code=pt.constant(ZERO_POLICIES.index(zeros)),
@@ -296,20 +300,21 @@ class Returns(Continuous):
     def logp(value: Any, *parameters: Any) -> TensorVariable:
         """Return the log density of each return given the path; zero in a gap."""
         inputs = ReturnsInputs(*parameters).as_normal(value)
-        student = inputs.errors is Errors.STUDENT
+        law = inputs.errors.law if inputs.errors.is_symmetric else None
         location, sd = inputs.location_and_sd()
         gap = pt.isnan(value)
         if inputs.zeros in ("missing", "no_trade"):
             gap |= pt.eq(value, 0)
         z = (pt.switch(gap, 0.0, value) - location) / sd
-        standard = _student_logp(z, inputs.tail) if student else -0.5 * (z**2 + LOG_2PI)
+        standard = law.log_pdf(z, inputs.tail, pt) if law else -0.5 * (z**2 + LOG_2PI)
         density = pt.switch(gap, 0.0, standard - pt.log(sd))
         if (threshold := inputs.censoring(value)) is not None:
             density = _censor_zeros(value, density, inputs, threshold)
         if inputs.zeros == "no_trade":
             density += inputs.zero_terms(value)
-        valid = [pt.all(inputs.shock_variance > 0)] + [pt.all(inputs.tail > 2)] * student
-        return check_parameters(density, *valid, msg="|rho| < 1, nu > 2")
+        valid = [inputs.shock_variance > 0, *([inputs.tail > law.least] if law else [])]
+        message = f"{inputs.errors.parameters[0]} > {law.least:g}" if law else "|rho| < 1"
+        return check_parameters(density, *map(pt.all, valid), msg=message)
 
 
 def _is_panel(h: Any) -> bool:
@@ -327,18 +332,6 @@ def _setting(name: str, value: Any, h: Any) -> TensorVariable:
 
 def _is_zero(rho: Any) -> bool:
     return rho is None or (isinstance(rho, int | float) and rho == 0)
-
-
-def _errors(rho: Any, nu: Any, tau: Any) -> Errors:
-    if nu is not None and tau is not None:
-        raise ValueError(
-            "Pass nu for Student-t errors or tau for normal-log-normal ones, not both."
-        )
-    if tau is not None:
-        return Errors.LATENT_LOGNORMAL
-    if nu is None:
-        return Errors.NORMAL
-    return Errors.STUDENT if _is_zero(rho) else Errors.LATENT_STUDENT
 
 
 def declare_scales(name: str, h: Any, nu: Any, tau: Any, extent: dict[str, Any]) -> TensorVariable:
@@ -404,11 +397,6 @@ def _checked_observations(name: str, observed: Any, h: Any, zeros: str) -> Any:
     return observed if shared else pt.constant(values)
 
 
-def _student_logp(z: TensorVariable, nu: TensorVariable) -> TensorVariable:
-    constant = pt.gammaln((nu + 1) / 2) - pt.gammaln(nu / 2) - 0.5 * pt.log(np.pi * (nu - 2))
-    return constant - (nu + 1) / 2 * pt.log1p(z**2 / (nu - 2))
-
-
 def _censor_zeros(
     value: Any, density: Any, inputs: ReturnsInputs, threshold: Any
 ) -> TensorVariable:
@@ -418,9 +406,9 @@ def _censor_zeros(
         pt.broadcast_to(x, density.shape)[where] if x.ndim else x
         for x in (*inputs.location_and_sd(), threshold, inputs.tail)
     )
-    if inputs.errors is Errors.STUDENT:
+    if inputs.errors.is_symmetric:
         upper, lower = (
-            _student_cdf_above_half((edge - location) / sd, tail)
+            cdf_above_half(inputs.errors, (edge - location) / sd, tail)
             for edge in (threshold, -threshold)
         )
         return pt.set_subtensor(density[where], pt.log(upper - lower))
@@ -429,5 +417,6 @@ def _censor_zeros(
     )
 
 
-def _student_cdf_above_half(z: TensorVariable, nu: TensorVariable) -> TensorVariable:
-    return 0.5 * pt.sign(z) * pt.betainc(0.5, nu / 2, z**2 / (nu - 2 + z**2))
+def cdf_above_half(errors: Errors, z: TensorVariable, tail: TensorVariable) -> TensorVariable:
+    """Return a symmetric law's distribution function, less one half."""
+    return 0.5 * pt.sign(z) * errors.law.within(z, tail, pt)

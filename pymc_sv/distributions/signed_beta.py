@@ -13,7 +13,7 @@ from pytensor.tensor.random.utils import normalize_size_param
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_sv._compat import draw_with_rng
-from pymc_sv._internals import LabelledRV, register_default_transform
+from pymc_sv._internals.pymc import LabelledRV, register_default_transform
 from pymc_sv.distributions.arguments import as_float_tensor
 
 

@@ -9,7 +9,7 @@ from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import Distribution
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_sv._internals import register_support_point
+from pymc_sv._internals.pymc import register_support_point
 from pymc_sv.distributions.arguments import as_float_tensor, scalar_parameter
 from pymc_sv.distributions.path import LOG_2PI, PathDistribution, PathRV
 

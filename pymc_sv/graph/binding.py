@@ -1,7 +1,6 @@
 """Compile a path's target, and tie it to the points and the data of the model."""
 
 from collections.abc import Collection
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,15 +9,14 @@ from pymc.blocking import PointType
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 
-from pymc_sv.engine.declared import declared_density
 from pymc_sv.engine.errors import Errors
 from pymc_sv.engine.gaussian.band import Band, Integrated
-from pymc_sv.engine.paths import Banded, FirstOrder, FromGraph, PathLaw, Tabled
-from pymc_sv.engine.returns import Profile, Returns
-from pymc_sv.engine.start import first_guess
-from pymc_sv.engine.student_shocks import StudentShocks
-from pymc_sv.engine.target import State, Target
-from pymc_sv.engine.terms import Terms
+from pymc_sv.engine.univariate.paths import FromFunction, FromGraph, recursion_of
+from pymc_sv.engine.univariate.returns import Profile, Returns
+from pymc_sv.engine.univariate.start import first_guess
+from pymc_sv.engine.univariate.student_shocks import GivenMultipliers, declared_density
+from pymc_sv.engine.univariate.target import Target
+from pymc_sv.engine.univariate.terms import Terms
 from pymc_sv.graph.conditional import Viewpoint
 from pymc_sv.graph.coordinates import Coordinates
 from pymc_sv.graph.functions import DataWatch, ModelFunction, slope_in_path, total_of
@@ -30,6 +28,11 @@ from pymc_sv.graph.roles import Roles, series_values
 from pymc_sv.graph.support import Support, summands, support_of
 from pymc_sv.graph.trial import Trial
 from pymc_sv.kernels.jit import Floats, Integers
+from pymc_sv.kernels.targets.errors.normal import Normal
+from pymc_sv.kernels.targets.errors.student import Student
+from pymc_sv.kernels.targets.first_order import FirstOrder, StateDependent
+from pymc_sv.kernels.targets.recursion import Recursion, ShortTable
+from pymc_sv.kernels.targets.target import PathLaw, State
 from pymc_sv.series import MIN_LENGTH, as_returns, default_zero_threshold
 
 _NO_STATE = State(*[np.full(1, np.nan)] * 3)
@@ -162,8 +165,13 @@ class Binding:
             )
             leave = [*view.own, *view.term_values, *(reading.values[x] for x in view.drawn)]
             leave += [reading.values[x] for x in reading.free if x.name in plan.left]
+            # A mean is drawn from a normal law only if the errors are normal, given lambda.
+            law = view.link.observation.errors.law if view.link else Normal
+            mean, curved = (
+                (plan.mean, []) if issubclass(law, Normal | Student) else (None, [plan.mean])
+            )
             self.roles = Roles(
-                reading, point, dynamics, scalars[6:], terms, plan.mean, plan.offset, leave
+                reading, point, dynamics, scalars[6:], [*terms, *curved], mean, plan.offset, leave
             )
         self.coordinates = self.roles.coordinates
         self._functions: list[ModelFunction] = []
@@ -174,7 +182,7 @@ class Binding:
         theta = pt.stack([*scalars, total_of([extra, *priors]), total_of([extra, *alone])])
         parameters = self._compile([pt.concatenate([theta, *(x.ravel() for x in tables)])])
         path, self._of_law = self._path(), len(self._functions)
-        self.target = Target(parameters, path, self._returns(), self._terms(), bind=self.bind)
+        self.target = Target(parameters, path, self._returns(), self._terms())
         used = {x for function in self._functions[1:] for x in function.context}
         self.has_latent_series = not used.isdisjoint(series)
         self._compile_conversions()
@@ -203,9 +211,7 @@ class Binding:
         """Try the target against the model's own density."""
         with np.errstate(all="ignore"):
             smooth = np.nan_to_num(first_guess(self.target, self.bind(point)), False, 0, 0, 0)
-        target = replace(self.target, terms=None, n=0) if self._band else self.target
-        if self._band:
-            target.loaded()
+        target = self.target.replace(terms=None) if self._band else self.target
 
         def roughen(point: PointType, rng: np.random.Generator, spread: float) -> Any:
             state = self.bind(point)
@@ -224,13 +230,13 @@ class Binding:
     def _path(self) -> PathLaw:
         view, order = self.view, len(self.view.path.lags)
         if view.kind in ("first_order", "state_dependent"):
-            return FirstOrder(view.kind == "state_dependent")
+            return FirstOrder() if view.kind == "first_order" else StateDependent()
         if view.kind == "banded":
-            return Banded(order, view.width)
-        tables = self._compile(view.tables(), view.state)
+            return Recursion(ShortTable(order, view.width))
+        tables, is_linear = self._compile(view.tables(), view.state), view.path.is_linear
         if view.kind == "student":
-            return StudentShocks(order, tables, view.path.first_student or 0)
-        tabled = Tabled(order, tables, view.path.is_linear)
+            return recursion_of(GivenMultipliers(order, tables, view.path.first_student or 0))
+        tabled = recursion_of(FromFunction(order, tables, is_linear), has_knots=is_linear)
         if view.kind == "tabled":
             return tabled
         inputs = view.state, pt.dvector("shocks"), pt.dvector("observed")
@@ -315,18 +321,19 @@ class Binding:
         for function in self._functions:
             if reloaded or function.context:
                 function.bind(point)
+                target.version += 1
         z = self.coordinates.pack(point)
         is_same = not reloaded and z.tobytes() == last.z.tobytes()
         theta = last.theta if is_same and not self._functions[0].context else target.parameters(z)
-        state = State(z, theta, self._state(point, z, is_same))
+        state = State(z, np.array(theta, float), self._state(point, z, is_same))
         if state.h.size != target.size:
             raise ValueError(
                 f"'{view.path.name}' has {state.h.size} values, but the data have {target.n} times."
             )
         if view.scales is not None:
             state.log_scales = np.array(point[view.scales.name], np.float64)
-        target.returns.log_scales = state.log_scales
-        if not is_same or view.scales is not None or target.returns.has_profiles:
+            target.returns.set_scales(state.log_scales)
+        if not is_same or target.returns.has_profiles:
             target.returns.locate(z, state.h)
         return state
 

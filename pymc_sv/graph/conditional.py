@@ -27,6 +27,7 @@ from pymc_sv.graph.nodes import (
 )
 from pymc_sv.graph.observations import Link, likely_coordinate
 from pymc_sv.graph.paths import Conditional, Path
+from pymc_sv.kernels.targets.layout import LOG_PRIOR, SHAPES
 
 _ELEMENTWISE_TRANSFORMS = ("log", "interval", "logodds", "log_exp_m1")
 
@@ -182,7 +183,7 @@ class Viewpoint:
         return "tabled" if path.dynamics is None else "first_order"
 
     def theta(self) -> tuple[list[Tensor], list[Tensor], Tensor]:
-        """Return the dynamics, rho and tail; any further tables; and a term for the log prior."""
+        """Return the dynamics, rho and shape; any further tables; and a term of the log prior."""
         path, valid = self.path, self.coordinate.valid
         observation = self.link.observation if self.link else None
         rho = pt.zeros(()) if observation is None or observation.rho is None else observation.rho
@@ -200,13 +201,14 @@ class Viewpoint:
             tables = [path.steady.law.nu]
         if conditions:
             extra = pt.switch(pt.all([pt.all(x) for x in conditions]), extra, -np.inf)
-        scalars = [
-            *dynamics,
-            rho.sum(),
-            observation.tail if observation and not observation.warp else 0.0,
-        ]
+        shape = [*(observation.shape if observation else ()), *[0.0] * SHAPES][:SHAPES]
+        scalars = [*dynamics, rho.sum(), *shape]
         *converted, extra = self.require_free_of_state("Its parameters", [*scalars, *tables, extra])
-        return [x.astype("float64").sum() for x in converted[:7]], converted[7:], extra
+        return (
+            [x.astype("float64").sum() for x in converted[:LOG_PRIOR]],
+            converted[LOG_PRIOR:],
+            extra,
+        )
 
     def _rough_dynamics(self) -> list[Tensor]:
         """Return an AR(1) like the path's first component, which only shapes proposals."""
@@ -248,7 +250,7 @@ class Viewpoint:
             for j in range(1, order + 1)
         ]
         drift = mean - sum(x * lagged(self.state, j) for j, x in enumerate(slopes, 1))
-        return self.in_state([drift, sd, pt.stack(slopes, axis=1)])
+        return self.in_state([drift, sd, pt.stack(slopes)])
 
     def path_density(self, shocks: Tensor, observed: Tensor) -> Tensor:
         """Return the model's own log density of the state, given the returns' shocks."""
@@ -268,10 +270,6 @@ class Viewpoint:
         if self.link is None:
             return None, None
         observation = self.link.observation
-        if observation.as_normal:
-            data = self.reading.data[self.link.observed]
-            log_variance, mean = self.in_state(list(observation.as_normal(data)))
-            return mean, log_variance
         mean, log_variance = self.in_state([observation.mean, observation.log_variance])
         if self.link.is_affine:
             (log_variance,) = self.without_state([log_variance])

@@ -7,8 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.blocking import PointType
 
-from pymc_sv.engine.factor.target import FactorState, FactorTarget
-from pymc_sv.engine.panel.target import Panel
+from pymc_sv.engine.factor.target import FactorTarget
 from pymc_sv.graph.affine import AFFINE, degree
 from pymc_sv.graph.binding import StaleReadingError, left_at_default
 from pymc_sv.graph.coordinates import Coordinates
@@ -26,12 +25,13 @@ from pymc_sv.graph.nodes import (
 )
 from pymc_sv.graph.observations import Coordinate, Observation
 from pymc_sv.graph.panel import Member
-from pymc_sv.graph.panel_binding import LaneParameters
+from pymc_sv.graph.panel_binding import SeriesParameters
 from pymc_sv.graph.paths import Path
 from pymc_sv.graph.support import support_of
 from pymc_sv.graph.trial import Trial, mismatch
 from pymc_sv.kernels.jit import Floats
-from pymc_sv.kernels.lane_laws import MEAN
+from pymc_sv.kernels.targets.factors import FactorState
+from pymc_sv.kernels.targets.layout import MEAN
 
 
 class FactorObservation(NamedTuple):
@@ -78,7 +78,7 @@ class FactorBinding:
         for owner, term in terms:
             if depends_on(term, self._own + self._scales):
                 raise self._refusal(f"'{owner}' involves its paths too")
-        self._parameters = LaneParameters(
+        self._parameters = SeriesParameters(
             reading, members, [x for _, x in terms], [self._loadings], point
         )
         self.coordinates = self._parameters.coordinates
@@ -91,7 +91,7 @@ class FactorBinding:
             self.bind(point)
         panel, z = self.target.panel, self.last.z.copy()
         z[panel.shared] += 0.1
-        if (np.abs(panel.parameters(z)[0] - self.last.theta)[:, MEAN] > 0).any():
+        if (np.abs(panel.thetas_of(z)[0] - self.last.thetas)[:, MEAN] > 0).any():
             raise self._refusal("its series share a variable in their means")
         self.watch.forget()
         self.trial = Trial(reading, self.variables, [self._loadings])
@@ -104,7 +104,7 @@ class FactorBinding:
         def roughen(point: PointType, rng: np.random.Generator, spread: float) -> Any:
             state, sizes = self.bind(point), self.target.sizes
             levels = np.append(2 * np.log(sizes), np.zeros(self.target.factors))
-            state.h = levels[:, None] + spread * rng.standard_normal(state.h.shape)
+            state.paths = levels[:, None] + spread * rng.standard_normal(state.paths.shape)
             point = point | {x.name: self.values(state)[x.name] for x in self._own}
             return point, self.target.declared_density(self.bind(point))
 
@@ -160,8 +160,8 @@ class FactorBinding:
 
         prior, slope = compiled(total, flat), compiled(slope_in_path(x.name, total, flat), flat)
         side = self._seen.sides[0]
-        panel = Panel(self._parameters.function, side.errors)
-        self.target = FactorTarget(panel, prior, slope, has_leverage=side.rho is not None)
+        function, has_leverage = self._parameters.function, side.rho is not None
+        self.target = FactorTarget(function, side.errors, prior, slope, has_leverage)
         self._functions, self._transforms = [self._parameters.function, prior, slope], []
         if x not in reading.untransformed:
             self._transforms = [compiled(reading.in_values([x])[0]), compiled(forward, flat)]
@@ -172,12 +172,10 @@ class FactorBinding:
         for function in self._functions + self._transforms:
             if reloaded or function.context:
                 function.bind(point)
+                panel.version += function is self._parameters.function
         if reloaded:
             self._load(point)
-        z, w = (
-            np.append(self.coordinates.pack(point), np.zeros(panel.spare)),
-            self._hyper.pack(point),
-        )
+        z, w = self.coordinates.pack(point), self._hyper.pack(point)
         given, loadings = point[self.variables[2].name], target.fixed.copy()
         loadings.flat[target.places] = np.ravel(
             self._transforms[0](w) if self._transforms else given
@@ -189,7 +187,8 @@ class FactorBinding:
             for pair in (self._own, self._scales)
         )
         assert h is not None
-        self.last: FactorState = FactorState(z, panel.parameters(z)[0], h, scales, loadings, w)
+        self.last: FactorState = panel.new_state(z, h, FactorState)
+        self.last.scales, self.last.loadings, self.last.w = scales, loadings, w
         return self.last
 
     def _load(self, point: PointType) -> None:
@@ -218,11 +217,11 @@ class FactorBinding:
         """Return the step's part of a point, in fresh arrays."""
         free = state.loadings.ravel()[self.target.places]
         free = np.array(self._transforms[1](state.w, free)) if self._transforms else free
-        own = [x.T.copy() for x in np.split(state.h, [self.target.series])]
+        own = [x.T.copy() for x in np.split(state.paths, [self.target.series])]
         own.append(free.reshape(self.reading.shape(self._loadings)))
         values = {x.name: value for x, value in zip(self.variables, own, strict=False)}
-        if state.log_scales is not None:
-            parts = zip(self._scales, np.split(state.log_scales, [self.target.series]), strict=True)
+        if state.scales is not None:
+            parts = zip(self._scales, np.split(state.scales, [self.target.series]), strict=True)
             values |= {x.name: part.T.copy() for x, part in parts}
         return values | self.coordinates.unpack(state.z) | self._hyper.unpack(state.w)
 

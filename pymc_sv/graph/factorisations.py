@@ -19,6 +19,7 @@ from pymc_sv.graph.panel import point_values
 from pymc_sv.graph.regression import OwnParameters
 from pymc_sv.kernels.jit import Floats
 from pymc_sv.kernels.targets.layout import LOG_PRIOR
+from pymc_sv.kernels.targets.target import Posterior
 
 # A draw costs a gradient for each unit of band, twice. Wider bands rule out, in turn: moving
 # parameters with the block integrated out; and drawing it whole.
@@ -27,7 +28,7 @@ _WIDEST_WITHOUT_COLUMNS, _MOST_PARAMETERS = 150, 12
 _NEAR_LIMIT = 0.05
 
 
-class Factorisation:
+class Factorisation(Posterior):
     """The law of a block x given its own parameters z and the model's other variables.
 
     Attributes
@@ -42,7 +43,9 @@ class Factorisation:
     is_marginal, is_near_limit = True, False
 
     def __init__(self, block: Block, own: OwnParameters) -> None:
-        self.block, self.own, self._functions = block, own, [own.parameters]
+        self.block, self.own = block, own
+        self._functions: list[Any] = [own.parameters]
+        self.parameters = own.parameters
 
     def compiled(self, outputs: list[Tensor], *inputs: Tensor) -> ModelFunction:
         """Compile a function of z, which :meth:`condition` keeps up to date."""
@@ -70,6 +73,10 @@ class Factorisation:
     def log_marginal(self, x: Floats, z: Floats, theta: Floats) -> float:
         """Return the log density on which z moves."""
         raise NotImplementedError
+
+    def log_joint(self, h: Floats, z: Floats, theta: Floats, work: Floats) -> float:
+        """Return that, as the moves ask for it."""
+        return self.log_marginal(h, z, theta)
 
     def log_density(self, x: Floats, z: Floats, point: PointType) -> float:
         """Return the joint log density of x and z, under the structure that the draws assume."""
@@ -172,7 +179,11 @@ class Banded(_FromGradients):
     def log_density(self, x: Floats, z: Floats, point: PointType) -> float:
         """Multiply the integral by the normal law; where rounding forbids, trust the band."""
         normal = self._solve(z, 1e-6)
-        own = normal.log_integral + normal.log_density(x) if normal else self._density(z, x)[0]
+        own = (
+            normal.log_integral + self.band.log_density(normal, x)
+            if normal
+            else self._density(z, x)[0]
+        )
         return self.own.parameters(z)[LOG_PRIOR] + own
 
     def draw(self, x: Floats, z: Floats, theta: Floats, chain: Chain) -> Floats | None:
@@ -181,7 +192,7 @@ class Banded(_FromGradients):
             return None
         self.band.reference = normal.mean
         self.is_near_limit = self.is_marginal and normal.rounding > _NEAR_LIMIT * MOST_ERROR
-        return normal.draw(chain.generator)
+        return self.band.draw(normal, chain.generator)
 
 
 class ByColumns(_FromGradients):

@@ -15,7 +15,7 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_sv._internals import without_wrapper
+from pymc_sv._internals.pymc import without_wrapper
 from pymc_sv.graph.coordinates import Coordinates
 from pymc_sv.graph.model import Reading
 from pymc_sv.graph.nodes import UnsupportedModelError, op_of

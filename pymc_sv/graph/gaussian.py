@@ -356,7 +356,7 @@ def _outgrows_a_path_step(reading: Reading, x: Tensor) -> bool:
         [len(np.atleast_1d(reading.data_values(y))) for y in users],
     )
     if len(users) == 1 and users[0].ndim == 2 and x.ndim == 1:
-        # A mean for each series moves with its lane.
+        # A mean for each series moves with its series.
         seen = observation_of(reading.laws[users[0]])
         return seen is None or sum(size != 1 for size in seen.mean.type.shape) > 1
     in_potential = any(depends_on(term, [x]) for term in reading.terms)

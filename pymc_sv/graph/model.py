@@ -21,7 +21,7 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_sv._internals import LabelledRV
+from pymc_sv._internals.pymc import LabelledRV
 from pymc_sv.graph.completion import completed
 from pymc_sv.graph.nodes import (
     Tensor,

@@ -39,9 +39,8 @@ class Observation(NamedTuple):
     ``scales`` is lambda, if the errors keep it in the model. ``given_all`` is the mean and
     sd of y given lambda and the whole path, if y is then normal.
 
-    Errors that are a ``warp`` of a normal shock give ``as_normal``: for the data, the log variance
-    and mean under which normal errors have the same shocks and density. ``other_terms`` gives
-    for the data any part of the density that the path does not enter.
+    Skewed errors are a ``warp`` of a normal shock. ``other_terms`` gives for the data any part of
+    the density that the path does not enter.
     """
 
     log_variance: Tensor
@@ -54,8 +53,12 @@ class Observation(NamedTuple):
     threshold: Tensor = _ZERO
     given_all: tuple[Tensor, Tensor] | None = None
     warp: Any = None
-    as_normal: Callable[[Tensor], Any] | None = None
     other_terms: Callable[[Tensor], Tensor] | None = None
+
+    @property
+    def shape(self) -> list[Tensor]:
+        """The numbers of the errors' law, as the kernels take them."""
+        return list(self.warp[:4]) if self.warp else [self.tail]
 
 
 @singledispatch
@@ -198,9 +201,8 @@ def read_link(graph: Graph, path: Path, observed: Tensor) -> Link | None:
     observation = observation_of(graph.laws[observed])
     if observation is None or observed.ndim != 1 or observation.log_variance.ndim != 1:
         return None
-    own, settings = [path.node, *path.variables], [observation.tail, observation.threshold]
+    own, settings = [path.node, *path.variables], [*observation.shape, observation.threshold]
     settings += [] if observation.rho is None else [observation.rho]
-    settings += observation.warp[:4] if observation.warp else []
     settings += [observation.other_terms(observed)] if observation.other_terms else []
     view = View(graph, path, observation.log_variance)
     if view.leaf is None or not sources(settings).isdisjoint(own):

@@ -1,6 +1,6 @@
-"""Prove that paths are the lanes of a panel, and compile its target.
+"""Prove that paths are the series of a panel, and compile its target.
 
-Each lane is a Gaussian AR(1) under one series of returns that the kernels can evaluate, and no
+Each series is a Gaussian AR(1) under one series of returns that the kernels can evaluate, and no
 other term of the model involves it. A member of a panel is an array of paths, or a single one.
 """
 
@@ -26,6 +26,7 @@ from pymc_sv.graph.nodes import (
 from pymc_sv.graph.observations import Coordinate, Observation, View, observation_of
 from pymc_sv.graph.paths import Path
 from pymc_sv.graph.rows import At, Rows
+from pymc_sv.kernels.targets.layout import EXTRAS, TAIL
 
 
 class Member(NamedTuple):
@@ -62,7 +63,7 @@ class Member(NamedTuple):
         return [*self.path.variables, *(x for x in seen if x is not None)]
 
     def columns(self) -> tuple[list[Tensor], Tensor]:
-        """Return the dynamics, rho, the tail and the mean; and where they are valid."""
+        """Return the columns of theta, with zero for the priors; and where they are valid."""
         (dynamics, sign, conditions), seen = (
             self.coordinate.first_order(self.path),
             self.observation,
@@ -72,6 +73,7 @@ class Member(NamedTuple):
             *dynamics,
             rho,
             seen.tail if seen else 0.0,
+            *[0.0] * (EXTRAS - TAIL - 1),
             0.0 if self.mean is None else self.mean,
         ]
         valid = pt.ones(self.width, bool)
@@ -79,22 +81,22 @@ class Member(NamedTuple):
             valid &= condition
         return [pt.zeros(self.width) + pt.as_tensor(x).astype("float64") for x in parts], valid
 
-    def lanes(self, x: Tensor, axis: int) -> Tensor:
-        """Put the lanes first and time last."""
+    def by_series(self, x: Tensor, axis: int) -> Tensor:
+        """Put the series first and time last."""
         return pt.atleast_2d(pt.moveaxis(x, axis, -1))
 
     def profiles(self) -> list[Tensor]:
-        """Return the mean and the offset that theta leaves out, by lane and time."""
+        """Return the mean and the offset that theta leaves out, by series and time."""
         assert self.observation is not None and self.observed is not None
         state = self.coordinate.state(pt.moveaxis(self.path.node, self.path.axis, 0)).T
         whole = (pt.zeros_like(self.observed) + x for x in self.observation[:2])
-        log_variance, mean = (self.lanes(x, self.axis) for x in whole)
+        log_variance, mean = (self.by_series(x, self.axis) for x in whole)
         return [mean if self.mean is None else 0 * mean, log_variance - state]
 
-    def free_values(self, lanes: Tensor) -> dict[Tensor, Tensor]:
-        """Return the free variables that give the lanes."""
+    def free_values(self, series: Tensor) -> dict[Tensor, Tensor]:
+        """Return the free variables that give the series."""
         return self.path.free_values(
-            self.coordinate.path(lanes.T if self.path.node.ndim == 2 else lanes[0])
+            self.coordinate.path(series.T if self.path.node.ndim == 2 else series[0])
         )
 
 
@@ -104,7 +106,7 @@ def is_array(path: Path) -> bool:
 
 
 def read_member(reading: Reading, path: Path) -> Member:
-    """Read a path as lanes, or say why it cannot be."""
+    """Read a path as series, or say why it cannot be."""
     name, shape = path.name, reading.shape(path.node)
     instead = "Declare one path per series, and each gets the joint sampler."
     is_plain = not (path.recipe and path.recipe.kernel) and set(path.variables) <= set(
@@ -185,7 +187,7 @@ def _constant(reading: Reading, expression: Tensor, observed: Tensor, axis: int)
 
 
 def _plain_member(reading: Reading, path: Path) -> Member | None:
-    """Read a single path as a lane, if that leaves nothing of it to other steps."""
+    """Read a single path as a series, if that leaves nothing of it to other steps."""
     try:
         member = read_member(reading, path)
     except UnsupportedModelError:
@@ -196,7 +198,7 @@ def _plain_member(reading: Reading, path: Path) -> Member | None:
 
 
 def panels_of(reading: Reading, paths: Sequence[Path]) -> list[list[Path]]:
-    """Group single paths that can be lanes together, and need no other step for their means."""
+    """Group single paths that can be series together, and need no other step for their means."""
     groups: dict[Any, list[Path]] = {}
     for path in paths:
         member = _plain_member(reading, path) if len(paths) > 1 else None

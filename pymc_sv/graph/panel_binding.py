@@ -9,7 +9,6 @@ from pymc.blocking import PointType
 from pytensor.graph.traversal import ancestors
 
 from pymc_sv.engine.panel.target import Panel
-from pymc_sv.engine.target import State
 from pymc_sv.graph.binding import StaleReadingError, left_at_default
 from pymc_sv.graph.coordinates import Coordinates
 from pymc_sv.graph.functions import DataWatch, ModelFunction
@@ -19,15 +18,15 @@ from pymc_sv.graph.panel import Member, point_values
 from pymc_sv.graph.support import summands, support_of
 from pymc_sv.graph.trial import Trial, mismatch
 from pymc_sv.kernels.jit import Floats, Integers
-from pymc_sv.kernels.targets.layout import LOG_PRIOR
+from pymc_sv.kernels.targets.panel import PanelState
 from pymc_sv.series import MIN_LENGTH, default_zero_threshold
 
-# A variable that has neither a value per lane nor as few as this is left to other steps.
+# A variable that has neither a value per series nor as few as this is left to other steps.
 _MOST_SHARED = 60
 
 
-class LaneParameters:
-    """The variables behind the lanes' theta and behind their priors, and a function of them.
+class SeriesParameters:
+    """The variables behind the series' theta and behind their priors, and a function of them.
 
     ``terms`` are all the terms of the model that the kernels do not evaluate. The variables in
     ``fixed`` stay with other steps.
@@ -45,7 +44,6 @@ class LaneParameters:
         blocks = []
         for member in members:
             columns, valid = member.columns()
-            columns[LOG_PRIOR:LOG_PRIOR] = [pt.zeros(member.width)] * 2
             blocks.append(pt.switch(valid[:, None], pt.stack(columns, axis=1), np.nan))
         theta = pt.concatenate(blocks)
         own = {x for member in members for x in member.path.variables}
@@ -89,21 +87,21 @@ class LaneParameters:
             nudged[position] += 0.01
             felt = np.flatnonzero((np.abs(self.function(nudged)[0] - theta) > 0).any(axis=1))
             guess[position] = felt[0] if felt.size == 1 else -1
-        lanes = self._prove(guess, z, point)
-        if lanes is None:
+        series = self._prove(guess, z, point)
+        if series is None:
             hopeful, guess = guess, np.full(z.size, -1)
-            lanes = self._prove(guess, z, point)
+            series = self._prove(guess, z, point)
             for variable in self.coordinates.variables:
                 trial, index = guess.copy(), self.coordinates.index([variable])
                 trial[index] = hopeful[index]
                 if (proved := self._prove(trial, z, point)) is not None:
-                    guess, lanes = trial, proved
-        assert lanes is not None
-        panel.arrange(guess, lanes, self.count)
+                    guess, series = trial, proved
+        assert series is not None
+        panel.arrange(guess, series, self.count)
         self._arranged = list(map(np.array, present))
 
     def _prove(self, guess: Integers, z: Floats, point: PointType) -> Integers | None:
-        """Return the lane of each summand, if no element of anything joins two lanes."""
+        """Return the series of each summand, if no element of anything joins two series."""
         values = point_values(self.reading, point) | {self._z: z}
         theta, priors = support_of(self._outputs, self._z, values, guess)
         is_own = np.isinf(theta.first) | (theta.first == np.arange(self.count)[:, None])
@@ -145,7 +143,7 @@ class PanelBinding:
             raise UnsupportedModelError(
                 f"One of {names} enters another's mean. Make a step for each."
             )
-        self._parameters = LaneParameters(
+        self._parameters = SeriesParameters(
             reading,
             members,
             [x for _, x in terms],
@@ -156,7 +154,7 @@ class PanelBinding:
         self.target = Panel(self._parameters.function, members[0].errors)
         self.variables = [*self._own, *self.coordinates.variables, *self._scales]
         self._compile(bool(fixed))
-        self.watch, self.last = DataWatch(reading), State(*[np.empty(0)] * 3)
+        self.watch = DataWatch(reading)
         with np.errstate(all="ignore"):
             self.bind(point)
         self.watch.forget()
@@ -170,14 +168,14 @@ class PanelBinding:
 
         def roughen(point: PointType, rng: np.random.Generator, spread: float) -> Any:
             state = self.bind(point)
-            state.h = self.target.levels() + spread * rng.standard_normal(state.h.shape)
+            state.paths = self.target.levels() + spread * rng.standard_normal(state.paths.shape)
             point = point | self.values(state)
             return point, self.target.declared_density(self.bind(point))
 
         return self.trial.passes(point, roughen)
 
     def _compile(self, has_profiles: bool) -> None:
-        reading, members, lanes = self.reading, self.members, pt.dmatrix("lanes")
+        reading, members, series = self.reading, self.members, pt.dmatrix("series")
 
         def compiled(outputs: list[Tensor], *inputs: Tensor) -> ModelFunction:
             outputs = [*reading.in_values(outputs), pt.zeros(())]
@@ -190,10 +188,10 @@ class PanelBinding:
             states = [x.coordinate.state(pt.moveaxis(x.path.node, x.path.axis, 0)) for x in members]
             free: dict[Tensor, Tensor] = {}
             for member, start, end in zip(members, self._ends, self._ends[1:], strict=False):
-                free |= member.free_values(lanes[start:end])
+                free |= member.free_values(series[start:end])
             ordered = [free[x] for member in members for x in member.path.variables[::-1]]
             to_state = compiled([pt.concatenate([pt.atleast_2d(x.T) for x in states])])
-            self._conversions = to_state, compiled(ordered, lanes)
+            self._conversions = to_state, compiled(ordered, series)
             self._functions += self._conversions
         if has_profiles:
             parts = zip(*(x.profiles() for x in members), strict=True)
@@ -206,54 +204,55 @@ class PanelBinding:
         free = left_at_default(self.reading, self.coordinates, z[:size])
         return np.append(free, np.ones(z.size - size, bool))
 
-    def _as_lanes(self, arrays: list[Any], axes: list[int]) -> Floats:
-        lanes = [
+    def _by_series(self, arrays: list[Any], axes: list[int]) -> Floats:
+        series = [
             np.atleast_2d(np.moveaxis(x, axis, -1)) for x, axis in zip(arrays, axes, strict=True)
         ]
-        return np.ascontiguousarray(np.concatenate(lanes), np.float64)
+        return np.ascontiguousarray(np.concatenate(series), np.float64)
 
-    def _from_lanes(self, lanes: Floats, axes: list[int]) -> list[Floats]:
-        parts = zip(np.split(lanes, self._ends[1:-1]), axes, self.members, strict=True)
+    def _as_declared(self, series: Floats, axes: list[int]) -> list[Floats]:
+        parts = zip(np.split(series, self._ends[1:-1]), axes, self.members, strict=True)
         return [
             (np.moveaxis(x, -1, axis) if member.path.node.ndim == 2 else x[0]).copy()
             for x, axis, member in parts
         ]
 
-    def bind(self, point: PointType) -> State:
+    def bind(self, point: PointType) -> PanelState:
         """Condition on a point and on the present data, and return the step's part of it."""
         panel, members, reloaded = self.target, self.members, self.watch.changed()
         for function in self._functions:
             if reloaded or function.context:
                 function.bind(point)
+                panel.version += function is self._parameters.function
         if reloaded:
             self._load(point)
         present = [point[x.name] for x in self.variables]
-        z = np.append(self.coordinates.pack(point), np.zeros(panel.spare))
+        z = self.coordinates.pack(point)
         if self._conversions:
             h = np.array(self._conversions[0](z)[0], np.float64, order="C")
         else:
-            h = self._as_lanes(present[: len(members)], [x.path.axis for x in members])
-        self.last = state = State(z, panel.parameters(z)[0], h)
+            h = self._by_series(present[: len(members)], [x.path.axis for x in members])
+        self.last = state = panel.new_state(z, h)
         if self._scales:
-            state.log_scales = self._as_lanes(present[-len(members) :], [x.axis for x in members])
-        if state.h.shape != (panel.count, panel.n):
+            state.scales = self._by_series(present[-len(members) :], [x.axis for x in members])
+        if state.paths.shape != (panel.count, panel.n):
             raise ValueError(
-                f"'{members[0].path.name}' has {state.h.shape[1]} time points, but the data have "
-                f"{panel.n}. With pm.set_data, pass the new coords too."
+                f"'{members[0].path.name}' has {state.paths.shape[1]} time points, but the data "
+                f"have {panel.n}. With pm.set_data, pass the new coords too."
             )
         if self._profiles:
             panel.condition(*self._profiles(state.z)[:2])
         return state
 
-    def values(self, state: State) -> PointType:
+    def values(self, state: PanelState) -> PointType:
         """Return the step's part of a point, in fresh arrays."""
         if self._conversions:
-            own = list(map(np.array, self._conversions[1](state.z, state.h)[:-1]))
+            own = list(map(np.array, self._conversions[1](state.z, state.paths)[:-1]))
         else:
-            own = self._from_lanes(state.h, [x.path.axis for x in self.members])
+            own = self._as_declared(state.paths, [x.path.axis for x in self.members])
         own += self.coordinates.unpack(state.z).values()
-        if state.log_scales is not None:
-            own += self._from_lanes(state.log_scales, [x.axis for x in self.members])
+        if state.scales is not None:
+            own += self._as_declared(state.scales, [x.axis for x in self.members])
         return {x.name: value for x, value in zip(self.variables, own, strict=True)}
 
     def _load(self, point: PointType) -> None:
@@ -274,11 +273,11 @@ class PanelBinding:
         if seen is None:
             n = self.reading.shape(member.path.node)[member.path.axis]
             return np.full((member.width, n), np.nan), thresholds
-        y = self._as_lanes([self.reading.data_values(member.observed)], [member.axis])
+        y = self._by_series([self.reading.data_values(member.observed)], [member.axis])
         if np.isinf(y).any():
             raise ValueError(f"The data of '{member.observed}' are infinite. Write gaps as NaN.")
         if seen.zeros == "censor":
             thresholds += evaluate([seen.threshold], {})[0]
-            for lane in np.flatnonzero((thresholds == 0) & (y == 0).any(axis=1)):
-                thresholds[lane] = default_zero_threshold(y[lane])
+            for series in np.flatnonzero((thresholds == 0) & (y == 0).any(axis=1)):
+                thresholds[series] = default_zero_threshold(y[series])
         return np.where(y == 0, np.nan, y) if seen.zeros == "missing" else y, thresholds

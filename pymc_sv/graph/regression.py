@@ -16,6 +16,7 @@ from pymc_sv.graph.observations import Observation, observation_of
 from pymc_sv.graph.roles import variables_behind
 from pymc_sv.graph.support import support_of
 from pymc_sv.kernels.targets.layout import LOG_PRIOR
+from pymc_sv.kernels.targets.target import Posterior
 
 
 def only_observer(reading: Reading, latents: Sequence[Tensor]) -> Tensor:
@@ -95,7 +96,7 @@ class LinearEffect:
         return self._lags
 
 
-class OwnParameters:
+class OwnParameters(Posterior):
     """The variables behind some expressions, as a target for the parameter updates.
 
     Theta has the log prior in its usual place, and the expressions from EXTRAS on.

@@ -7,7 +7,7 @@ from pymc.blocking import PointType
 from pymc.distributions.continuous import FlatRV
 from pytensor.tensor.random.basic import MvNormalRV, NormalRV
 
-from pymc_sv.engine.target import Groups, Linear
+from pymc_sv.engine.univariate.target import Groups, Linear
 from pymc_sv.graph.affine import AFFINE, degree
 from pymc_sv.graph.coordinates import Coordinates
 from pymc_sv.graph.model import Reading

@@ -27,7 +27,7 @@ from pymc_sv.models.priors import (
 )
 from pymc_sv.models.spec import described_model, zones
 from pymc_sv.models.stored import StoredFit
-from pymc_sv.options import choice, whole_number
+from pymc_sv.options import ERROR_PARAMETERS, choice, whole_number
 from pymc_sv.series import as_panel, instants_of, warn_if_prices
 
 _PRIOR_KEYS = ("loadings", "mu", "phi", "sigma", "sigma2", "factor_phi", "factor_sigma")
@@ -77,7 +77,7 @@ def build_factor_model(
     pm.Model
         With those variables, and the paths ``h`` and ``factor_h``. Sample it with :func:`sample`.
     """
-    if errors in ("lognormal", "skew"):
+    if errors in ERROR_PARAMETERS and errors not in ("normal", "t"):
         raise ValueError(f"The factor model does not take errors={errors!r}. Use errors='t'.")
     shapes = ["rho"] * bool(leverage) + ["nu"] * (choice("errors", errors, ("normal", "t")) == "t")
     instants, frame, priors = instants_of(frame), as_panel(frame), dict(priors or {})

@@ -1,6 +1,7 @@
 """Default priors, and the three ways to replace one: a number, a distribution or a function."""
 
 from collections.abc import Callable, Collection, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,10 @@ from pytensor.tensor.variable import TensorVariable
 
 from pymc_sv._compat import INTERPRETED, draw_with_rng
 from pymc_sv.distributions.signed_beta import SignedBeta
+from pymc_sv.engine.errors import SYMMETRIC
 from pymc_sv.labels import aligned
 from pymc_sv.models.spec import note_change
+from pymc_sv.options import ERROR_PARAMETERS
 
 DEFAULTS: dict[str, Callable[[], TensorVariable]] = {
     "phi": lambda: SignedBeta.dist(20, 1.5),
@@ -29,6 +32,7 @@ DEFAULTS: dict[str, Callable[[], TensorVariable]] = {
     "tails": lambda: pm.HalfNormal.dist(0.5),
     "zero_chance": lambda: pm.Beta.dist(1, 1),
     "premium": lambda: pm.Normal.dist(0.0, 1.0),
+    **{name: partial(getattr(pm, x.prior[0]).dist, *x.prior[1:]) for name, x in SYMMETRIC.items()},
 }
 _RANDOM_OPS = (RandomVariable, SymbolicRandomVariable)
 
@@ -37,10 +41,7 @@ def check_prior_names(priors: Mapping[str, Any], known: Collection[str]) -> None
     """Refuse a prior for a parameter that the model does not have."""
     needs = {
         "rho": "leverage=True",
-        "nu": "errors='t'",
-        "tau": "errors='lognormal'",
-        "skew": "errors='skew'",
-        "tails": "errors='skew'",
+        **{x: f"errors={law!r}" for law, names in ERROR_PARAMETERS.items() for x in names},
         "zero_chance": "zeros='no_trade'",
         "beta": "mean='constant', ar or regressors",
         "premium": "in_mean=True",

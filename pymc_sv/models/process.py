@@ -1,6 +1,7 @@
 """A univariate model at given parameters: what simulation, forecasts and filters work from."""
 
 from dataclasses import dataclass, fields, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,10 @@ from pymc_sv.distributions.arguments import as_float_tensor, check_range
 from pymc_sv.distributions.recursion import AutoregressionRV, vector_parameters
 from pymc_sv.distributions.skew import Skew
 from pymc_sv.distributions.state_dependent import START_SD
+from pymc_sv.engine.errors import NUMPY, SHAPE_NAMES, Errors
+from pymc_sv.kernels.filters.observation import Observation
 from pymc_sv.kernels.jit import Floats
+from pymc_sv.kernels.targets.layout import DRIFT, LOG_PRIOR, PHI, RHO, SIGMA, TAIL
 from pymc_sv.kernels.targets.recursion import Tables
 
 
@@ -21,9 +25,9 @@ class Process:
 
     The first four are the tables of :mod:`pymc_sv.kernels.targets.recursion`. The mean of a
     return is a base that does not involve h, plus
-    ``on_sd exp(h / 2) + on_variance exp(h) + on_log h``. Student-t errors have unit variance,
-    or with ``unit_scale`` unit scale, which allows nu <= 2. ``warp`` has on its last axis the four
-    numbers of skewed errors.
+    ``on_sd exp(h / 2) + on_variance exp(h) + on_log h``. ``shape`` has on its last axis the
+    numbers of the errors' law, as the kernels take them. The errors have unit variance, but for
+    a Student-t with ``unit_scale``, which allows nu <= 2.
     """
 
     drift: Floats
@@ -33,11 +37,10 @@ class Process:
     on_sd: Any = 0.0
     on_variance: Any = 0.0
     on_log: Any = 0.0
-    nu: Any = None
-    tau: Any = None
+    errors: Errors = Errors.NORMAL
+    shape: Any = None
     state_dependent: bool = False
     unit_scale: Any = False
-    warp: Any = None
 
     @classmethod
     def of_components(cls, mu: Floats, phi: Floats, sigma: Floats, rho: Any) -> "Process":
@@ -56,31 +59,22 @@ class Process:
         phi: Any,
         sigma: Any,
         rho: Any = 0.0,
-        nu: float | None = None,
-        tau: float | None = None,
         premium: float = 0.0,
         state_dependent: bool = False,
-        skew: float | None = None,
-        tails: float | None = None,
+        **shape: float | None,
     ) -> "Process":
         """Check and convert the parameters as :func:`simulate` takes them."""
-        each = {
-            "mu": mu,
-            "sigma": sigma,
-            "rho": rho,
-            "nu": nu,
-            "tau": tau,
-            "skew": skew,
-            "tails": tails,
-        }
+        for name in shape.keys() - SHAPE_NAMES:
+            raise TypeError(f"Unknown parameter '{name}'. The errors take {SHAPE_NAMES}.")
+        each = {"mu": mu, "sigma": sigma, "rho": rho, **shape}
         is_autoregression = np.ndim(phi) == 1 and np.ndim(sigma) == 0
         for name, values in (each if is_autoregression else {**each, "phi": phi}).items():
             for value in () if values is None else np.ravel(values):
                 check_range(name, value)
-        if nu is not None and tau is not None:
-            raise ValueError(
-                "Pass nu for Student-t errors or tau for normal-log-normal ones, not both."
-            )
+        errors = Errors.of(shape, bool(np.any(rho)))
+        numbers = [shape.get(name) or 0.0 for name in errors.parameters] or [0.0]
+        if errors is Errors.SKEW:
+            numbers = list(Skew.of(numbers[0], numbers[1], np)[:4])
         if is_autoregression:
             tables = AutoregressionRV.recursion(
                 as_float_tensor(mu), vector_parameters(phi=phi)[0], as_float_tensor(sigma)
@@ -93,11 +87,8 @@ class Process:
             path = cls.of_components(mu * np.eye(phi.size)[0], phi, sigma, rho)
         if state_dependent:
             path = replace(path, sd=np.array([np.full_like(path.sd[0], START_SD), path.sd[-1]]))
-        process = replace(path, on_sd=premium, nu=nu, tau=tau, state_dependent=state_dependent)
-        if skew is not None or tails is not None:
-            if tails is None or nu is not None or tau is not None:
-                raise ValueError("Skewed errors take skew and tails, and neither nu nor tau.")
-            process = replace(process, warp=np.array(Skew.of(skew or 0.0, tails, np)[:4]))
+        process = replace(path, on_sd=premium, state_dependent=state_dependent)
+        process = replace(process, errors=errors, shape=np.array(numbers, float))
         if not process.is_valid() or (state_dependent and process.coefficients.size > 2):
             raise ValueError(
                 "phi must be stationary, the squares of rho must sum to less than 1, "
@@ -130,9 +121,31 @@ class Process:
         valid = np.all((self.sd > 0) & (self.sd < np.inf), axis=(-2, -1)) & (
             (self.rho**2).sum(-1) < 1
         )
-        if self.nu is not None:
-            valid &= self.nu > np.where(self.unit_scale, 0, 2)
-        return valid if self.tau is None else valid & (self.tau > 0)
+        if self.errors.is_symmetric or self.errors.has_scales:
+            least = getattr(self.errors.law, "least", 0.0)
+            valid &= self.tail > np.where(self.unit_scale, 0, least)
+        return valid
+
+    @property
+    def tail(self) -> Any:
+        """The first number of the errors' law."""
+        return 0.0 if self.shape is None else self.shape[..., 0]
+
+    def draw_errors(self, shocks: Floats, rng: np.random.Generator) -> Floats:
+        """Draw the errors behind normal shocks, of which there is one for each of any draws."""
+        if self.errors is Errors.SKEW:
+            tau, shift, sd, centre = self.shape.T
+            return Skew(tau, shift, sd, centre, np).error(shocks)
+        if self.errors is Errors.LATENT_LOGNORMAL:
+            noise = rng.standard_normal(shocks.shape)
+            return shocks * np.exp(self.tail * noise / 2 - self.tail**2 / 4)
+        if self.errors is Errors.NORMAL:
+            return shocks
+        gamma = partial(rng.standard_gamma, size=shocks.shape)
+        if np.any(self.unit_scale):
+            spread = self.tail - np.where(self.unit_scale, 0, 2)
+            return shocks * np.sqrt(spread / 2 / gamma(self.tail / 2))
+        return self.errors.law.from_variates(shocks, gamma, self.tail, NUMPY)
 
     def innovations(self, shock: Floats, rng: np.random.Generator) -> Floats:
         """Draw eta, of shape (draw, component), given each draw's last shock."""
@@ -152,20 +165,32 @@ class Process:
         """Return the part of the mean that depends on h."""
         return self.on_sd * np.exp(h / 2) + self.on_variance * np.exp(h) + self.on_log * h
 
-    def error_law(self) -> Floats:
-        """Return the errors as a scale mixture, by the trapezoid rule in log lambda."""
-        if self.nu is not None:
-            sd, spread = np.sqrt(2 / self.nu), self.nu if self.unit_scale else self.nu - 2
-            # The upper end reaches returns of about a hundred standard deviations.
-            ends = (
-                np.log(spread / self.nu) - 6 * sd,
-                np.log1p(1e4 / self.nu) + max(30 / (self.nu + 1), 6 * sd),
-            )
-            log_scales = np.arange(*ends, min(0.5, max(0.75 * sd, (ends[1] - ends[0]) / 400)))
-            log_density = -self.nu / 2 * log_scales - spread / 2 * np.exp(-log_scales)
-        elif self.tau is not None:
-            offsets = np.arange(-7, 12, min(0.5 / self.tau, 0.75))
-            log_scales, log_density = self.tau * offsets - self.tau**2 / 2, -(offsets**2) / 2
-        else:
-            return np.ones((2, 1))
-        return np.array([softmax(log_density), np.exp(-log_scales / 2)])
+    def observation(self, threshold: float) -> Observation:
+        """Return one draw's law of a return given h, as the filters take it."""
+        theta, law = np.zeros(LOG_PRIOR), self.errors.law
+        theta[[DRIFT, PHI, SIGMA]] = self.drift[-1, 0], self.coefficients[-1, 0, 0], self.sd[-1, 0]
+        theta[RHO] = self.rho[0]
+        if self.shape is not None:
+            theta[TAIL:][: self.shape.size] = self.shape
+        if self.errors is Errors.SCALED_STUDENT and not self.unit_scale:
+            law = Errors.STUDENT.law
+        log_scales, log_density = self._scales() if self.errors.has_scales else np.zeros((2, 1))
+        return Observation(
+            law=(Errors.NORMAL.law if self.errors.has_scales else law)(),
+            theta=theta,
+            probabilities=softmax(log_density),
+            inverse_sds=np.exp(-log_scales / 2),
+            threshold=float(threshold),
+            **{name: float(getattr(self, name)) for name in ("on_sd", "on_variance", "on_log")},
+        )
+
+    def _scales(self) -> tuple[Floats, Floats]:
+        """Return values of log lambda and their log density, for the trapezoid rule."""
+        if not self.errors.student:
+            offsets = np.arange(-7, 12, min(0.5 / self.tail, 0.75))
+            return self.tail * offsets - self.tail**2 / 2, -(offsets**2) / 2
+        nu, sd = self.tail, np.sqrt(2 / self.tail)
+        # The upper end reaches returns of about a hundred standard deviations.
+        low, high = np.log1p(-2 / nu) - 6 * sd, np.log1p(1e4 / nu) + max(30 / (nu + 1), 6 * sd)
+        log_scales = np.arange(low, high, min(0.5, max(0.75 * sd, (high - low) / 400)))
+        return log_scales, -nu / 2 * log_scales - (nu - 2) / 2 * np.exp(-log_scales)

@@ -8,20 +8,10 @@ import pandas as pd
 from scipy.signal import lfilter
 
 from pymc_sv.distributions.arguments import check_range
-from pymc_sv.distributions.skew import Skew
 from pymc_sv.kernels.targets.recursion import run_recursion
 from pymc_sv.labels import along_time
 from pymc_sv.models.process import Process
 from pymc_sv.options import whole_number
-
-
-def draw_scales(rng: np.random.Generator, size: Any, nu: Any = None, tau: Any = None) -> np.ndarray:
-    """Draw the variance multipliers lambda, which have mean one."""
-    if nu is not None:
-        return (nu - 2) / rng.chisquare(nu, size)
-    if tau is not None:
-        return np.exp(tau * rng.standard_normal(size) - tau**2 / 2)
-    return np.ones(size)
 
 
 def continue_process(
@@ -32,7 +22,7 @@ def continue_process(
     for step in range(horizon):
         recent = process.advance(recent, process.innovations(shock, rng))
         h[:, step], shock = recent[:, 0].sum(axis=1), rng.standard_normal(shock.size)
-        error = np.sqrt(draw_scales(rng, shock.size, process.nu, process.tau)) * shock
+        error = process.draw_errors(shock, rng)
         deviations[:, step] = process.premium(h[:, step]) + np.exp(h[:, step] / 2) * error
     return h, deviations
 
@@ -71,6 +61,7 @@ def simulate(
     zero_threshold: float | None = None,
     missing: float = 0.0,
     random_seed: Any = None,
+    **shape: float,
 ) -> pd.DataFrame:
     """Simulate returns and their log variances.
 
@@ -98,6 +89,8 @@ def simulate(
     missing : float, default 0
         The chance that a return is recorded as NaN.
     random_seed : int or Generator, optional
+    **shape
+        The parameter of another law of the errors, such as ``power``.
 
     Returns
     -------
@@ -106,7 +99,17 @@ def simulate(
     """
     index = time_index(n)
     process = Process.from_numbers(
-        mu, phi, sigma, rho, nu, tau, premium, state_dependent, skew, tails
+        mu,
+        phi,
+        sigma,
+        rho,
+        premium,
+        state_dependent,
+        nu=nu,
+        tau=tau,
+        skew=skew,
+        tails=tails,
+        **shape,
     )
     if zero_threshold is not None:
         check_range("zero_threshold", zero_threshold)
@@ -123,9 +126,7 @@ def simulate(
     path = process.innovations(np.append(rng.standard_normal(), shocks[:-1]), rng)
     run_recursion(process.tables, state_dependent, path)
     h = path.sum(axis=1)
-    errors = np.sqrt(draw_scales(rng, len(index), nu, tau)) * shocks
-    if process.warp is not None:
-        errors = Skew.of(skew or 0.0, tails, np).error(shocks)
+    errors = process.draw_errors(shocks, rng)
     y = lfilter(
         [1],
         np.append(1, -np.asarray(ar, float)),

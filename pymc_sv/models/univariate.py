@@ -23,7 +23,7 @@ from pymc_sv.models.priors import (
 from pymc_sv.models.realised import CONTAINER, check_realised, declare_realised, log_realised
 from pymc_sv.models.spec import Spec, described_model, zones
 from pymc_sv.models.volatility import declare_volatility
-from pymc_sv.options import TAIL_PARAMETERS, choice, whole_number
+from pymc_sv.options import ERROR_PARAMETERS, choice, whole_number
 from pymc_sv.series import as_returns, instants_of
 
 DATA_DIMS = {
@@ -66,9 +66,9 @@ def build_model(
         the ``time`` coordinate.
     leverage : bool, default False
         Correlate today's return with tomorrow's volatility, through ``rho``.
-    errors : {"normal", "t", "lognormal", "skew"}, default "normal"
-        Unit-variance normal, Student-t (``nu``), normal-log-normal (``tau``), or skewed and
-        heavy-tailed (``skew`` and ``tails``) errors.
+    errors : {"normal", "t", "lognormal", "skew", "ged"}, default "normal"
+        Unit-variance normal, Student-t (``nu``), normal-log-normal (``tau``), skewed and
+        heavy-tailed (``skew`` and ``tails``), or generalised (``power``) errors.
     mean : {"zero", "constant"} or callable, optional
         By default zero, or a constant if there are lags or regressors. A function
         is called with ``h`` inside the model, and returns any PyMC expression.
@@ -117,7 +117,7 @@ def build_model(
         mean = "constant" if (ar or regressors is not None) and not has_intercept else "zero"
     spec = Spec(
         leverage=bool(choice("leverage", leverage, (False, True))),
-        errors=choice("errors", errors, TAIL_PARAMETERS),
+        errors=choice("errors", errors, ERROR_PARAMETERS),
         mean="custom" if callable(mean) else choice("mean", mean, ("zero", "constant")),
         ar=whole_number("ar", ar, least=0),
         regressors=list(frame.columns),
@@ -195,8 +195,7 @@ def declare_model(
 
 
 def _error_parameters(spec: Spec) -> list[str]:
-    names = ["skew" * (spec.errors == "skew"), TAIL_PARAMETERS[spec.errors]]
-    return [name for name in (*names, "zero_chance" * (spec.zeros == "no_trade")) if name]
+    return [*ERROR_PARAMETERS[spec.errors], *["zero_chance"] * (spec.zeros == "no_trade")]
 
 
 def parameter_names(spec: Spec) -> list[str]:

@@ -13,7 +13,7 @@ import pymc as pm
 from pymc.exceptions import SamplingError
 
 from pymc_sv._compat import Trace, get_group, set_group
-from pymc_sv._internals import LabelledRV
+from pymc_sv._internals.pymc import LabelledRV
 from pymc_sv.graph.binding import Binding
 from pymc_sv.graph.model import read
 from pymc_sv.interrupts import never_lost

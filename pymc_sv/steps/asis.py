@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from pymc_sv.engine.chain import Update
-from pymc_sv.engine.start import Laplace
-from pymc_sv.engine.updates.block import BlockPath
-from pymc_sv.engine.updates.mixture import Mixture, MixturePath
-from pymc_sv.engine.updates.rescue import Rescue
-from pymc_sv.engine.updates.scales import GivenNormalErrors
+from pymc_sv.engine.adaptation.knots import BlockPath, MixturePath, rescue
+from pymc_sv.engine.univariate.scales import given_normal_errors
+from pymc_sv.engine.univariate.start import Laplace
 from pymc_sv.graph.binding import Plan
+from pymc_sv.kernels.moves.mixture_path import DrawIndicators
+from pymc_sv.kernels.moves.update import Update
+from pymc_sv.kernels.targets.mixture import Mixture
 from pymc_sv.options import choice
 from pymc_sv.steps.mixture import check_mixture_applies
 from pymc_sv.steps.path_step import PathStep
@@ -67,12 +67,10 @@ class ASIS(PathStep):
 
     def _updates(self, laplace: Laplace) -> list[Update]:
         other = "noncentred" if self.baseline == "centred" else "centred"
-        interwoven = self._parameter_updates(
-            laplace, self._frame(self.baseline), self._frame(other)
-        )
-        reference = laplace.path
+        target, both = self.target, map(self._parametrisation, (self.baseline, other))
+        interwoven = self._parameter_updates(laplace, *both)
         if self.path == "block":
-            return [BlockPath(self.target, reference, None), *interwoven]
-        mixture = Mixture(self.target, reference, 10, exact=True)
-        path = GivenNormalErrors([mixture, MixturePath(mixture)])
-        return [path, *interwoven, Rescue(self.target, laplace, [])]
+            return [BlockPath(target, laplace, None), *interwoven]
+        mixture = Mixture(laplace.path, 10, is_exact=True)
+        path = given_normal_errors(target, [DrawIndicators(mixture=mixture), MixturePath(mixture)])
+        return [*path, *interwoven, rescue(target, laplace, [])]

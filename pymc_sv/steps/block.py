@@ -6,16 +6,19 @@ import numpy as np
 import pandas as pd
 
 from pymc_sv.distributions.arguments import check_range
-from pymc_sv.engine.chain import Update
-from pymc_sv.engine.mode import ModeFinder
-from pymc_sv.engine.paths import FirstOrder
-from pymc_sv.engine.returns import Returns
-from pymc_sv.engine.start import Laplace, smoothed_log_variance
-from pymc_sv.engine.target import Target
-from pymc_sv.engine.updates.block import BlockPath, GivenKnots
-from pymc_sv.engine.updates.knots import most_blocks
-from pymc_sv.engine.updates.parameters import IndependenceUpdate
-from pymc_sv.engine.updates.proposals import Independence, describe_level
+from pymc_sv.engine.adaptation.knots import BlockPath
+from pymc_sv.engine.adaptation.parameters import IndependenceUpdate
+from pymc_sv.engine.adaptation.proposals import Independence, find_funnel
+from pymc_sv.engine.univariate.returns import Returns
+from pymc_sv.engine.univariate.start import Laplace, smoothed_log_variance
+from pymc_sv.engine.univariate.target import NO_KNOTS, Target
+from pymc_sv.kernels.moves.block_path import HoldKnots
+from pymc_sv.kernels.moves.blocks import most_blocks
+from pymc_sv.kernels.moves.mode import ModeFinder
+from pymc_sv.kernels.moves.parametrisations import Whitened
+from pymc_sv.kernels.moves.update import Update
+from pymc_sv.kernels.targets.first_order import FirstOrder
+from pymc_sv.kernels.targets.layout import EXTRAS, TAIL
 from pymc_sv.notices import warn
 from pymc_sv.options import choice, probability, whole_number
 from pymc_sv.series import as_returns
@@ -40,9 +43,10 @@ class BlockMH(PathStep):
     vars : tensor
         The path: a Gaussian AR(1), however it is written, or a
         :class:`StateDependentVolatility`, under any likelihood that is pointwise in it.
-    parameters : {"centred", "noncentred", "joint", None}, default "centred"
-        Draw the parameters given h; given (h - mu) / sigma; or together with the path,
-        given only the knots (Pitt and Shephard, 1996). None leaves them to other steps.
+    parameters : {"interwoven", "centred", "noncentred", "joint", None}, default "interwoven"
+        Draw the parameters both of the next two ways; given h, as the paper does; given
+        (h - mu) / sigma; or together with the path, given only the knots (Pitt and Shephard,
+        1996). None leaves them to other steps.
     blocks : int, optional
         The number of blocks. By default it is tuned in warm-up.
     relaxation : float, default 0
@@ -63,14 +67,15 @@ class BlockMH(PathStep):
         self,
         vars: Any,
         *,
-        parameters: str | None = "centred",
+        parameters: str | None = "interwoven",
         blocks: int | None = None,
         relaxation: float = 0.0,
         sweeps: int = 5,
         model: Any = None,
         rng: Any = None,
     ) -> None:
-        parameters = choice("parameters", parameters, ("centred", "noncentred", "joint", None))
+        known = "interwoven", "centred", "noncentred", "joint", None
+        parameters = choice("parameters", parameters, known)
         self.relaxation = relaxation and probability("relaxation", relaxation, 0.65)
         super().__init__(vars, parameters, sweeps, model, rng)
         self.blocks = checked_blocks(blocks, self.target.n)
@@ -79,17 +84,17 @@ class BlockMH(PathStep):
         return ["screen_accept", "n_blocks"]
 
     def _updates(self, laplace: Laplace) -> list[Update]:
-        path, target = (
-            BlockPath(self.target, laplace.path, self.blocks, self.relaxation),
-            self.target,
-        )
+        target = self.target
+        path = BlockPath(target, laplace, self.blocks, self.relaxation)
         if self.parameters != "joint" or not target.groups.dynamics.size:
-            return [path, *self._parameter_updates(laplace, self._frame(self.parameters))]
-        frame, proposal = (
-            GivenKnots(target, path, laplace),
-            Independence(laplace, describe_level(target, laplace)),
-        )
-        return [path, frame, IndependenceUpdate(frame, proposal, "parameter_accept")]
+            names = (
+                ["centred", "noncentred"] if self.parameters == "interwoven" else [self.parameters]
+            )
+            return [path, *self._parameter_updates(laplace, *map(self._parametrisation, names))]
+        held = Whitened(target, laplace.pseudo.copy(), laplace)
+        knots = HoldKnots(whitened=held, path=path, z=laplace.z, theta=laplace.theta)
+        proposal = Independence(laplace, find_funnel(target, laplace))
+        return [path, knots, IndependenceUpdate(held, proposal, laplace, "parameter_accept")]
 
 
 def posterior_mode(y: Any, *, mu: float, phi: float, sigma: float, rho: float = 0.0) -> pd.Series:
@@ -113,15 +118,16 @@ def posterior_mode(y: Any, *, mu: float, phi: float, sigma: float, rho: float = 
     y = as_returns(y)
     for item in {"mu": mu, "phi": phi, "sigma": sigma, "rho": rho}.items():
         check_range(*item)
-    theta = np.array([mu * (1 - phi), phi, sigma, mu, sigma / np.sqrt(1 - phi**2), rho, 0, 0, 0])
+    theta = np.zeros(EXTRAS)
+    theta[:TAIL] = mu * (1 - phi), phi, sigma, mu, sigma / np.sqrt(1 - phi**2), rho
     target = Target(lambda z: theta, FirstOrder(), Returns())
     target.returns.load(y.to_numpy())
     target.loaded()
     finder, start = (
-        ModeFinder(target),
+        ModeFinder(target, target.size),
         smoothed_log_variance(target.returns.y, target.returns.observed),
     )
-    finder(target, np.empty(0), theta, start, 1e-8)
+    finder.find(target, np.empty(0), theta, start, 1e-8, NO_KNOTS)
     if not finder.converged:
         warn("The search for the mode did not converge. Check the units of y against mu.")
     return pd.Series(finder.mean, index=y.index, name="h")

@@ -7,11 +7,10 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.blocking import PointType
 
+from pymc_sv.engine.adaptation.learnt import HamiltonianPath
 from pymc_sv.engine.chain import Chain
 from pymc_sv.engine.gaussian.band import Band, Integrated
 from pymc_sv.engine.gaussian.together import Strand, Together
-from pymc_sv.engine.target import State
-from pymc_sv.engine.updates.hamiltonian import HamiltonianPath
 from pymc_sv.graph.binding import Binding, Plan
 from pymc_sv.graph.coordinates import Coordinates
 from pymc_sv.graph.functions import ModelFunction, slope_in_path
@@ -20,6 +19,7 @@ from pymc_sv.graph.model import Reading
 from pymc_sv.graph.nodes import UnsupportedModelError, depends_on, like, sources, substitute
 from pymc_sv.graph.panel import is_array
 from pymc_sv.graph.paths import Path
+from pymc_sv.kernels.targets.target import State
 from pymc_sv.steps.joint import JointSampler
 
 # The paths move one at a time in the first draws of the warm-up, and then once in so many.
@@ -42,10 +42,10 @@ class _CollapsedPath(JointSampler):
         return False
 
     def strand(self, point: PointType) -> Strand:
-        """Return the path at a point, under the surrogate that it has learnt."""
+        """Return the path at a point, under the approximation that it has learnt."""
         assert self.chain is not None
         update = next(x for x in self.chain.updates if isinstance(x, HamiltonianPath))
-        return Strand(self.target, self.binding.bind(point), update.frame.sites)
+        return Strand(self.target, self.binding.bind(point), update.whitened.pseudo)
 
 
 class CollapsedPaths:

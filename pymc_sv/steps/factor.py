@@ -8,14 +8,14 @@ from pymc.exceptions import SamplingError
 
 from pymc_sv.engine.chain import Chain
 from pymc_sv.engine.factor.start import start_factors
-from pymc_sv.engine.factor.target import FactorState
 from pymc_sv.graph.factor import FactorBinding, factor_returns_of
 from pymc_sv.graph.model import read
+from pymc_sv.kernels.targets.factors import FactorState
 from pymc_sv.steps.many import ManyPaths
 
 
-class FactorSampler(ManyPaths):
-    """What :class:`JointSampler` makes of the paths of :func:`build_factor_model`."""
+class FactorSweeps(ManyPaths):
+    """The binding and the chain of the paths of :func:`build_factor_model`."""
 
     remedy = "Try a longer warm-up, or fewer factors."
     parameter_choices = ("whitened",)
@@ -36,7 +36,7 @@ class FactorSampler(ManyPaths):
         defaults = self.binding.left_at_default(state.z, point)
         chain.updates = start_factors(target, state, chain, *defaults)
         prior = target.log_prior(state.w, state.loadings)
-        if not np.isfinite(prior + state.theta.sum() + state.h.sum()):
+        if not np.isfinite(prior + state.thetas.sum() + state.paths.sum()):
             raise SamplingError(
                 "The log density is not finite where the factor model starts. Check the "
                 "priors and any initvals; model.debug() shows the term at fault."

@@ -11,14 +11,12 @@ from pymc.blocking import PointType
 from pymc.exceptions import SamplingError
 from pymc.stats.convergence import SamplerWarning, WarningType
 
+from pymc_sv.engine.adaptation.parameters import IndependenceUpdate, WalkUpdate
+from pymc_sv.engine.adaptation.proposals import Independence
+from pymc_sv.engine.adaptation.quadratic import maximise
 from pymc_sv.engine.chain import Chain
 from pymc_sv.engine.gaussian.kalman import BatchUpdate
-from pymc_sv.engine.quadratic import maximise
-from pymc_sv.engine.start import Laplace
-from pymc_sv.engine.target import State
-from pymc_sv.engine.updates.frames import Centred
-from pymc_sv.engine.updates.parameters import IndependenceUpdate, WalkUpdate
-from pymc_sv.engine.updates.proposals import Independence
+from pymc_sv.engine.univariate.start import Laplace
 from pymc_sv.graph.factorisations import Banded, Filtered, factorise
 from pymc_sv.graph.functions import DataWatch, ModelFunction
 from pymc_sv.graph.gaussian import Block, part_of
@@ -27,6 +25,8 @@ from pymc_sv.graph.nodes import evaluate
 from pymc_sv.graph.panel import point_values
 from pymc_sv.graph.trial import Trial, mismatch
 from pymc_sv.kernels.jit import Floats
+from pymc_sv.kernels.moves.parametrisations import Centred
+from pymc_sv.kernels.targets.target import State
 from pymc_sv.steps.base import SweepStep
 from pymc_sv.steps.collapsed import CollapsedPaths
 
@@ -34,7 +34,6 @@ from pymc_sv.steps.collapsed import CollapsedPaths
 _WIDEST_FOR_PATHS = 12
 # So many draws near the limit of rounding earn a warning.
 _MOST_NEAR_LIMIT = 10
-_NOTHING = np.empty(0)
 
 
 class GaussianBlock(SweepStep):
@@ -149,7 +148,7 @@ class GaussianBlock(SweepStep):
             self._start(state, chain)
         # Parameters that move with the block held wait for its first draw.
         if law.is_marginal or not is_first:
-            chain.sweep(law.own, state)
+            chain.sweep(law, state)
         values = law.own.coordinates.unpack(state.z) | self._draw(state, point, chain)
         return {name: point[name] for name in names} | values, 1
 
@@ -169,9 +168,10 @@ class GaussianBlock(SweepStep):
 
     def _start(self, state: State, chain: Chain) -> None:
         law, own, index = self._law, self._law.own, np.arange(state.z.size)
-        frame = Centred(lambda _, x, z, theta, work: law.log_marginal(x, z, theta))
         if not law.is_marginal:
-            chain.updates = [WalkUpdate(frame, index, "parameter_accept", 4 * index.size)]
+            chain.updates = [
+                WalkUpdate(Centred(), index, state, "parameter_accept", 4 * index.size)
+            ]
             return
 
         def log_marginal(z: Floats) -> float:
@@ -180,14 +180,14 @@ class GaussianBlock(SweepStep):
         # A scale with a normal prior starts at zero, where its path has no density.
         start = state.z if math.isfinite(log_marginal(state.z)) else state.z + 0.1 * (state.z == 0)
         z, covariance = maximise(log_marginal, start, index)
-        laplace = Laplace(z, index, covariance, own.parameters(z), _NOTHING, _NOTHING)
+        laplace = Laplace(z, index, covariance, own.parameters(z))
         chain.updates = [
             BatchUpdate(law.kalman.log_marginals, laplace)
             if isinstance(law, Filtered)
-            else IndependenceUpdate(frame, Independence(laplace), "parameter_accept")
+            else IndependenceUpdate(Centred(), Independence(laplace), laplace, "parameter_accept")
         ]
         if np.array_equal(state.z, own.default_z):
-            state.z, state.theta = z, laplace.theta
+            state.z, state.theta = z.copy(), laplace.theta.copy()
 
     def _draw(self, state: State, point: PointType, chain: Chain) -> PointType:
         block, z = self._block, state.z

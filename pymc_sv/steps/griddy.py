@@ -9,7 +9,7 @@ from pymc.logprob.transforms import IntervalTransform, LogOddsTransform
 from scipy.special import expit, logit
 
 from pymc_sv.engine.chain import Chain
-from pymc_sv.engine.updates.griddy import GridProposal, midpoints
+from pymc_sv.engine.univariate.griddy import GridProposal, midpoints
 from pymc_sv.graph.coordinates import Coordinates
 from pymc_sv.graph.functions import ModelFunction, total_of
 from pymc_sv.graph.model import read

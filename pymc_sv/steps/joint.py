@@ -4,26 +4,29 @@ from typing import Any
 
 from pymc.model import Model
 
-from pymc_sv.engine.chain import Chain, Update
-from pymc_sv.engine.places import CarryingScales, can_carry
-from pymc_sv.engine.start import Laplace
-from pymc_sv.engine.target import State, Target
-from pymc_sv.engine.updates.hamiltonian import HamiltonianPath
-from pymc_sv.engine.updates.learnt import Learnt
-from pymc_sv.engine.updates.parameters import IndependenceUpdate
-from pymc_sv.engine.updates.proposals import Independence, describe_level
+from pymc_sv.engine.adaptation.learnt import HamiltonianPath
+from pymc_sv.engine.adaptation.parameters import IndependenceUpdate, sign_flips
+from pymc_sv.engine.adaptation.proposals import Independence, find_funnel
+from pymc_sv.engine.chain import Chain
+from pymc_sv.engine.univariate.carrying import CarryingScales, can_carry
+from pymc_sv.engine.univariate.start import Laplace
+from pymc_sv.engine.univariate.target import Target
 from pymc_sv.graph.binding import Plan
 from pymc_sv.graph.factor import factor_returns_of
 from pymc_sv.graph.model import read
 from pymc_sv.graph.panel import is_array
+from pymc_sv.kernels.moves.update import Update, in_turn
+from pymc_sv.kernels.targets.target import State
 from pymc_sv.options import choice
+from pymc_sv.steps.factor import FactorSweeps
+from pymc_sv.steps.panel import PanelSweeps
 from pymc_sv.steps.path_step import PathStep
 
 
 class JointSampler(PathStep):
     """Move the path and its parameters together. The fastest step, and it needs no settings.
 
-    A Gaussian surrogate, learnt in warm-up, whitens the path. A sweep draws the
+    A Gaussian approximation, learnt in warm-up, whitens the path. A sweep draws the
     whitened path by Hamiltonian Monte Carlo, then holds it while the parameters
     move, so that the path follows them. Both moves accept on the true density.
 
@@ -36,7 +39,7 @@ class JointSampler(PathStep):
     parameters : {"whitened", None}, default "whitened"
         None leaves the parameters to other steps.
     sweeps : int, optional
-        Sweeps per stored draw. By default 1, and 2 or 3 for what mixes more slowly: stock
+        Sweeps per stored draw. By default 1, and 2 or 3 for what mixes more slowly: built-in
         paths that are not Gaussian or of first order, and lambda on any path but a Gaussian AR(1).
     model : pm.Model, optional
         By default the model on the context stack.
@@ -53,9 +56,6 @@ class JointSampler(PathStep):
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         """Choose the engine for many paths where that is what ``vars`` names."""
-        from pymc_sv.steps.factor import FactorSampler
-        from pymc_sv.steps.panel import PanelSampler
-
         model = kwargs.get("model") or Model.get_context(error_if_none=False)
         given: Any = args[0] if args else kwargs.get("vars")
         # PyMC adds "blocked" to the arguments that it pickles.
@@ -103,7 +103,7 @@ class JointSampler(PathStep):
         target.returns.set_scales(None)
         laplace = self._laplace(inner := carrying.inner(target), state, chain)
         target.returns.set_scales(state.log_scales)
-        carrying.updates = [*self._updates(laplace, inner), *laplace.flips]
+        carrying.update = in_turn([*self._updates(laplace, inner), *sign_flips(laplace)])
         return [*self._before(), carrying]
 
     def _moves_tail(self) -> bool:
@@ -111,9 +111,16 @@ class JointSampler(PathStep):
 
     def _updates(self, laplace: Laplace, target: Target | None = None) -> list[Update]:
         target = target or self.target
-        frame = Learnt(target, laplace)
-        path = HamiltonianPath(frame, target.has_knots)
+        path = HamiltonianPath(target, laplace)
         if not laplace.index.size:
             return [path]
-        proposal = Independence(laplace, describe_level(target, laplace))
-        return [path, IndependenceUpdate(frame, proposal, "parameter_accept")]
+        path.hands_over, proposal = True, Independence(laplace, find_funnel(target, laplace))
+        return [path, IndependenceUpdate(path.whitened, proposal, laplace, "parameter_accept")]
+
+
+class PanelSampler(PanelSweeps, JointSampler):
+    """What :class:`JointSampler` makes of an array of paths, or of a list of them."""
+
+
+class FactorSampler(FactorSweeps, JointSampler):
+    """What :class:`JointSampler` makes of the paths of :func:`build_factor_model`."""

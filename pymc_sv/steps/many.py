@@ -8,10 +8,10 @@ from pymc.blocking import PointType
 from pymc_sv.engine.chain import Chain
 from pymc_sv.options import choice
 from pymc_sv.steps.base import SweepStep
-from pymc_sv.steps.joint import JointSampler
+from pymc_sv.steps.path_step import PathStep
 
 
-class ManyPaths(JointSampler):
+class ManyPaths(PathStep):
     """A subclass supplies the binding, the statistics and the start of a chain."""
 
     binding: Any
@@ -45,6 +45,5 @@ class ManyPaths(JointSampler):
         if self.chain is None or self.binding.target.n != length:
             self.chain = chain = self._start_many(state, point)
             self._freeze_if_tuned(chain)
-        for _ in range(self.sweeps):
-            self.chain.sweep(self.binding.target, state)
+        self.chain.sweep(self.binding.target, state, self.sweeps)
         return self.binding.values(state), self.sweeps

@@ -2,18 +2,20 @@
 
 from typing import Any
 
-from pymc_sv.engine.chain import Update
+from pymc_sv.engine.adaptation.knots import MixturePath, rescue
+from pymc_sv.engine.adaptation.parameters import WalkUpdate
 from pymc_sv.engine.errors import Errors
-from pymc_sv.engine.start import Laplace
-from pymc_sv.engine.target import Target
-from pymc_sv.engine.updates.frames import Centred
-from pymc_sv.engine.updates.linearised import LinearisedMixture
-from pymc_sv.engine.updates.mixture import Integrated, LogWeight, Mixture, MixturePath
-from pymc_sv.engine.updates.parameters import WalkUpdate
-from pymc_sv.engine.updates.rescue import Rescue
-from pymc_sv.engine.updates.scales import GivenNormalErrors
+from pymc_sv.engine.univariate.scales import given_normal_errors
+from pymc_sv.engine.univariate.start import Laplace
+from pymc_sv.engine.univariate.weights import LogWeight
 from pymc_sv.graph.binding import Plan
 from pymc_sv.graph.nodes import UnsupportedModelError, sources
+from pymc_sv.kernels.moves.mixture_path import DrawIndicators
+from pymc_sv.kernels.moves.parametrisations import Centred, Integrated
+from pymc_sv.kernels.moves.update import Update
+from pymc_sv.kernels.targets.errors.normal import Normal
+from pymc_sv.kernels.targets.errors.student import Student
+from pymc_sv.kernels.targets.mixture import LinearisedMixture, Mixture
 from pymc_sv.options import choice
 from pymc_sv.steps.path_step import PathStep
 
@@ -37,8 +39,9 @@ def check_mixture_applies(plan: Plan) -> None:
         raise UnsupportedModelError(
             f"No observed series has a log variance that is linear in '{name}'. {_INSTEAD}"
         )
-    if view.link.observation.warp:
-        raise UnsupportedModelError(f"The mixture is not that of skewed errors. {_INSTEAD}")
+    if not issubclass((errors := view.link.observation.errors).law, Normal | Student):
+        kind = {"skew": "skewed"}.get(errors.option, errors.option.upper())
+        raise UnsupportedModelError(f"The mixture is not that of {kind} errors. {_INSTEAD}")
     labels = {view.state: name} | {value: x.name for x, value in view.reading.values.items()}
     moving = sources([view.state, *view.theta()[0][:6]])
     for part, expression in (("mean", plan.mean), ("offset in the log variance", plan.offset)):
@@ -133,25 +136,28 @@ class MixtureFFBS(PathStep):
         return ["n_blocks", *["log_weight"] * (not self.exact)]
 
     def _updates(self, laplace: Laplace) -> list[Update]:
-        mixture = Mixture(self.target, laplace.path, self.components, self.exact)
-        before_path: list[Update] = []
-        after_path: list[Update] = []
+        target, mixture = self.target, Mixture(laplace.path, self.components, self.exact)
+        draw: list[Update] = [DrawIndicators(mixture=mixture)]
+        integrated: list[Update] = []
+        after: list[Update] = []
         if self.parameters == "integrated":
-            before_path = self._parameter_updates(laplace, Integrated(self.target, mixture))
+            integrated = self._parameter_updates(laplace, Integrated(target, mixture, laplace))
         else:
-            frame = self._frame(
-                self.parameters, Target.log_joint if self.exact else mixture.log_joint
-            )
-            after_path = self._parameter_updates(laplace, frame)
+            held = self._parametrisation(self.parameters, None if self.exact else mixture)
+            after = self._parameter_updates(laplace, held)
         if self.exact:
-            spare = (
-                [WalkUpdate(Centred(), self.target.groups.dynamics, None)] if before_path else []
-            )
-            after_path.append(Rescue(self.target, laplace, [*spare]))
+            index = target.groups.dynamics
+            spare = [WalkUpdate(Centred(target.n), index, laplace, None) for _ in integrated]
+            after.append(rescue(target, laplace, [*spare]))
         else:
-            after_path.append(LogWeight(mixture))
-        updates = [mixture, *before_path, MixturePath(mixture)]
+            after.append(LogWeight(mixture=mixture))
+        updates = [*draw, *integrated, MixturePath(mixture)]
         if self.linearised:
-            own = LinearisedMixture(self.target, laplace.path, self.components, exact=True)
-            updates = [*updates[: 2 * len(before_path)], own, MixturePath(own)]
-        return [GivenNormalErrors(updates), *after_path]
+            own = LinearisedMixture(laplace.path, self.components, laplace.theta)
+            updates = [
+                *draw * len(integrated),
+                *integrated,
+                DrawIndicators(mixture=own),
+                MixturePath(own),
+            ]
+        return [*given_normal_errors(target, updates), *after]

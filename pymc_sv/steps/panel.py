@@ -7,18 +7,17 @@ from pymc.blocking import PointType
 from pymc.exceptions import SamplingError
 
 from pymc_sv.engine.chain import Chain
-from pymc_sv.engine.panel.start import start_lanes
-from pymc_sv.engine.panel.updates import PanelSweep
-from pymc_sv.engine.target import State
+from pymc_sv.engine.panel.start import start_panel
 from pymc_sv.graph.model import read
 from pymc_sv.graph.panel import read_member
 from pymc_sv.graph.panel_binding import PanelBinding
 from pymc_sv.kernels.targets.layout import LOG_PRIOR
+from pymc_sv.kernels.targets.panel import PanelState
 from pymc_sv.steps.many import ManyPaths
 
 
-class PanelSampler(ManyPaths):
-    """What :class:`JointSampler` makes of an array of paths, or of a list of them."""
+class PanelSweeps(ManyPaths):
+    """The binding and the chain of an array of paths, or of a list of them."""
 
     def _statistics(self) -> list[str]:
         panel = self.binding.target
@@ -35,15 +34,16 @@ class PanelSampler(ManyPaths):
         self.binding = PanelBinding(reading, members, self.parameters is not None)
         return [x.path.variables[-1].name for x in members]
 
-    def _start_many(self, state: State, point: PointType) -> Chain:
+    def _start_many(self, state: PanelState, point: PointType) -> Chain:
         panel, chain = self.binding.target, Chain(self.rng)
-        lanes, shared = start_lanes(panel, state, chain, self.binding.left_at_default(state.z))
-        values = panel.follow(np.empty(state.h.shape), state.h, lanes.sites, state.theta, True)
-        if (faulty := np.flatnonzero(~np.isfinite(values + state.theta[:, LOG_PRIOR]))).size:
+        each, sweep = start_panel(panel, state, chain, self.binding.left_at_default(state.z))
+        each.whitening.follow(panel, np.empty(state.paths.shape), state.paths, state.thetas, True)
+        values = each.whitening.values + state.thetas[:, LOG_PRIOR]
+        if (faulty := np.flatnonzero(~np.isfinite(values))).size:
             raise SamplingError(
                 f"The log density is not finite where series {faulty[0]} of '{self.vars[0].name}' "
                 "starts. Check that the priors keep |phi| < 1, sigma > 0, |rho| < 1 and nu > 2 at "
                 "their centres, and any initvals; model.debug() shows the term at fault."
             )
-        chain.updates = [PanelSweep(lanes, shared)]
+        chain.updates = [sweep]
         return chain

@@ -9,23 +9,25 @@ import pymc as pm
 from pymc.blocking import PointType
 from pymc.exceptions import SamplingError
 
-from pymc_sv.engine.chain import Chain, Update
-from pymc_sv.engine.compiled import Compiled, Draws, compile_sweep
-from pymc_sv.engine.start import Laplace, is_noiseless, residual_size, start_chain
-from pymc_sv.engine.student_shocks import RedrawMultipliers, StudentShocks
-from pymc_sv.engine.target import State, Target
-from pymc_sv.engine.updates.frames import Centred, LogJoint, NonCentred
-from pymc_sv.engine.updates.mean import LinearMean
-from pymc_sv.engine.updates.offset import LinearOffset
-from pymc_sv.engine.updates.parameters import RelaxedUpdate, WalkUpdate
-from pymc_sv.engine.updates.relaxation import Relaxation, can_relax
-from pymc_sv.engine.updates.scales import ScaleUpdate, WhitenedScales
-from pymc_sv.engine.updates.zeros import CensoredZeros
+from pymc_sv.engine.adaptation.parameters import RelaxedUpdate, WalkUpdate, sign_flips
+from pymc_sv.engine.adaptation.relaxation import Relaxation, can_relax
+from pymc_sv.engine.chain import Chain, Draws
+from pymc_sv.engine.univariate.mean import LinearMean
+from pymc_sv.engine.univariate.offset import LinearOffset
+from pymc_sv.engine.univariate.scales import ScaleUpdate, WhitenedScales
+from pymc_sv.engine.univariate.start import Laplace, is_noiseless, residual_size, start_chain
+from pymc_sv.engine.univariate.student_shocks import RedrawMultipliers, multipliers_of
+from pymc_sv.engine.univariate.target import Target
 from pymc_sv.graph.binding import Binding, Plan, StaleReadingError
 from pymc_sv.graph.model import Reading, read
 from pymc_sv.graph.nodes import UnsupportedModelError
 from pymc_sv.graph.paths import Path
 from pymc_sv.graph.trial import mismatch
+from pymc_sv.kernels.jit import Integers
+from pymc_sv.kernels.moves.parametrisations import Centred, NonCentred, Parametrisation
+from pymc_sv.kernels.moves.update import Update
+from pymc_sv.kernels.moves.zeros import CensoredZeros
+from pymc_sv.kernels.targets.target import Approximation, State
 from pymc_sv.series import COMMON_ZEROS
 from pymc_sv.steps.base import SweepStep
 
@@ -56,7 +58,7 @@ class PathStep(SweepStep):
             "parameter_accept": self._moves_parameters(),
             "mean_accept": self.target.groups.mean,
             "offset_accept": self.target.groups.offset,
-            "other_accept": self._after(),
+            "other_accept": self._other_groups(),
         }
         rates = ["path_accept", *(name for name, reported in present.items() if reported)]
         super().__init__(
@@ -145,8 +147,7 @@ class PathStep(SweepStep):
             if self.binding.shares_parameters and is_noiseless(target, state):
                 sweeps = 0
             self.chain = self._start(state)
-        for _ in range(sweeps):
-            self.chain.sweep(target, state)
+        self.chain.sweep(target, state, sweeps)
         return self.binding.values(state, self.chain.generator, point), sweeps
 
     def state_source(self, point: PointType) -> Binding | None:
@@ -158,26 +159,21 @@ class PathStep(SweepStep):
         view = self.binding.view
         return None if view.drawn or view.scales is not None else self.binding
 
-    @property
-    def _compiled(self) -> Compiled | None:
-        """The chain's update, if its whole sweep is compiled."""
-        first, *others = self.chain.updates if self.chain else [None]
-        return first if isinstance(first, Compiled) and not others else None
-
     def run_ahead(self, draws: int) -> Draws | None:
-        """Make many draws in one call, if the chain is tuned and its whole sweep is compiled."""
-        if not (self.chain and (update := self._compiled)) or self.chain.tuning:
+        """Make many draws in one call, if the chain is tuned."""
+        if self.chain is None or self.chain.tuning:
             return None
-        return update.run(self.target, self.binding.last, self.chain, draws, self.sweeps)
+        with np.errstate(all="ignore"):
+            return self.chain.draw(self.target, self.binding.last, draws, self.sweeps)
 
     def warm_up_ahead(self, draws: int) -> int:
-        """Make likewise up to so many draws of the warm-up; return their number."""
-        if not (self.chain and (update := self._compiled)):
+        """Make likewise so many draws of the warm-up, if it has begun; return their number."""
+        if self.chain is None:
             return 0
-        draws = min(draws, update.sweeps_before_adapting(self.chain) // self.sweeps)
-        if draws > 0:
-            update.warm_up(self.target, self.binding.last, self.chain, draws * self.sweeps)
-        return max(draws, 0)
+        with np.errstate(all="ignore"):
+            self.chain.sweep(self.target, self.binding.last, draws * self.sweeps)
+        self.chain.collect()
+        return draws
 
     def _must_wait(self, state: State) -> bool:
         """Hold the path while a flat trend, say, would send it down for good."""
@@ -191,20 +187,20 @@ class PathStep(SweepStep):
 
     def _start(self, state: State) -> Chain:
         target, chain = self.target, Chain(self.rng)
-        chain.updates = [*self._start_updates(target, state, chain), *self._after()]
+        chain.updates = [*self._start_updates(target, state, chain), *self._after(state)]
         self._freeze_if_tuned(chain)
         return chain
 
     def _laplace(self, target: Target, state: State, chain: Chain) -> Laplace:
-        """Move the state to its start, and return a first picture of the posterior."""
+        """Move the state to its start, and return a first approximation to the posterior."""
         laplace = start_chain(target, state, chain, self.binding.left_at_default(state.z))
-        if not np.isfinite(target.log_joint(state.h, state.z, state.theta)):
+        if not np.isfinite(target.value(state.h, state.z, state.theta)):
             raise SamplingError(self._fault_at_start())
         return laplace
 
     def _start_updates(self, target: Target, state: State, chain: Chain) -> list[Update]:
         laplace = self._laplace(target, state, chain)
-        return compile_sweep(target, self._before(), [*self._updates(laplace), *laplace.flips])
+        return [*self._before(), *self._updates(laplace), *sign_flips(laplace)]
 
     def _fault_at_start(self) -> str:
         y = self.target.returns.y[self.target.returns.observed != 0]
@@ -223,40 +219,46 @@ class PathStep(SweepStep):
     def _before(self) -> list[Update]:
         target, groups = self.target, self.target.groups
         updates: list[Update] = [
-            CensoredZeros(),
+            CensoredZeros(target.n, target.path.width),
             *map(LinearMean, groups.mean),
             *map(LinearOffset, groups.offset),
         ]
-        if isinstance(target.path, StudentShocks):
+        if multipliers_of(target):
             updates.insert(0, RedrawMultipliers())
         return [*updates, ScaleUpdate(target.n)] if target.returns.errors.has_scales else updates
 
-    def _after(self) -> list[Update]:
-        target, groups = self.target, self.target.groups
-        latent_tail = target.returns.errors.has_scales
-        updates: list[Update] = []
-        if latent_tail and groups.tail.size and not self._moves_tail():
-            updates.append(WalkUpdate(WhitenedScales(target.n), groups.tail, "other_accept", 3))
+    def _other_groups(self) -> dict[str, Integers]:
+        """Return the positions in z that the subclass's updates leave, by their role."""
+        groups, latent_tail = self.target.groups, self.target.returns.errors.has_scales
         rest = groups.measurement if latent_tail else np.union1d(groups.measurement, groups.tail)
-        if rest.size and not self.moves_likelihood:
-            updates.append(WalkUpdate(Centred(), rest, "other_accept"))
-        if groups.idle.size:
-            updates.append(WalkUpdate(Centred(), groups.idle, "other_accept", 1))
-        return updates
+        found = {
+            "tail": groups.tail if latent_tail and not self._moves_tail() else rest[:0],
+            "likelihood": rest[:0] if self.moves_likelihood else rest,
+            "idle": groups.idle,
+        }
+        return {role: index for role, index in found.items() if index.size}
 
-    def _frame(self, name: str | None, log_joint: LogJoint = Target.log_joint) -> Centred:
-        """Return the "centred" or the "noncentred" frame."""
-        if name == "noncentred":
-            return NonCentred(self.target, log_joint)
-        return Centred(log_joint, self.target.new_work())
+    def _after(self, state: State) -> list[Update]:
+        target, moves = self.target, {"tail": 3, "idle": 1}
+        return [
+            WalkUpdate(
+                WhitenedScales(target.n) if role == "tail" else Centred(target.size),
+                *(index, state, "other_accept", moves.get(role)),
+            )
+            for role, index in self._other_groups().items()
+        ]
 
-    def _parameter_updates(self, laplace: Laplace, *frames: Centred) -> list[Update]:
-        """Return an update of the path's parameters in each frame; none if they are not ours."""
+    def _parametrisation(self, name: str | None, density: Approximation | None = None) -> Centred:
+        """Return the "centred" or the "noncentred" one."""
+        return (NonCentred if name == "noncentred" else Centred)(self.target.size, density)
+
+    def _parameter_updates(self, laplace: Laplace, *each: Parametrisation) -> list[Update]:
+        """Return an update of the path's parameters in each; none if they are not ours."""
         target, index = self.target, self.target.groups.dynamics
         return [
-            RelaxedUpdate(frame, Relaxation(target, laplace), "parameter_accept", laplace.mirror)
-            if can_relax(target, frame)
-            else WalkUpdate(frame, index, "parameter_accept")
-            for frame in frames
+            RelaxedUpdate(held, Relaxation(target, laplace), laplace, "parameter_accept")
+            if can_relax(target, held)
+            else WalkUpdate(held, index, laplace, "parameter_accept")
+            for held in each
             if index.size
         ]

@@ -9,18 +9,21 @@ from pymc.blocking import PointType
 from pymc.exceptions import SamplingError
 
 from pymc_sv.distributions.switching import RegimesRV, SwitchingGarchRV
-from pymc_sv.engine.chain import Chain, Update
-from pymc_sv.engine.target import State
-from pymc_sv.engine.updates.frames import Centred
-from pymc_sv.engine.updates.parameters import DifferenceUpdate
+from pymc_sv.engine.adaptation.parameters import WalkUpdate
+from pymc_sv.engine.chain import Chain
 from pymc_sv.graph.model import Reading, read
 from pymc_sv.graph.nodes import UnsupportedModelError, depends_on, op_of
 from pymc_sv.graph.regression import OwnParameters, only_observer
 from pymc_sv.kernels.jit import Floats
+from pymc_sv.kernels.moves.parametrisations import Centred
+from pymc_sv.kernels.moves.update import Update
 from pymc_sv.kernels.simd.variates import accepts
 from pymc_sv.kernels.targets import switching
 from pymc_sv.kernels.targets.layout import EXTRAS, LOG_PRIOR
+from pymc_sv.kernels.targets.target import State
 from pymc_sv.steps.base import SweepStep
+
+_FIRST_DRAWS = 100
 
 
 class Switching(OwnParameters):
@@ -42,26 +45,59 @@ class Switching(OwnParameters):
 
     def bind(self, point: PointType) -> None:
         """Condition on a point and on the present data."""
-        self.parameters.bind(point)
+        self.parameters.bind(point)  # type: ignore[attr-defined]
         self.y = np.array(self._reading.data_values(self._observed), dtype=float)
         self.path, self.trial = np.ones((2, 2, self.y.size))
 
+    def log_joint(self, h: Floats, z: Floats, theta: Floats, work: Any = None) -> float:
+        """Return the log density, where ``h`` has the states."""
+        model, states = theta[EXTRAS:].reshape(-1, 2), h.astype(np.int64)
+        return theta[LOG_PRIOR] + switching.log_density(self.y, states, model, self.path)
 
-def _log_joint(target: Any, states: Any, z: Floats, theta: Floats, work: Any = None) -> float:
-    return theta[LOG_PRIOR] + switching.log_density(
-        target.y, states, theta[EXTRAS:].reshape(-1, 2), target.path
-    )
+
+class DifferenceUpdate(WalkUpdate):
+    """Adds to the walk steps along differences of warm-up draws, as in differential evolution.
+
+    Those follow a ridge along a constraint, where the curvature at a point misleads.
+    """
+
+    def __init__(self, state: State) -> None:
+        size = state.z.size
+        super().__init__(Centred(), np.arange(size), state, "parameter_accept", size // 2 + 1)
+        self._history = np.empty((0, size))
+
+    def adapt(self, target: Any, state: State, chain: Chain) -> None:
+        """Also take the draws so far, less the earliest tenth."""
+        super().adapt(target, state, chain)
+        if chain.tuned_sweeps > _FIRST_DRAWS:
+            self._history = np.concatenate(chain.history)[chain.tuned_sweeps // 10 :]
+
+    def move(self, target: Any, state: State, chain: Chain) -> None:
+        """Make both kinds of step."""
+        history, rng = self._history, chain.generator
+        count = 3 * self.walk_moves * bool(len(history))
+        pairs = rng.integers(max(len(history), 1), size=(count, 2)).tolist()
+        # Each step takes a random part of the coordinates, and a length that suits their number.
+        chosen = rng.random((count, state.z.size)) < rng.random((count, 1))
+        lengths = rng.uniform(0.3, 2.0, (count, 1)) / np.sqrt(1 + chosen.sum(axis=1, keepdims=True))
+        self.present = self.parametrisation.hold(target, state)
+        for (first, second), scale in zip(pairs, chosen * lengths, strict=True):
+            self.z[:] = state.z + scale * (history[first] - history[second])
+            self.test(target, state, chain, 0.0)
+        super().move(target, state, chain)
 
 
 class RedrawWindows(Update):
     """Metropolis moves of stretches of states."""
 
-    def __call__(self, target: Any, state: Any, chain: Chain) -> None:
+    def move(self, target: Any, state: Any, chain: Chain) -> None:
         """Update the states."""
         model, scratch = state.theta[EXTRAS:].reshape(-1, 2), (target.path, target.trial)
+        states = state.h.astype(np.int64)
         rate = switching.redraw_windows(
-            chain.stream, target.y, state.h, state.h.copy(), model, *scratch
+            chain.stream, target.y, states, states.copy(), model, *scratch
         )
+        state.h[:] = states
         chain.report("path_accept", rate)
 
 
@@ -82,11 +118,11 @@ class SwapStates(Update):
             if index.size == 2 and np.array_equal(premiums(nudged), premiums(z)):
                 self._order[index] = index[::-1]
 
-    def __call__(self, target: Any, state: Any, chain: Chain) -> None:
+    def move(self, target: Any, state: Any, chain: Chain) -> None:
         """Test the exchange."""
         z, states = state.z[self._order], 1 - state.h
-        new = _log_joint(target, states, z, theta := target.parameters(z))
-        if accepts(chain.stream, new - _log_joint(target, state.h, state.z, state.theta)):
+        new = target.log_joint(states, z, theta := target.parameters(z))
+        if accepts(chain.stream, new - target.log_joint(state.h, state.z, state.theta)):
             state.z, state.theta, state.h = z, theta, states
 
 
@@ -125,13 +161,13 @@ class RegimeSampler(SweepStep):
         target, name = self.target, self.vars[0].name
         target.bind(point)
         z = target.coordinates.pack(point)
-        state = State(z, target.parameters(z), np.array(point[name], dtype=np.int64), None)
+        state = State(z, target.parameters(z), np.array(point[name], float))
         if state.h.shape != target.y.shape:
             raise ValueError(
                 f"'{name}' has {state.h.size} time points, but the data have {target.y.size}."
             )
         if self.chain is None:
-            if not np.isfinite(_log_joint(target, state.h, z, state.theta)):
+            if not np.isfinite(target.log_joint(state.h, z, state.theta)):
                 raise SamplingError(
                     "The log density is not finite at the start. Check the data for gaps, the "
                     "priors, and any initvals."
@@ -139,8 +175,6 @@ class RegimeSampler(SweepStep):
             self.chain = Chain(self.rng)
             self.chain.tuning, self.chain.updates = self.tune, [RedrawWindows()]
             if z.size:
-                walk = DifferenceUpdate(Centred(_log_joint), np.arange(z.size), "parameter_accept")
-                self.chain.updates += [walk, SwapStates(target, z)]
-        for _ in range(self.sweeps):
-            self.chain.sweep(target, state)
-        return {name: state.h, **target.coordinates.unpack(state.z)}, self.sweeps
+                self.chain.updates += [DifferenceUpdate(state), SwapStates(target, z)]
+        self.chain.sweep(target, state, self.sweeps)
+        return {name: state.h.astype(np.int64), **target.coordinates.unpack(state.z)}, self.sweeps

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from pymc_sv.engine.chain import Update
-from pymc_sv.engine.start import Laplace
-from pymc_sv.engine.updates.single import SingleMovePath
+from pymc_sv.engine.univariate.single import SingleMovePath
+from pymc_sv.engine.univariate.start import Laplace
+from pymc_sv.kernels.moves.update import Update
 from pymc_sv.options import choice, whole_number
 from pymc_sv.steps.path_step import PathStep
 
@@ -61,6 +61,6 @@ class SingleMove(PathStep):
 
     def _updates(self, laplace: Laplace) -> list[Update]:
         return [
-            SingleMovePath(self.target, laplace.sites, self.grid),
-            *self._parameter_updates(laplace, self._frame(self.parameters)),
+            SingleMovePath(self.target, laplace.pseudo, self.grid),
+            *self._parameter_updates(laplace, self._parametrisation(self.parameters)),
         ]

@@ -8,10 +8,10 @@ from pathlib import Path
 import pytest
 
 from pymc_sv.kernels import jit
-from pymc_sv.kernels.targets import density
+from pymc_sv.kernels.simd.arithmetic import dot
 
 SCRIPT = """
-import json, sys
+import gc, json
 import pymc_sv as sv
 y = sv.simulate(60, rho=-0.5, random_seed=1)["y"]
 model, draws = sv.build_model(y, leverage=True, ar=1), []
@@ -19,8 +19,8 @@ for step in ("joint", "mixture", "block", "asis"):
     trace = sv.sample(model, step, draws=50, tune=50, chains=1, quiet=True, random_seed=1)
     draws.append(trace.posterior["h"].values.tolist())
 kernels = [
-    value for name, module in sys.modules.items() if name.startswith("pymc_sv.kernels.")
-    for value in vars(module).values() if hasattr(value, "stats")
+    x for x in gc.get_objects()
+    if type(x).__name__ == "CPUDispatcher" and x.py_func.__module__.startswith("pymc_sv.")
 ]
 print(json.dumps({"compiled": sum(len(k.stats.cache_misses) for k in kernels), "draws": draws}))
 """
@@ -44,7 +44,7 @@ def test_the_cache_is_keyed_on_every_kernels_source(tmp_path, monkeypatch):
         Path(jit.__file__).parent, tmp_path / "kernels", ignore=lambda *_: ["__pycache__"]
     )
     monkeypatch.setattr(jit, "__file__", str(tmp_path / "kernels" / "jit.py"))
-    assert density.log_density.py_func.__qualname__.endswith(jit._digest())
+    assert dot.py_func.__qualname__.endswith(jit._digest())
     with (tmp_path / "kernels" / "simd" / "elementary.py").open("a") as file:
         file.write("\n")
-    assert not density.log_density.py_func.__qualname__.endswith(jit._digest())
+    assert not dot.py_func.__qualname__.endswith(jit._digest())

@@ -4,10 +4,19 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from pymc_sv.kernels.moves import conditionals
+from pymc_sv.engine.errors import Errors
+from pymc_sv.kernels.moves import guides
+from pymc_sv.kernels.moves.parametrisations import NonCentred
 from pymc_sv.kernels.targets import layout, mixture
-from pymc_sv.kernels.targets.density import WITH_SITES, log_density, rescale_path
-from pymc_sv.kernels.targets.surrogate import surrogate_log_density
+from pymc_sv.kernels.targets.errors.normal import Normal
+from pymc_sv.kernels.targets.first_order import FirstOrder
+from pymc_sv.kernels.targets.target import Returns, State, Target
+
+LAWS = dict.fromkeys(x.law for x in Errors)
+
+
+def log_density(h, data, theta, work):
+    return Normal().with_first_order(h, data, theta, layout.VALUE, work)
 
 
 def problem(seed, rho, n=40):
@@ -15,7 +24,7 @@ def problem(seed, rho, n=40):
     data = np.zeros((layout.DATA_ROWS, n))
     data[layout.OBSERVED] = rng.random(n) > 0.2
     data[layout.RESIDUAL] = rng.normal(size=n) * data[layout.OBSERVED]
-    theta = np.array([0.1, 0.8, 0.5, 0.3, 1.2, rho, 6.0, 0, 0])
+    theta = np.array([0.1, 0.8, 0.5, 0.3, 1.2, rho, 6.0, 0, 0, 0, 0, 0])
     return 0.5 * rng.normal(size=n), data, theta, np.zeros((layout.WORK_ROWS, n))
 
 
@@ -23,15 +32,22 @@ def numerical_gradient(f, h):
     return np.array([(f(h + step) - f(h - step)) / 2e-6 for step in 1e-6 * np.eye(h.size)])
 
 
-@given(st.integers(0, 2**32), st.floats(-0.95, 0.95), st.booleans())
-def test_gradient_matches_differences_and_the_surrogate_touches_it(seed, rho, student):
-    h, data, theta, work = problem(seed, 0.0 if student else rho)
-    expected = numerical_gradient(lambda x: log_density(x, data, theta, student, 0, work), h)
-    total = log_density(h, data, theta, student, WITH_SITES, work)
+@pytest.mark.parametrize("law", LAWS)
+@given(st.integers(0, 2**32), st.floats(-0.95, 0.95))
+def test_gradient_matches_differences_and_the_approximation_touches_it(law, seed, rho):
+    law, shapes = (
+        law(),
+        {"Skewed": [0.5, -0.3, 0.7, 0.1], "Generalised": [1.5]}.get(law.__name__, []),
+    )
+    h, data, theta, work = problem(seed, rho * law.has_normal_shock)
+    theta[layout.TAIL :][: len(shapes)] = shapes
+    expected = numerical_gradient(lambda x: law.with_first_order(x, data, theta, 0, work), h)
+    total = law.with_first_order(h, data, theta, layout.WITH_CURVATURE, work)
     np.testing.assert_allclose(work[layout.GRADIENT], expected, atol=1e-5)
     assert work[layout.TERMS].sum() == pytest.approx(total)
-    sites = work.copy()
-    touching = numerical_gradient(lambda x: surrogate_log_density(x, sites, data, theta, work), h)
+    linear = mixture.Mixture(h, 10, is_exact=True)
+    linear.pseudo = work[: layout.PSEUDO_ROWS]
+    touching = numerical_gradient(lambda x: linear.linear_density(x, data, theta), h)
     np.testing.assert_allclose(touching, expected, atol=1e-5)
 
 
@@ -41,39 +57,37 @@ def test_gradient_matches_differences_and_the_surrogate_touches_it(seed, rho, st
 def test_parameters_out_of_range_give_nan(position, value):
     h, data, theta, work = problem(0, -0.5)
     theta[position] = value
-    assert np.isnan(log_density(h, data, theta, False, 0, work))
+    assert np.isnan(log_density(h, data, theta, work))
 
 
 def test_overflow_is_not_hidden():
     h, data, theta, work = problem(0, -0.5)
     h[data[layout.OBSERVED].argmax()] = -2000
-    assert not np.isfinite(log_density(h, data, theta, False, 0, work))
+    assert not np.isfinite(log_density(h, data, theta, work))
 
 
 def test_moments_reproduce_the_transitions():
     h, data, theta, work = problem(1, -0.6)
-    other, moments = theta * 0.9, np.zeros(conditionals.MOMENTS_SHAPE)
-    change = log_density(h, data, other, False, 0, work) - log_density(
-        h, data, theta, False, 0, work
-    )
-    conditionals.fill_moments(h, data, work, moments)
-    assert conditionals.given_path(h[0], moments, other) - conditionals.given_path(
+    other, moments = theta * 0.9, np.zeros(guides.MOMENTS_SHAPE)
+    change = log_density(h, data, other, work) - log_density(h, data, theta, work)
+    guides.fill_moments(h, data, work, moments)
+    assert guides.given_path(h[0], moments, other) - guides.given_path(
         h[0], moments, theta
     ) == pytest.approx(change)
 
 
 @given(st.integers(0, 2**32), st.floats(0.2, 3), st.sampled_from([0.0, -0.6]))
 def test_the_noncentred_likelihood_is_that_of_the_stretched_path(seed, factor, rho):
-    h, data, theta, work = problem(seed, rho)
-    other, trial = theta * 0.9, np.zeros(h.size)
+    h, data, theta, _ = problem(seed, rho)
+    other = theta * 0.9
     other[layout.SIGMA] = factor * theta[layout.SIGMA]
-    expected = rescale_path(h, theta, other, trial) + log_density(
-        trial, data, other, False, 0, work
-    )
-    log_density(h, data, theta, False, 0, work)
-    held = (h, theta, data, work, np.zeros(conditionals.MOMENTS_SHAPE), work, trial)
-    conditionals.fill_sums(conditionals.NONCENTRED, held)
-    found = conditionals.conditional_log_likelihood(conditionals.NONCENTRED, held, other)
+    returns = Returns(law=Normal(), data=data)
+    target, state = Target(path=FirstOrder(), returns=returns), State(theta, theta, h)
+    held = NonCentred(h.size)
+    expected = held.evaluate(target, state, other, other)
+    held.hold(target, state)
+    held.summarise(target, state)
+    found = held.guide(target, state, other)
     assert found == pytest.approx(expected, rel=1e-12)
 
 
@@ -92,13 +106,11 @@ def test_mixture_terms_follow_the_exact_ones_across_gaps():
     h *= 0.3
     # Stay within the range that the mixture was fitted to.
     data[layout.RESIDUAL] += 0.01 * np.sign(data[layout.RESIDUAL])
-    table, (squares, terms) = mixture.component_table(10), np.zeros((2, h.size))
-    mixture.fill_log_squares(data, h - 30, squares)
-    stream, scratch = np.zeros(1, np.uint64), mixture.new_scratch(table)
-    total = mixture.mixture_terms(
-        stream, h, squares, data, theta, table, False, scratch, terms, work
-    )
-    log_density(h, data, theta, False, 0, work)
+    law = mixture.Mixture(h, 10, is_exact=True)
+    squares, terms = law.log_squares, law.trial_weights
+    squares[:] = np.log(data[layout.RESIDUAL] ** 2 + 1e-30)
+    total = law.evaluate(h, data, theta, False, 0)
+    log_density(h, data, theta, work)
     # The mixture is a density of log y^2, and the exact term one of y.
     np.testing.assert_allclose(
         terms, work[layout.TERMS] + data[layout.OBSERVED] * squares / 2, atol=0.15

@@ -1,21 +1,36 @@
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
+from numba import njit
 from scipy.stats import multivariate_normal
 
-from pymc_sv.kernels.linalg.tridiagonal import colour, factorise, pull_back, whiten
-from pymc_sv.kernels.moves import conditionals
+from pymc_sv.kernels.linalg.tridiagonal import System, Tridiagonal, factor_system
+from pymc_sv.kernels.moves import guides
+from pymc_sv.kernels.simd.tracing import Real, traced
 from pymc_sv.kernels.targets import layout
-from pymc_sv.kernels.targets.surrogate import factorise_surrogate
+from pymc_sv.kernels.targets.first_order import FirstOrder
 
+SOLVER = Tridiagonal()
 NO_KNOTS = np.empty(0, dtype=np.int64)
+
+
+@traced
+def _factorise(rows, knots, h, factor) -> Real:
+    def system(at):
+        b, w, a, v = (rows[i, at] for i in range(4))
+        return System(b, w, a, v, a / at.inside(v, 1.0))
+
+    return factor_system(system, knots, h, factor)
+
+
+factorise = njit(lambda rows, knots, h, factor: _factorise(rows, knots, h, factor))
 
 
 def mean_and_root(factor):
     n = factor.shape[1]
     paths = np.empty((n + 1, n))
     for u, h in zip(np.eye(n + 1)[:, 1:].copy(), paths, strict=True):
-        colour(factor, u, h)
+        SOLVER.colour(factor, u, h)
     return paths[0], (paths[1:] - paths[0]).T
 
 
@@ -31,7 +46,7 @@ def test_factor_matches_dense_algebra_given_any_knots(n, knot_count, seed):
     knots, h = np.sort(rng.choice(n, min(knot_count, n - 1), replace=False)), rng.normal(size=n)
     free = np.setdiff1d(np.arange(n), knots)
     covariance = np.linalg.inv(precision[np.ix_(free, free)])
-    factor = np.zeros((layout.FACTOR_ROWS, n))
+    factor = np.zeros((SOLVER.rows, n))
 
     log_jacobian = factorise(system, knots, h, factor)
 
@@ -43,10 +58,10 @@ def test_factor_matches_dense_algebra_given_any_knots(n, knot_count, seed):
     np.testing.assert_allclose((root @ root.T)[np.ix_(free, free)], covariance, atol=1e-8)
     np.testing.assert_allclose(log_jacobian, np.linalg.slogdet(covariance)[1] / 2, atol=1e-8)
     u, pulled = np.empty((2, n))
-    whiten(factor, h, u)
+    SOLVER.whiten(factor, h, u)
     np.testing.assert_allclose(mean + root @ u, h, atol=1e-8)
-    pull_back(factor, b, pulled)
-    np.testing.assert_allclose(pulled * factor[layout.ROOT], root.T @ b, atol=1e-8)
+    SOLVER.pull_back(factor, b, pulled)
+    np.testing.assert_allclose(pulled, root.T @ b, atol=1e-8)
 
 
 def test_information_form_equals_the_kalman_recursion():
@@ -66,13 +81,13 @@ def test_information_form_equals_the_kalman_recursion():
                 variance * (1 - gain * phi),
             )
         expected[t] = mean + np.sqrt(variance) * u[t]
-    sites, data = np.zeros((layout.SITE_ROWS, n)), np.ones((layout.DATA_ROWS, n))
-    sites[layout.POINT], sites[layout.CURVATURE] = y, 1 / noise
+    pseudo, data = np.zeros((layout.PSEUDO_ROWS, n)), np.ones((layout.DATA_ROWS, n))
+    pseudo[layout.POINT], pseudo[layout.CURVATURE] = y, 1 / noise
     theta = np.array([mu * (1 - phi), phi, sigma, mu, sigma / np.sqrt(1 - phi**2), 0, 0, 0, 0])
-    factor, h = np.zeros((layout.FACTOR_ROWS, n)), np.empty(n)
+    factor, h = np.zeros((SOLVER.rows, n)), np.empty(n)
 
-    factorise_surrogate(sites, data, theta, NO_KNOTS, h, factor)
-    colour(factor, u, h)
+    FirstOrder().factorise(pseudo, theta, theta, data, NO_KNOTS, h, factor)
+    SOLVER.colour(factor, u, h)
 
     np.testing.assert_allclose(h, expected, atol=1e-12)
     lags = np.abs(np.arange(n)[:, None] - np.arange(n))
@@ -81,5 +96,5 @@ def test_information_form_equals_the_kalman_recursion():
     )
     constant = 0.5 * np.log(2 * np.pi * noise).sum()
     np.testing.assert_allclose(
-        conditionals.given_indicators(sites, data[0], theta) - constant, marginal.logpdf(y)
+        guides.given_indicators(pseudo, data[0], theta) - constant, marginal.logpdf(y)
     )

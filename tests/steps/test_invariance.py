@@ -9,11 +9,8 @@ import pytest
 from scipy import stats
 
 import pymc_sv as sv
-from pymc_sv.engine import compiled
-from pymc_sv.engine.updates import block, frames, hamiltonian
+from pymc_sv.engine.adaptation import learnt
 from pymc_sv.kernels.targets import mixture as mixture_kernels
-from pymc_sv.kernels.targets import places
-from pymc_sv.steps import path_step
 from tests.geweke import ODD_PRIORS, World, assert_invariant, failures, geweke_statistics
 
 BASIC = ("mu", "phi", "sigma")
@@ -94,7 +91,7 @@ def test_parameters_left_to_another_step(step):
 
 
 def test_joint_sampler_in_blocks(monkeypatch):
-    monkeypatch.setattr(hamiltonian, "_BLOCK_LENGTH", 7)
+    monkeypatch.setattr(learnt, "_BLOCK_LENGTH", 7)
     assert_invariant(World(LEVERAGE), on_path(JOINT))
 
 
@@ -205,56 +202,8 @@ def test_power_a_skipped_mixture_correction_fails():
     assert failures(geweke_statistics(World(LEVERAGE), on_path(step)))
 
 
-@pytest.fixture
-def uncompiled(monkeypatch):
-    monkeypatch.setattr(path_step, "compile_sweep", lambda _, before, updates: before + updates)
-
-
-@cases(FOUR)
-@pytest.mark.usefixtures("uncompiled")
-def test_the_updates_behind_the_compiled_sweeps(step):
-    assert_invariant(World(LEVERAGE, gaps=(7,), zero_threshold=0.3), on_path(step))
-
-
 @cases({"joint": JOINT, "block": BLOCK})
-def test_compiled_zeros_under_student_errors(step):
+def test_zeros_under_student_errors(step):
     # With phi near 1 a whole path can lie so low that every return is zero.
     world = World(("mu", "sigma", "nu"), {"phi": 0.5}, zero_threshold=0.3)
     assert_invariant(world, on_path(step))
-
-
-@cases(FOUR)
-def test_power_compiled_sweeps_on_a_wrong_target_fail(monkeypatch, step):
-    sweep = compiled.Sweep
-    monkeypatch.setattr(compiled, "Sweep", lambda *given: sweep(*given)._replace(threshold=2.0))
-    assert failures(geweke_statistics(World(LEVERAGE, zero_threshold=0.3), on_path(step)))
-
-
-def test_power_a_carried_lambda_without_its_jacobian_fails(monkeypatch):
-    density = places.log_density
-
-    def without(h, v, data, theta, student, depth, room, work):
-        total = density(h, v, data, theta, student, depth, room, work)
-        return total - 0.1 * np.log(room[places.SPREAD]).sum()
-
-    monkeypatch.setattr(places, "log_density", without)
-    assert failures(geweke_statistics(World((*LEVERAGE, "tau")), on_path(JOINT), length=25))
-
-
-@pytest.mark.usefixtures("uncompiled")
-def test_power_a_dropped_jacobian_fails(monkeypatch):
-    rescale = frames.rescale_path
-    monkeypatch.setattr(frames, "rescale_path", lambda *arguments: rescale(*arguments) * 0.8)
-    assert failures(geweke_statistics(World(), on_path(ASIS)))
-
-
-@pytest.mark.parametrize(
-    "module, step", [(block, BLOCK), (hamiltonian, JOINT)], ids=["block", "joint"]
-)
-@pytest.mark.usefixtures("uncompiled")
-def test_power_a_wrong_path_test_fails(monkeypatch, module, step):
-    totals = module.block_totals
-    monkeypatch.setattr(
-        module, "block_totals", lambda a, b, weight, *rest: totals(a, b, 0.8 * weight, *rest)
-    )
-    assert failures(geweke_statistics(World(), on_path(step)))

@@ -6,7 +6,7 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_sv as sv
-from pymc_sv.engine import terms
+from pymc_sv.engine.univariate import terms
 from tests import spellings
 from tests.declared import Declared
 from tests.geweke import assert_invariant, failures, geweke_statistics
@@ -103,8 +103,8 @@ def test_components_under_skew_leverage_and_a_premium():
 def test_power_a_tempered_term_fails(monkeypatch):
     add_to = terms.Terms.add_to
 
-    def tempered(self, work, *given):
-        total = add_to(self, own := np.zeros(work.shape), *given)
+    def tempered(self, h, z, depth, work):
+        total = add_to(self, h, z, depth, own := np.zeros(work.shape))
         work += 0.5 * own
         return 0.5 * total
 

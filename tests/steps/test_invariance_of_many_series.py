@@ -8,10 +8,13 @@ import pytest
 import pymc_sv as sv
 from pymc_sv.distributions.factor_returns import FactorReturns
 from pymc_sv.engine.factor import columns, given_factors, target
-from pymc_sv.engine.panel import bowls, updates
-from pymc_sv.kernels.targets import factors
+from pymc_sv.engine.panel import adaptation
+from pymc_sv.kernels.moves.candidates import Candidates
+from pymc_sv.kernels.moves.loadings import EachRow
+from pymc_sv.kernels.moves.local_laplace import LocalLaplace
+from pymc_sv.kernels.moves.series import EachSeries
 from tests.declared import Declared
-from tests.geweke import assert_invariant, failures, geweke_statistics
+from tests.geweke import assert_invariant, failures, geweke_statistics, one_step_statistics, plant
 
 pytestmark = pytest.mark.slow
 N, K = 14, 3
@@ -100,29 +103,39 @@ def test_the_joint_sampler(declare, shape, gaps):
 
 
 def test_power_a_wrong_jacobian_of_the_carried_coordinates_fails(monkeypatch):
-    for name in ("colour", "whiten"):
-
-        def without(*given, method=getattr(bowls.LocalFrame, name)):  # noqa: B008
-            values, log_jacobian = method(*given)
-            return values, -log_jacobian
-
-        monkeypatch.setattr(bowls.LocalFrame, name, without)
+    plant(monkeypatch, LocalLaplace, "convert", lambda log_jacobian, *_: -log_jacobian)
     assert failures(geweke_statistics(Declared(hierarchy, (N, K)), joint, length=25))
 
 
-@pytest.mark.parametrize(
-    "module, name, fault",
-    [
-        (factors, "propose_row", lambda ratio, given: ratio + 2 * (given[-1] - given[4]).sum()),
-        (columns, "path_density", lambda value, given: 0.1 * value),
-        (columns, "level_terms", lambda terms, given: (terms[0] + 2.5, terms[1])),
-    ],
-    ids=["rows", "shared", "scales"],
-)
-def test_power_a_wrong_ratio_in_the_factor_model_fails(monkeypatch, module, name, fault):
-    right = getattr(module, name)
-    monkeypatch.setattr(module, name, lambda *given: fault(right(*given), given))
-    assert failures(geweke_statistics(Declared(factor_model, (N, K)), joint, length=25))
+def test_power_candidates_without_their_density_fail(monkeypatch):
+    plant(monkeypatch, Candidates, "draw", lambda _, offer, *__: offer.log_proposals.fill(0))
+    assert failures(geweke_statistics(Declared(hierarchy, (N, K)), joint, length=25))
+
+
+FACTOR_FAULTS = {
+    "rows": (EachRow, "propose", lambda ratio, *_: 0.4 * ratio),
+    "shared": (columns, "path_density", lambda value, *_: 0.4 * value),
+    "scales": (columns, "level_terms", lambda terms, *_: (terms[0] + 0.5, terms[1])),
+}
+OTHER_MOVES = {
+    "rows": [(columns.ColumnUpdate, "move"), (EachSeries, "move_series")],
+    "shared": [(EachRow, "move"), (columns.ColumnUpdate, "_mix"), (columns.ColumnUpdate, "scale")],
+    "scales": [(EachRow, "move"), (columns.ColumnUpdate, "_mix")],
+}
+
+
+@pytest.mark.parametrize("is_faulty", [False, True], ids=["right", "faulty"])
+@pytest.mark.parametrize("move, count", [("rows", 1000), ("shared", 1000), ("scales", 4000)])
+def test_a_factor_move_alone(monkeypatch, move, count, is_faulty):
+    def isolate():
+        for owner, name in OTHER_MOVES[move]:
+            monkeypatch.setattr(owner, name, lambda *_: None)
+        if is_faulty:
+            plant(monkeypatch, *FACTOR_FAULTS[move])
+
+    found = one_step_statistics(Declared(factor_model, (N, K)), joint, isolate, count)
+    print(max(map(abs, found.values())))
+    assert found and bool(failures(found)) == is_faulty, found
 
 
 def test_power_factors_that_ignore_leverage_fail(monkeypatch):
@@ -139,9 +152,9 @@ def test_power_factors_that_ignore_heavy_tails_fail(monkeypatch):
 
 @pytest.fixture
 def always_cautious(monkeypatch):
-    """Make every lane test blocks and near candidates, in several rounds."""
-    monkeypatch.setattr(updates, "_CAUTIOUS_SHARES", (1.0, 1.0))
-    monkeypatch.setattr(updates, "_POOR_RATE", 1.0)
+    """Make every series test blocks and near candidates, in several rounds."""
+    monkeypatch.setattr(adaptation, "_CAUTIOUS_SHARES", (1.0, 1.0))
+    monkeypatch.setattr(adaptation, "_POOR_RATE", 1.0)
 
 
 @pytest.mark.parametrize("declare", [factor_model, heavy_leverage], ids=lambda x: x.__name__)
@@ -150,6 +163,8 @@ def test_cautious_sweeps(always_cautious, declare):
 
 
 def test_power_near_candidates_that_drift_fail(always_cautious, monkeypatch):
-    right = updates.exchangeable_steps
-    monkeypatch.setattr(updates, "exchangeable_steps", lambda noise: right(noise) + 0.5)
+    def drift(_, offer, stream, i):
+        offer.points[i, 1:] += 0.3 * offer.walk_scales[i]
+
+    plant(monkeypatch, Candidates, "draw", drift)
     assert failures(geweke_statistics(Declared(factor_model, (N, K)), joint, length=25))

@@ -339,14 +339,14 @@ def test_regimes_that_swap():
 
 @pytest.mark.slow
 def test_power_a_swap_on_a_wrong_density_fails(monkeypatch):
-    swap, right = regimes.SwapStates.__call__, regimes._log_joint
+    swap, right = regimes.SwapStates.move, regimes._log_joint
 
     def tilted(*given):
         with monkeypatch.context() as inside:
             inside.setattr(regimes, "_log_joint", lambda *x: right(*x) + 2 * x[2][0])
             swap(*given)
 
-    monkeypatch.setattr(regimes.SwapStates, "__call__", tilted)
+    monkeypatch.setattr(regimes.SwapStates, "move", tilted)
     assert failures(geweke_statistics(*swapping_regimes(), length=25))
 
 

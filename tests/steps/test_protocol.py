@@ -11,8 +11,7 @@ import pytest
 
 import pymc_sv as sv
 from pymc_sv._compat import get_group
-from pymc_sv.engine import compiled
-from pymc_sv.engine.updates.frames import Whitened
+from pymc_sv.kernels.moves.parametrisations import Whitened
 from tests.helpers import STEPS, draws, run
 
 each_step = pytest.mark.parametrize("step", STEPS)
@@ -152,8 +151,6 @@ def test_rates_show_in_the_progress_bar_of_a_series_with_gaps(short, capsys_with
 
 def test_a_chain_that_barely_moves_is_reported(model, monkeypatch, caplog):
     monkeypatch.setattr(Whitened, "evaluate", lambda *arguments: -np.inf)
-    prior = compiled.Prior
-    monkeypatch.setattr(compiled, "Prior", lambda _, state: prior(lambda z: np.nan, state))
     with caplog.at_level(logging.WARNING):
         run(model, sv.JointSampler(model["h"], model=model), tune=0, draws=250)
     assert caplog.text.count("barely moving: parameter_accept is 0.0%") == 1

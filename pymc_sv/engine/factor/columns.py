@@ -1,4 +1,4 @@
-"""Moves of whole columns of loadings, and of what the lanes or the loadings share.
+"""Moves of whole columns of loadings, and of what the series or the loadings share.
 
 With many series the factors are nearly known, so no series can leave the others behind. These
 moves turn, shear, scale and shift all the series together, with the factors integrated out.
@@ -11,15 +11,24 @@ from typing import Any
 
 import numpy as np
 
-from pymc_sv.engine.chain import Chain, Update
-from pymc_sv.engine.factor.target import FactorState, FactorTarget
-from pymc_sv.engine.paths import path_density
+from pymc_sv.engine.chain import Chain
+from pymc_sv.engine.factor.target import FactorTarget
+from pymc_sv.engine.univariate.paths import path_density
 from pymc_sv.kernels.jit import Floats
-from pymc_sv.kernels.lane_laws import MEAN
+from pymc_sv.kernels.moves.update import Update
 from pymc_sv.kernels.simd.arithmetic import sum_of
 from pymc_sv.kernels.simd.variates import accepts, uniform
-from pymc_sv.kernels.targets import factors
-from pymc_sv.kernels.targets.layout import DRIFT, LOG_PRIOR, PHI, RHO, SIGMA, START_MEAN, START_SD
+from pymc_sv.kernels.targets.factors import FactorState
+from pymc_sv.kernels.targets.layout import (
+    DRIFT,
+    LOG_PRIOR,
+    MEAN,
+    PHI,
+    RHO,
+    SIGMA,
+    START_MEAN,
+    START_SD,
+)
 
 _CHEAP_MOVES = 4
 # Times a turn or a shear, it gives the inverse.
@@ -27,7 +36,7 @@ _UNDO = np.array([[1.0, -1.0], [-1.0, 1.0]])
 
 
 def level_terms(h: Floats, theta: Floats, errors: Floats) -> tuple[float, float]:
-    """Return the slope and curvature of a lane's log density in its level, given its ``errors``."""
+    """Return the slope and curvature of a path's log density in its level, given ``errors``."""
     drift, phi, sigma, mean, sd, rho = theta[
         [DRIFT, PHI, SIGMA, START_MEAN, START_SD, RHO]
     ].tolist()
@@ -44,7 +53,7 @@ class ColumnUpdate(Update):
         self._companions = [_companion(target, state, j) for j in range(target.factors)]
         self._means = _mean_positions(target, state)
 
-    def __call__(self, target: FactorTarget, state: FactorState, chain: Chain) -> None:
+    def move(self, target: FactorTarget, state: FactorState, chain: Chain) -> None:
         """Make the moves. The factors' law must be that of ``state``."""
         self._value = target.law.decompose() + target.log_prior(state.w, state.loadings)
         free, is_used = target.free, target.free | (target.fixed != 0)
@@ -94,14 +103,14 @@ class ColumnUpdate(Update):
             mixing = np.array([[cosine, way[0] * sine], [way[1] * sine, cosine]])
             pair = loadings[:, j : k + 1 : k - j]
             pair[:] = pair @ mixing
-            factors.mix_pair(law.information, law.linear, j, k, mixing)
+            law.mix_pair(j, k, mixing)
             tried.update(mixing=mixing, value=law.decompose() + target.log_prior(state.w, loadings))
             return tried["value"] - self._value
 
         if self._walk(("mix", j, k, way[0] * way[1] != 0), chain, log_ratio):
             state.loadings, self._value = loadings, tried["value"]
         else:
-            factors.mix_pair(law.information, law.linear, j, k, tried["mixing"] * _UNDO)
+            law.mix_pair(j, k, tried["mixing"] * _UNDO)
 
     def _shift(self, target: FactorTarget, state: FactorState, chain: Chain, j: int) -> None:
         """Move the means along a column."""
@@ -114,10 +123,10 @@ class ColumnUpdate(Update):
         others = target.log_prior(state.w, state.loadings)
 
         def log_ratio(step: float) -> float:
-            z, expected = state.z.copy(), state.theta[:, MEAN].copy()
+            z, expected = state.z.copy(), state.thetas[:, MEAN].copy()
             z[self._means] += step * state.loadings[:, j]
             expected[: target.series] += step * state.loadings[:, j]
-            (old, old_prior), (theta, prior) = panel.parameters(state.z), panel.parameters(z)
+            (old, old_prior), (theta, prior) = panel.thetas_of(state.z), panel.thetas_of(z)
             is_shift = np.allclose(theta[:, MEAN], expected, 1e-12, 1e-14 * target.sizes.min())
             if not (is_shift and np.array_equal(theta[:, :LOG_PRIOR], old[:, :LOG_PRIOR])):
                 return -math.inf
@@ -128,7 +137,7 @@ class ColumnUpdate(Update):
             return tried["value"] - self._value + own + priors
 
         if self._walk(("shift", j), chain, log_ratio):
-            state.z, state.theta, self._value = tried["z"], tried["theta"], tried["value"]
+            state.z, state.thetas, self._value = tried["z"], tried["theta"], tried["value"]
         else:
             law.linear = linear
 
@@ -136,9 +145,9 @@ class ColumnUpdate(Update):
         self, target: FactorTarget, state: FactorState, chain: Chain, j: int, errors: Floats
     ) -> float:
         """Trade a column's size against its factor's level (Kastner et al., 2017)."""
-        lane, count = target.series + j, target.free[:, j].sum()
-        g = state.h[lane]
-        slope, bend = level_terms(g, state.theta[lane], errors)
+        own, count = target.series + j, target.free[:, j].sum()
+        g = state.paths[own]
+        slope, bend = level_terms(g, state.thetas[own], errors)
 
         def density(size: float) -> float:
             path = -2 * size * (slope + size * bend)
@@ -169,10 +178,10 @@ class ColumnUpdate(Update):
             return target.log_prior(state.w + size * unit, state.loadings)
 
         def of_z(size: float) -> float:
-            theta, prior = panel.parameters(state.z + size * unit)
-            if not np.array_equal(theta[:, MEAN], state.theta[:, MEAN]):
+            theta, prior = panel.thetas_of(state.z + size * unit)
+            if not np.array_equal(theta[:, MEAN], state.thetas[:, MEAN]):
                 return -math.inf
-            return prior + theta[:, LOG_PRIOR].sum() + path_density(state.h, theta)
+            return prior + theta[:, LOG_PRIOR].sum() + path_density(state.paths, theta)
 
         for position in range(state.w.size):
             unit = np.arange(state.w.size) == position
@@ -180,7 +189,7 @@ class ColumnUpdate(Update):
         for position in panel.shared.tolist() if target.is_plain else ():
             unit = np.arange(state.z.size) == position
             state.z = state.z + self._wander(("z", position), chain, of_z) * unit
-            state.theta = panel.parameters(state.z)[0]
+            state.thetas = panel.thetas_of(state.z)[0]
 
 
 def _scaled(state: FactorState, j: int, size: float, companion: int) -> tuple[Floats, Floats]:
@@ -204,5 +213,5 @@ def _companion(target: FactorTarget, state: FactorState, j: int) -> int:
 def _mean_positions(target: FactorTarget, state: FactorState) -> np.ndarray:
     """Find the coordinate that is each series' mean; none unless every series has one."""
     local = target.panel.local[: target.series]
-    is_mean = state.z[local] == state.theta[: target.series, MEAN, None]
+    is_mean = state.z[local] == state.thetas[: target.series, MEAN, None]
     return local[is_mean] if (is_mean.sum(axis=1) == 1).all() else local[:0, 0:1].ravel()

@@ -2,15 +2,16 @@
 
 import numpy as np
 
-from pymc_sv.engine.chain import Chain, Update
+from pymc_sv.engine.chain import Chain
 from pymc_sv.engine.factor.columns import ColumnUpdate
 from pymc_sv.engine.factor.given_factors import GivenFactors
 from pymc_sv.engine.factor.rows import RowUpdate
-from pymc_sv.engine.factor.target import FactorState, FactorTarget
-from pymc_sv.engine.panel.start import start_lanes
-from pymc_sv.engine.panel.updates import PanelSweep
+from pymc_sv.engine.factor.target import FactorTarget
+from pymc_sv.engine.panel.start import start_panel
 from pymc_sv.kernels.jit import Floats
-from pymc_sv.kernels.lane_laws import RETURN
+from pymc_sv.kernels.moves.update import Update
+from pymc_sv.kernels.targets.factors import FactorState
+from pymc_sv.kernels.targets.layout import RETURN
 
 
 def start_factors(
@@ -32,14 +33,13 @@ def start_factors(
     noise = chain.generator.standard_normal(h.shape) * 0.1 * np.exp(h / 2)
     residuals = np.concatenate([law.y - state.loadings @ law.centre, law.centre])
     panel.data[:, RETURN] = residuals + noise
-    lanes, shared = start_lanes(panel, state, chain, free)
-    # Beside the loadings' moves, a further one of a lane's parameters costs little.
-    lanes.stay_chance /= 2
+    each, sweep = start_panel(panel, state, chain, free)
+    # Beside the loadings' moves, a further one of a series' parameters costs little.
+    each.stay_chance /= 2
     columns = ColumnUpdate(target, state)
     if target.is_plain:
-        return [RowUpdate(lanes, target.series), columns]
-    given = GivenFactors(columns, PanelSweep(lanes, shared))
-    return [RowUpdate(None, target.series), columns, given]
+        return [RowUpdate(target, each), columns]
+    return [RowUpdate(target, None), columns, GivenFactors(columns, sweep)]
 
 
 def _components(target: FactorTarget) -> Floats:

@@ -14,34 +14,26 @@ from scipy.linalg import helmert
 from scipy.linalg.lapack import dpbtrf, dtbtrs
 
 from pymc_sv.kernels.jit import Floats
-from pymc_sv.kernels.linalg.band import narrow_normal
+from pymc_sv.kernels.linalg.band import Banded
+from pymc_sv.kernels.linalg.solver import LOW, ROOT, SHIFT
+from pymc_sv.kernels.linalg.spread import narrow_normal
 
 _EPSILON, _FAR, _MOST_EXPANSIONS, _NARROW = float(np.finfo(float).eps), 1e6, 4, 12
 MOST_ERROR = 0.05
 
 
 class Normal(NamedTuple):
-    """The log of the density's integral, its mode, and its precision's Cholesky band.
+    """The log of the density's integral, its mode, and the factor of its precision.
 
-    A narrow band also has the vectors of :func:`spread_of`. ``rounding`` bounds the
-    error of the log integral.
+    A narrow band also has the vectors of :func:`spread_of`. ``rounding`` bounds the error of the
+    log integral.
     """
 
     log_integral: float
     mean: Floats
-    root: Floats
+    factor: Floats
     vectors: Floats | None
     rounding: float
-
-    def draw(self, rng: np.random.Generator) -> Floats:
-        """Draw from the law."""
-        return self.mean + dtbtrs(self.root, rng.standard_normal(self.mean.size), "L", "T")[0]
-
-    def log_density(self, x: Floats) -> float:
-        """Return the law's log density, up to a constant of the size."""
-        gap = np.append(x - self.mean, np.zeros(len(self.root)))
-        noise = sum(row * gap[j : j + x.size] for j, row in enumerate(self.root))
-        return float(np.log(self.root[0]).sum() - 0.5 * np.vdot(noise, noise))
 
 
 class Band:
@@ -57,8 +49,9 @@ class Band:
         self.width, period, places = width, min(2 * width + 1, size), np.arange(size)
         self.reference, self.is_narrow = np.zeros(size), width <= _NARROW
         self._combs = (places % period == np.arange(-1, period)[:, None]).astype(float)
-        below = np.minimum(places + np.arange(width + 1)[:, None], size - 1)
-        self._entries = places % period * size + below
+        below = places + np.arange(width + 1)[:, None]
+        self._entries = places % period * size + np.minimum(below, size - 1)
+        self._solver = Banded.of_width(width)
         self._corners = helmert(width + 2).T * math.sqrt(width + 2)
 
     def solve(
@@ -73,29 +66,48 @@ class Band:
         for _ in range(_MOST_EXPANSIONS):
             for i, x in enumerate((reference + self._combs)[::-1], 1):
                 value, gradients[-i] = density(x)
-            found = (
-                narrow_normal(gradients, self.width) if self.is_narrow else self._wide(gradients)
-            )
-            root, step, vectors, rise, log_determinant, stiffness = found
+            factor, step, vectors, rise, log_jacobian, stiffness = self._factorise(gradients)
             reference = reference + step
             # Far from the mode the integral is a small difference of large numbers.
             if not rise > _FAR:
                 break
-        total = float(value) + rise - log_determinant
+        total = float(value) + rise + log_jacobian
         # Each diagonal entry's rounding enters the determinant times that element's variance.
         rounding = _EPSILON * (stiffness + rise + abs(value))
         is_sound = rounding < most_error and math.isfinite(total)
-        return Normal(total, reference, root.T, vectors, rounding) if is_sound else None
+        return Normal(total, reference, factor, vectors, rounding) if is_sound else None
 
-    def _wide(self, gradients: Floats) -> tuple[Any, ...]:
-        """Do by LAPACK what :func:`narrow_normal` does, with conditional variances."""
+    def _factorise(self, gradients: Floats) -> tuple[Any, ...]:
+        """Return the factor, the step to the mode, the vectors, the rise to the mode, and two sums.
+
+        Those are the log Jacobian, and of each diagonal entry times its element's variance.
+        """
+        band, step = np.empty((LOW + self.width, gradients.shape[1])), np.empty(gradients.shape[1])
+        if self.is_narrow:
+            vectors, *sums = narrow_normal(self._solver, gradients, band, step)
+            return band, step, vectors, *sums
+        # LAPACK's blocked factorisation pays for a wide band. It gives conditional variances.
         precision = (gradients[0] - gradients[1:]).take(self._entries)
         root, fault = dpbtrf(precision, lower=1)
         if fault:
-            return root.T, 0.0, None, math.nan, math.nan, math.nan
+            return band, 0.0, None, math.nan, math.nan, math.nan
         half = dtbtrs(root, gradients[0], "L")[0]
-        sums = 0.5 * half @ half, np.log(root[0]).sum(), (precision[0] / root[0] ** 2).sum()
-        return root.T, dtbtrs(root, half, "L", "T")[0], None, *sums
+        band[SHIFT], band[ROOT], band[LOW:] = 0.0, 1 / root[0], -root[1:] / root[0]
+        self._solver.colour(band, half, step)
+        stiffness = precision[0] @ band[ROOT] ** 2
+        return band, step, None, 0.5 * half @ half, np.log(band[ROOT]).sum(), stiffness
+
+    def draw(self, normal: Normal, rng: np.random.Generator) -> Floats:
+        """Draw from a law."""
+        self._solver.colour(
+            normal.factor, rng.standard_normal(normal.mean.size), x := np.empty(normal.mean.size)
+        )
+        return normal.mean + x
+
+    def log_density(self, normal: Normal, x: Floats) -> float:
+        """Return a law's log density, up to a constant of the size."""
+        self._solver.whiten(normal.factor, x - normal.mean, u := np.empty(x.size))
+        return float(-np.log(normal.factor[ROOT]).sum() - 0.5 * u @ u)
 
     def points(self, normal: Normal) -> Floats:
         """Return a few points, over which any quadratic in a narrow band has its true mean."""

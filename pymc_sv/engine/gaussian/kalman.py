@@ -6,16 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from pymc_sv.engine.chain import Chain, Update
-from pymc_sv.engine.paths import path_density
-from pymc_sv.engine.start import Laplace
-from pymc_sv.engine.target import State
-from pymc_sv.engine.updates.proposals import Independence, exchangeable_steps
+from pymc_sv.engine.adaptation.proposals import Independence
+from pymc_sv.engine.chain import Chain
+from pymc_sv.engine.univariate.paths import path_density
+from pymc_sv.engine.univariate.start import Laplace
 from pymc_sv.kernels.jit import Floats, Stream
 from pymc_sv.kernels.linalg import kalman
+from pymc_sv.kernels.moves.update import Update
 from pymc_sv.kernels.simd.tracing import WIDTH
 from pymc_sv.kernels.simd.variates import accepts, uniform
 from pymc_sv.kernels.targets.layout import EXTRAS, LOG_PRIOR, SIGMA, START_SD
+from pymc_sv.kernels.targets.target import State
 
 _WANTED_NEAR_RATE = 0.3
 
@@ -37,7 +38,7 @@ class Kalman:
         self._regression = tuple(np.array(x, float, order="C") for x in (y, loadings, weights))
 
     def _set(self, thetas: Floats) -> None:
-        # What an earlier call left in spare lanes could change the others' rounding.
+        # What an earlier call left in spare places could change the others' rounding.
         self._dynamics.reshape(-1, WIDTH)[:] = thetas.take(range(WIDTH), 0, mode="wrap").T[EXTRAS:]
 
     def log_marginals(self, thetas: Floats) -> Floats:
@@ -74,20 +75,21 @@ class BatchUpdate(Update):
         self._root = np.linalg.cholesky(laplace.covariance / laplace.index.size).T
         self._rate, self._reach = 0.3, 1.0
 
-    def __call__(self, target: Any, state: State, chain: Chain) -> None:
+    def move(self, target: Any, state: State, chain: Chain) -> None:
         """Move all of z."""
         zs = np.tile(state.z, (WIDTH, 1))
-        corrections = [0.0, *(self._proposal(chain.stream, z) for z in zs[1:])]
+        corrections = [0.0, *(self._proposal.propose(chain.stream, z) for z in zs[1:])]
         rate = self._test(target, state, chain, zs, corrections)
         self._rate += 0.1 * chain.gain() * chain.tuning * (rate - self._rate)
         if uniform(chain.stream) < max(1.0 - 5.0 * self._rate, 0.05):
             noise = chain.generator.standard_normal(zs.shape) @ self._root
-            zs = state.z + self._reach * exchangeable_steps(noise)
+            # All scatter about one point, so they are exchangeable (Tjelmeland, 2004).
+            zs = state.z + self._reach * (noise[0] - noise)
             near = self._test(target, state, chain, zs, 0.0)
             self._reach *= math.exp(chain.gain() * chain.tuning * (near - _WANTED_NEAR_RATE))
             rate = max(rate, near)
         if chain.tuning:
-            self._proposal.observe(state.z)
+            self._proposal.refit_if_due(chain)
         chain.report("parameter_accept", rate)
 
     def _test(self, target: Any, state: State, chain: Chain, zs: Floats, corrections: Any) -> float:
@@ -100,6 +102,6 @@ class BatchUpdate(Update):
         state.z, state.theta = zs[chosen], thetas[chosen]
         return passed / (len(zs) - 1)
 
-    def freeze(self) -> None:
+    def freeze(self, chain: Any) -> None:
         """Fit the proposal to the whole warm-up."""
-        self._proposal.refit()
+        self._proposal.refit(chain)

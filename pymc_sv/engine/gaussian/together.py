@@ -1,7 +1,7 @@
 """Hamiltonian moves of several paths and their parameters at once, with a block integrated out.
 
 Two volatilities that can explain the same noise trade off against each other, which moves of one
-at a time follow slowly. The coordinates are each path's whitened u, under its learnt surrogate,
+at a time follow slowly. The coordinates are each path's whitened u, under its learnt approximation,
 and its standardised parameters. Any force would be exact; that on the parameters is a difference.
 """
 
@@ -12,15 +12,21 @@ from typing import Any
 import numpy as np
 
 from pymc_sv.engine.chain import Chain
-from pymc_sv.engine.target import NO_KNOTS, State, Target
-from pymc_sv.engine.whitening import colour, pull_back, whiten
+from pymc_sv.engine.univariate.target import NO_KNOTS, Target
 from pymc_sv.kernels.jit import Floats
 from pymc_sv.kernels.simd.variates import acceptance_probability, uniform
-from pymc_sv.kernels.targets.density import VALUE, WITH_GRADIENT
-from pymc_sv.kernels.targets.layout import CURVATURE, GRADIENT, LOG_PRIOR, ROOT, SCORE
+from pymc_sv.kernels.targets.layout import (
+    CURVATURE,
+    GRADIENT,
+    LOG_PRIOR,
+    SCORE,
+    VALUE,
+    WITH_GRADIENT,
+)
+from pymc_sv.kernels.targets.target import State
 
 _NUDGE, _WANTED_ACCEPTANCE, _MOST_LEAPS = 1e-6, 0.75, 100
-# The sites know each path given the others, and so overstate what is known of it.
+# The pseudo-observations know each path given the others, and so overstate what is known of it.
 _TRUST = 0.35
 # The mean length of a trajectory, in radians of a standard normal's rotation.
 _TURN = 7.0
@@ -29,26 +35,26 @@ _TURN = 7.0
 class Strand:
     """One path and its parameters, without the terms of the block."""
 
-    def __init__(self, target: Target, state: State, sites: Floats) -> None:
+    def __init__(self, target: Target, state: State, pseudo: Floats) -> None:
         self._target, self.state, self.index = target, state, target.groups.dynamics
-        self._sites, self._work = sites.copy(), target.new_work()
-        self._sites[SCORE : CURVATURE + 1] *= _TRUST
-        self._factor, self._spare = np.zeros((2, target.path.factor_rows, target.size))
+        self._pseudo, self._work = pseudo.copy(), target.new_work()
+        self._pseudo[SCORE : CURVATURE + 1] *= _TRUST
+        self._factor, self._spare = np.zeros((2, target.path.solver.rows, target.size))
         self._nudged, self._force = np.zeros((2, target.size))
 
     def whitened(self) -> Floats:
         """Return the present u."""
         state, u = self.state, np.empty(self._target.size)
-        self._target.factorise(self._sites, state.z, state.theta, NO_KNOTS, state.h, self._factor)
-        whiten(self._factor, state.h, u)
+        self._target.factorise(self._pseudo, state.z, state.theta, NO_KNOTS, state.h, self._factor)
+        self._target.path.solver.whiten(self._factor, state.h, u)
         return u
 
     def _density(self, z: Floats, u: Floats, h: Floats, factor: Floats, depth: int) -> float:
         target, returns = self._target, self._target.returns
         theta = target.parameters(z)
-        total = theta[LOG_PRIOR] + target.factorise(self._sites, z, theta, NO_KNOTS, h, factor)
-        colour(factor, u, h)
-        return total + target.path.log_density(h, z, theta, returns.data, 0, depth, self._work)
+        total = theta[LOG_PRIOR] + target.factorise(self._pseudo, z, theta, NO_KNOTS, h, factor)
+        self._target.path.solver.colour(factor, u, h)
+        return total + target.path.log_density(h, z, theta, returns, depth, self._work)
 
     def place(self, z: Floats, u: Floats, h: Floats) -> float:
         """Write the path of z and u to ``h``, and return their own log density."""
@@ -57,14 +63,14 @@ class Strand:
 
     def forces(self, z: Floats, u: Floats, h: Floats, pull: Floats) -> tuple[Floats, list[Any]]:
         """Return the slopes in u and in z at the last place, given the block's ``pull`` on h."""
-        pull_back(self._factor, self._work[GRADIENT] + pull, self._force)
+        self._target.path.solver.pull_back(self._factor, self._work[GRADIENT] + pull, self._force)
         in_z, base = [], self._value + pull @ h
         for position in self.index:
             nudged = z.copy()
             nudged[position] += _NUDGE
             value = self._density(nudged, u, self._nudged, self._spare, VALUE)
             in_z.append((value + pull @ self._nudged - base) / _NUDGE)
-        return self._force * self._factor[ROOT], in_z
+        return self._force, in_z
 
     def adopt(self, z: Floats, h: Floats) -> None:
         """Make a place the present one."""

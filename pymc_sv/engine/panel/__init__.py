@@ -1,1 +1,1 @@
-"""Many first-order paths at once, as the lanes of one target."""
+"""Many first-order paths at once, as the series of one target."""

@@ -1,21 +1,21 @@
 """A return given its log variance, as the filters see it.
 
-Errors are a discrete scale mixture of normals, ``law``, with rows PROBABILITY and
-INVERSE_SD; normal errors have one column. ``model`` holds the scalars below. The
-rows of ``base`` are BASE_MEAN and OFFSET. A return's log variance h is the path plus its
-offset, and its mean is the base mean plus loadings on exp(h / 2), exp(h) and h.
+An error is that of a law, times sqrt(lambda), which takes a few values: just 1, unless the model
+keeps lambda, and then the law is normal. A return's log variance h is the path plus its offset,
+and its mean is the base mean plus loadings on exp(h / 2), exp(h) and h.
 """
 
 import math
 
-from pymc_sv.kernels.jit import Floats, inlined, kernel
-from pymc_sv.kernels.simd.elementary import exp
+import numpy as np
 
-DRIFT, PHI, SIGMA, RHO, THRESHOLD, ON_SD, ON_VARIANCE, ON_LOG = range(8)
-# The map of skewed errors; a TAU of zero means that there is none.
-TAU, SHIFT, SD, CENTRE = range(8, 12)
-PROBABILITY, INVERSE_SD = range(2)
-# A base of four rows also has a normal measurement of h, and its precision, zero in a gap.
+from pymc_sv.kernels.jit import Floats, Vector, allocating, inlined, kernel
+from pymc_sv.kernels.records import Record
+from pymc_sv.kernels.simd.elementary import exp
+from pymc_sv.kernels.targets.errors.law import ErrorLaw
+
+# The rows of a base. One of four also has a normal measurement of h, and its precision, zero in a
+# gap.
 BASE_MEAN, OFFSET, MEASURED, PRECISION = range(4)
 # Output columns, a row per time point. Quantiles of the next return follow them.
 LOG_DENSITY, PIT, H_MEAN, H_SQUARE, VOLATILITY, PREDICTED_VARIANCE = range(6)
@@ -24,19 +24,24 @@ COLUMNS = 6
 NORMAL_HEIGHT = 1.0 / math.sqrt(2.0 * math.pi)
 
 
+class Observation(Record):
+    """The law of a return given h."""
+
+    law: ErrorLaw
+    theta: Vector  # the path's dynamics, if it is of first order, and the law's shape
+    probabilities: Vector  # (k,): of each value of lambda
+    inverse_sds: Vector  # (k,): lambda^(-1/2)
+    threshold: float  # the size below which a return is recorded as zero
+    on_sd: float
+    on_variance: float
+    on_log: float
+
+
 @inlined
-def standardise(value: float, h: float, model: Floats) -> float:
+def standardise(value: float, h: float, seen: Observation) -> float:
     """Return a return less its base mean, in units of exp(h / 2) and less the rest of its mean."""
     inverse_sd = exp(-0.5 * h)
-    return (value - model[ON_LOG] * h) * inverse_sd - model[ON_SD] - model[ON_VARIANCE] / inverse_sd
-
-
-@kernel
-def shock_of(error: float, model: Floats) -> float:
-    """Return the normal shock behind an error."""
-    if model[TAU] == 0.0:
-        return error
-    return (math.asinh(model[SD] * error + model[CENTRE]) - model[SHIFT]) / model[TAU]
+    return (value - seen.on_log * h) * inverse_sd - seen.on_sd - seen.on_variance / inverse_sd
 
 
 @kernel
@@ -54,60 +59,57 @@ def measure(base: Floats, t: int, h: Floats, weights: Floats) -> float:
 
 
 @inlined
-def is_censored(y: float, model: Floats) -> bool:
+def is_censored(y: float, seen: Observation) -> bool:
     """Tell whether a return is only known to be small."""
-    return y == 0.0 and model[THRESHOLD] > 0.0
+    return y == 0.0 and seen.threshold > 0.0
 
 
-@kernel
-def normal_cdf(x: float) -> float:
-    """Return the standard normal distribution function."""
-    return 0.5 * math.erfc(-x / math.sqrt(2.0))
+@allocating
+def shocks_of(z: Floats, inverse_sd: float, seen: Observation) -> tuple[Floats, Floats]:
+    """Return the log densities and the shocks of standardised returns, at one value of lambda."""
+    log_densities, shocks = np.empty(z.size), np.empty(z.size)
+    for i in range(z.size):
+        shocks[i] = inverse_sd * z[i]
+    seen.law.describe(shocks, seen.theta, log_densities, shocks)
+    return log_densities, shocks
 
 
-@kernel
-def normal_mass(lower: float, upper: float) -> float:
-    """Return the probability of an interval, accurately in either tail."""
-    if lower + upper > 0.0:
-        lower, upper = -upper, -lower
-    return normal_cdf(upper) - normal_cdf(lower)
-
-
-@kernel
-def error_cdf(z: float, law: Floats) -> float:
-    """Return the errors' distribution function."""
-    total = 0.0
-    for k in range(law.shape[1]):
-        total += law[PROBABILITY, k] * normal_cdf(z * law[INVERSE_SD, k])
-    return total
-
-
-@kernel
+@allocating
 def fill_likelihoods(
-    y: float, base: float, h: Floats, model: Floats, law: Floats, z: Floats, out: Floats
+    y: float, base: float, h: Floats, seen: Observation, z: Floats, out: Floats
 ) -> None:
     """Write the likelihood of ``y`` at each ``h``, and its standardised value to ``z``."""
-    for i in range(h.size):
-        z[i], out[i] = standardise(y - base, h[i], model), 0.0
-    if math.isnan(y):
-        out[:] = 1.0
-    elif is_censored(y, model):
-        for i in range(h.size):
-            half = model[THRESHOLD] * exp(-0.5 * h[i])
-            for k in range(law.shape[1]):
-                w = law[INVERSE_SD, k]
-                ends = shock_of((z[i] - half) * w, model), shock_of((z[i] + half) * w, model)
-                out[i] += law[PROBABILITY, k] * normal_mass(*ends)
-    elif model[TAU] != 0.0:
-        for i in range(h.size):
-            slope = model[SD] / model[TAU] / math.hypot(1.0, model[SD] * z[i] + model[CENTRE])
-            out[i] = NORMAL_HEIGHT * slope * exp(-0.5 * (h[i] + shock_of(z[i], model) ** 2))
-    else:
-        for k in range(law.shape[1]):
-            w = law[INVERSE_SD, k]
-            height = NORMAL_HEIGHT * law[PROBABILITY, k] * w
-            for i in range(h.size):
-                out[i] += height * exp(-0.5 * (h[i] + (z[i] * w) ** 2))
+    n, censored = h.size, is_censored(y, seen)
+    ends = np.empty(2 * n * censored)
+    for i in range(n):
+        z[i], out[i] = standardise(y - base, h[i], seen), math.isnan(y)
+    for i in range(n * censored):
+        half = seen.threshold * exp(-0.5 * h[i])
+        ends[i], ends[n + i] = z[i] - half, z[i] + half
+    for k in range(0 if math.isnan(y) else seen.probabilities.size):
+        log_densities, shocks = shocks_of(ends if censored else z, seen.inverse_sds[k], seen)
+        if censored:
+            # The shock is symmetric, and its distribution function is accurate on the left.
+            for i in range(n):
+                if shocks[i] + shocks[n + i] > 0.0:
+                    shocks[i], shocks[n + i] = -shocks[n + i], -shocks[i]
+            seen.law.cumulate(shocks, seen.theta)
+            for i in range(n):
+                out[i] += seen.probabilities[k] * (shocks[n + i] - shocks[i])
+        else:
+            height = NORMAL_HEIGHT * seen.probabilities[k] * seen.inverse_sds[k]
+            for i in range(n):
+                out[i] += height * exp(log_densities[i] - 0.5 * h[i])
+
+
+@allocating
+def cumulative(z: Floats, weights: Floats, inverse_sd: float, seen: Observation) -> float:
+    """Return the weighted distribution function at standardised returns, at one value of lambda."""
+    shocks, total = shocks_of(z, inverse_sd, seen)[1], 0.0
+    seen.law.cumulate(shocks, seen.theta)
+    for i in range(z.size):
+        total += weights[i] * shocks[i]
+    return total
 
 
 @kernel

@@ -13,26 +13,23 @@ import numpy as np
 
 from pymc_sv.kernels.filters.observation import (
     BASE_MEAN,
-    INVERSE_SD,
     LOG_DENSITY,
     OFFSET,
     PIT,
     PREDICTED_VARIANCE,
-    PROBABILITY,
-    THRESHOLD,
+    Observation,
+    cumulative,
     fill_likelihoods,
     is_censored,
     measure,
-    normal_cdf,
-    normal_mass,
     record_filtered,
-    shock_of,
     standardise,
 )
-from pymc_sv.kernels.jit import Floats, Integers, Stream, allocating, inlined
+from pymc_sv.kernels.jit import Floats, Integers, Stream, allocating
 from pymc_sv.kernels.simd.elementary import exp
 from pymc_sv.kernels.simd.variates import fill_normal, uniform
-from pymc_sv.kernels.targets.recursion import Tables, state_scale
+from pymc_sv.kernels.targets.first_order import state_scale
+from pymc_sv.kernels.targets.recursion import Tables
 
 # cloud: a column per particle, with its weight, the last return's shock, and its last states.
 WEIGHT, SHOCK, PAST = range(3)
@@ -49,38 +46,26 @@ def _pick(stream: Stream, weights: Floats) -> int:
 
 
 @allocating
-def _truncated_normal(stream: Stream, lower: float, upper: float) -> float:
-    level, low, high = (
-        uniform(stream) * normal_mass(lower, upper),
-        max(lower, -40.0),
-        min(upper, 40.0),
-    )
-    for _ in range(30):
-        middle = 0.5 * (low + high)
-        low, high = (middle, high) if normal_mass(lower, middle) < level else (low, middle)
-    return 0.5 * (low + high)
-
-
-@inlined
 def _draw_shock(
-    stream: Stream, y: float, h: float, z: float, model: Floats, law: Floats, odds: Floats
+    stream: Stream, y: float, h: float, z: float, seen: Observation, odds: Floats
 ) -> float:
     """Draw the return's normal shock given h."""
-    censored = is_censored(y, model)
-    if law.shape[1] == 1 and not censored:
-        return shock_of(z, model)
-    half = model[THRESHOLD] * exp(-0.5 * h)
-    for k in range(odds.size):
-        w = law[INVERSE_SD, k]
-        fit = (
-            normal_mass((z - half) * w, (z + half) * w)
-            if censored
-            else w * exp(-0.5 * (z * w) ** 2)
+    half = seen.threshold * exp(-0.5 * h) if is_censored(y, seen) else 0.0
+    w = 1.0
+    if odds.size > 1:
+        for k, w in enumerate(seen.inverse_sds):
+            if half:
+                low, high = (abs(z) - half) * w / 2**0.5, (abs(z) + half) * w / 2**0.5
+                odds[k] = seen.probabilities[k] * (math.erfc(low) - math.erfc(high))
+            else:
+                odds[k] = seen.probabilities[k] * w * exp(-0.5 * (z * w) ** 2)
+        w = seen.inverse_sds[_pick(stream, odds)]
+    error = z * w
+    if half:
+        error = seen.law.draw_between(
+            stream, error - half * w, error + half * w, 0.0, 1.0, seen.theta
         )
-        odds[k] = law[PROBABILITY, k] * fit
-    w = law[INVERSE_SD, _pick(stream, odds)]
-    lower, upper = shock_of((z - half) * w, model), shock_of((z + half) * w, model)
-    return _truncated_normal(stream, lower, upper) if censored else z * w
+    return seen.law.shock(error, seen.theta)
 
 
 @allocating
@@ -129,16 +114,16 @@ def _describe(
     value: float,
     h: Floats,
     weights: Floats,
-    model: Floats,
-    law: Floats,
+    seen: Observation,
     row: Floats,
 ) -> None:
-    pit = variance = 0.0
+    z, variance = np.empty(h.size), 0.0
     for m in range(h.size):
-        w = law[INVERSE_SD, _pick(stream, law[PROBABILITY])] if law.shape[1] > 1 else 1.0
-        pit += weights[m] * normal_cdf(shock_of(standardise(value, h[m], model) * w, model))
+        z[m] = standardise(value, h[m], seen)
+        if seen.probabilities.size > 1:
+            z[m] *= seen.inverse_sds[_pick(stream, seen.probabilities)]
         variance += weights[m] * exp(h[m])
-    row[PIT], row[PREDICTED_VARIANCE] = pit, variance
+    row[PIT], row[PREDICTED_VARIANCE] = cumulative(z, weights, 1.0, seen), variance
 
 
 @allocating
@@ -164,8 +149,7 @@ def particle_filter(
     stream: Stream,
     y: Floats,
     base: Floats,
-    model: Floats,
-    law: Floats,
+    seen: Observation,
     tables: Tables,
     state_dependent: bool,
     history: tuple[int, bool],
@@ -180,20 +164,20 @@ def particle_filter(
     weights, count, r = cloud[WEIGHT], cloud.shape[1], rho.size
     h, z, fit, inverse_boost = np.empty(count), np.empty(count), np.empty(count), np.empty(count)
     centres, sds, states = np.empty((r, count)), np.empty((r, count)), np.empty((r, count))
-    parents, everyone, odds = np.arange(count), np.arange(count), np.empty(law.shape[1])
+    parents, everyone, odds = np.arange(count), np.arange(count), np.empty(seen.probabilities.size)
     for t in range(y.size):
         _predict(tables, state_dependent, min(elapsed + t, order), cloud, centres, sds)
         if out.shape[1] > 1:
             _propagate(stream, rho * leans, everyone, centres, sds, states, base[OFFSET, t], h)
-            _describe(stream, y[t] - base[BASE_MEAN, t], h, weights, model, law, out[t])
+            _describe(stream, y[t] - base[BASE_MEAN, t], h, weights, seen, out[t])
         for m in range(count):
             h[m] = base[OFFSET, t]
             for i in range(r):
                 h[m] += centres[i, m]
-        fill_likelihoods(y[t], base[BASE_MEAN, t], h, model, law, z, fit)
+        fill_likelihoods(y[t], base[BASE_MEAN, t], h, seen, z, fit)
         _resample(stream, weights, fit, parents, inverse_boost)
         _propagate(stream, rho * leans, parents, centres, sds, states, base[OFFSET, t], h)
-        fill_likelihoods(y[t], base[BASE_MEAN, t], h, model, law, z, weights)
+        fill_likelihoods(y[t], base[BASE_MEAN, t], h, seen, z, weights)
         total = 0.0
         for m in range(count):
             weights[m] *= inverse_boost[m]
@@ -215,7 +199,7 @@ def particle_filter(
         for m in range(count):
             weights[m] /= total
             cloud[SHOCK, m] = (
-                _draw_shock(stream, y[t], h[m], z[m], model, law, odds) if draws_shocks else 0.0
+                _draw_shock(stream, y[t], h[m], z[m], seen, odds) if draws_shocks else 0.0
             )
         if out.shape[1] > 1:
             record_filtered(h, weights, out[t])

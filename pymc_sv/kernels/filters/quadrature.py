@@ -12,29 +12,23 @@ import numpy as np
 from pymc_sv.kernels.filters.observation import (
     BASE_MEAN,
     COLUMNS,
-    DRIFT,
-    INVERSE_SD,
     LOG_DENSITY,
     NORMAL_HEIGHT,
     OFFSET,
-    PHI,
     PIT,
     PREDICTED_VARIANCE,
-    PROBABILITY,
-    RHO,
-    SIGMA,
-    THRESHOLD,
-    error_cdf,
+    Observation,
+    cumulative,
     fill_likelihoods,
     is_censored,
     measure,
     record_filtered,
-    shock_of,
     standardise,
 )
 from pymc_sv.kernels.jit import Floats, allocating
 from pymc_sv.kernels.simd.arithmetic import sum_of
 from pymc_sv.kernels.simd.elementary import exp
+from pymc_sv.kernels.targets.layout import DRIFT, PHI, RHO, SIGMA
 
 _GAUSS_LEGENDRE = ((0.5 - 0.15**0.5, 5 / 18), (0.5, 8 / 18), (0.5 + 0.15**0.5, 5 / 18))
 _LARGEST_SHOCK = 9.0
@@ -64,23 +58,26 @@ def _deposit(
 
 
 @allocating
-def _shocks(y: float, h: float, z: float, model: Floats, law: Floats, out: Floats) -> int:
+def _shocks(y: float, h: float, z: float, seen: Observation, out: Floats) -> int:
     """Write the normal shock's values and probabilities given h; return their number."""
     count, total = 0, 0.0
-    for k in range(law.shape[1]):
-        w = law[INVERSE_SD, k]
-        if not is_censored(y, model):
-            out[0, count], out[1, count] = shock_of(z * w, model), law[PROBABILITY, k] * w
+    for k in range(seen.probabilities.size):
+        w = seen.inverse_sds[k]
+        if not is_censored(y, seen):
+            out[0, count], out[1, count] = (
+                seen.law.shock(z * w, seen.theta),
+                seen.probabilities[k] * w,
+            )
             count += 1
             continue
-        half = model[THRESHOLD] * exp(-0.5 * h)
-        lower = max(shock_of((z - half) * w, model), -_LARGEST_SHOCK)
-        upper = min(shock_of((z + half) * w, model), _LARGEST_SHOCK)
+        half = seen.threshold * exp(-0.5 * h)
+        lower = max(seen.law.shock((z - half) * w, seen.theta), -_LARGEST_SHOCK)
+        upper = min(seen.law.shock((z + half) * w, seen.theta), _LARGEST_SHOCK)
         panels = math.ceil(2.0 * (upper - lower))
         for panel in range(panels):
             for place, weight in _GAUSS_LEGENDRE:
                 out[0, count] = lower + (upper - lower) * (panel + place) / panels
-                out[1, count] = law[PROBABILITY, k] * weight * (upper - lower) / panels
+                out[1, count] = seen.probabilities[k] * weight * (upper - lower) / panels
                 count += 1
     if count == 1:
         out[1, 0] = 1.0
@@ -100,35 +97,38 @@ def _predict(
     h: Floats,
     z: Floats,
     weights: Floats,
-    model: Floats,
-    law: Floats,
+    seen: Observation,
     spacing: float,
     cut: float,
 ) -> tuple[float, Floats]:
     """Return the first node and the masses of the next predicted distribution."""
-    leverage = 0.0 if math.isnan(y) else model[SIGMA] * model[RHO]
-    sd = math.sqrt(model[SIGMA] ** 2 - leverage**2)
+    leverage = 0.0 if math.isnan(y) else seen.theta[SIGMA] * seen.theta[RHO]
+    sd = math.sqrt(seen.theta[SIGMA] ** 2 - leverage**2)
     # No shock beyond this has a likelihood above the cut.
     largest = math.sqrt(-2.0 * math.log(cut))
     low, high = math.inf, -math.inf
     for i in range(h.size):
         if weights[i] > cut:
-            centre, reach = model[DRIFT] + model[PHI] * (h[i] - offset), 0.0
+            centre, reach = seen.theta[DRIFT] + seen.theta[PHI] * (h[i] - offset), 0.0
             if leverage != 0.0:
                 reach = abs(leverage) * (
-                    abs(shock_of(z[i], model)) if law.shape[1] == 1 and y != 0.0 else largest
+                    abs(seen.law.shock(z[i], seen.theta))
+                    if seen.probabilities.size == 1 and y != 0.0
+                    else largest
                 )
             low, high = min(low, centre - reach), max(high, centre + reach)
     first, nodes = low - largest * sd, (high - low + 2.0 * largest * sd) / spacing + 2
     out = np.zeros(int(nodes) if nodes < MOST_NODES else 0)
     curvature, height = (spacing / sd) ** 2, NORMAL_HEIGHT * spacing / sd
-    shocks = np.empty((2, law.shape[1] * (3 * 37 if y == 0.0 else 1)))
+    shocks = np.empty((2, seen.probabilities.size * (3 * 37 if y == 0.0 else 1)))
     shocks[0, 0], shocks[1, 0], decay = 0.0, 1.0, exp(-curvature)
     for i in range(h.size):
         if weights[i] > cut:
-            count = _shocks(y, h[i], z[i], model, law, shocks) if leverage != 0.0 else 1
+            count = _shocks(y, h[i], z[i], seen, shocks) if leverage != 0.0 else 1
             for j in range(count):
-                centre = model[DRIFT] + model[PHI] * (h[i] - offset) + leverage * shocks[0, j]
+                centre = (
+                    seen.theta[DRIFT] + seen.theta[PHI] * (h[i] - offset) + leverage * shocks[0, j]
+                )
                 _deposit(
                     height * weights[i] * shocks[1, j],
                     (centre - first) / spacing,
@@ -146,30 +146,31 @@ def _predict(
 
 
 @allocating
-def _predictive_cdf(value: float, h: Floats, masses: Floats, model: Floats, law: Floats) -> float:
-    total = 0.0
+def _predictive_cdf(value: float, h: Floats, masses: Floats, seen: Observation) -> float:
+    z, kept, count, total = np.empty(h.size), np.empty(h.size), 0, 0.0
     for i in range(h.size):
         if masses[i] > 1e-40:
-            total += masses[i] * error_cdf(shock_of(standardise(value, h[i], model), model), law)
+            z[count], kept[count] = standardise(value, h[i], seen), masses[i]
+            count += 1
+    for k, probability in enumerate(seen.probabilities):
+        total += probability * cumulative(z[:count], kept, seen.inverse_sds[k], seen)
     return total
 
 
 @allocating
-def _quantile(
-    level: float, scale: float, h: Floats, masses: Floats, model: Floats, law: Floats
-) -> float:
+def _quantile(level: float, scale: float, h: Floats, masses: Floats, seen: Observation) -> float:
     """Invert the predictive distribution function by the Illinois method."""
     a, b = -3.0 * scale, 3.0 * scale
     fa = fb = 0.0
     for _ in range(100):
-        fa = _predictive_cdf(a, h, masses, model, law) - level
-        fb = _predictive_cdf(b, h, masses, model, law) - level
+        fa = _predictive_cdf(a, h, masses, seen) - level
+        fb = _predictive_cdf(b, h, masses, seen) - level
         if fa < 0.0 < fb:
             break
         a, b = 2.0 * a, 2.0 * b
     for _ in range(100):
         c = b - fb * (b - a) / (fb - fa)
-        fc = _predictive_cdf(c, h, masses, model, law) - level
+        fc = _predictive_cdf(c, h, masses, seen) - level
         a, fa = (b, fb) if fc * fb < 0.0 else (a, 0.5 * fa)
         b, fb = c, fc
         if abs(fc) < 1e-9 * level:
@@ -183,16 +184,15 @@ def _describe(
     base: float,
     h: Floats,
     masses: Floats,
-    model: Floats,
-    law: Floats,
+    seen: Observation,
     levels: Floats,
     row: Floats,
 ) -> None:
     row[PREDICTED_VARIANCE] = np.sum(masses * np.exp(h))
-    row[PIT] = _predictive_cdf(y - base, h, masses, model, law)
+    row[PIT] = _predictive_cdf(y - base, h, masses, seen)
     for j, level in enumerate(levels):
         row[COLUMNS + j] = base + _quantile(
-            level, math.sqrt(row[PREDICTED_VARIANCE]), h, masses, model, law
+            level, math.sqrt(row[PREDICTED_VARIANCE]), h, masses, seen
         )
 
 
@@ -200,8 +200,7 @@ def _describe(
 def quadrature_filter(
     y: Floats,
     base: Floats,
-    model: Floats,
-    law: Floats,
+    seen: Observation,
     lattice: tuple[float, float, Floats],
     cut: float,
     levels: Floats,
@@ -227,7 +226,7 @@ def quadrature_filter(
             np.empty(masses.size),
             np.empty(masses.size),
         )
-        fill_likelihoods(y[t], base[BASE_MEAN, t], h, model, law, z, weights)
+        fill_likelihoods(y[t], base[BASE_MEAN, t], h, seen, z, weights)
         weights *= masses
         density = sum_of(weights)
         if not 0.0 < density < math.inf:
@@ -243,7 +242,7 @@ def quadrature_filter(
         if out.shape[1] == 1:
             out[t, LOG_DENSITY] += measured
         else:
-            _describe(y[t], base[BASE_MEAN, t], h, masses, model, law, levels, out[t])
+            _describe(y[t], base[BASE_MEAN, t], h, masses, seen, levels, out[t])
             record_filtered(h, weights, out[t])
-        first, masses = _predict(y[t], base[OFFSET, t], h, z, weights, model, law, spacing, cut)
+        first, masses = _predict(y[t], base[OFFSET, t], h, z, weights, seen, spacing, cut)
     return first, masses, edge

@@ -1,49 +1,97 @@
-"""The normal law of a quadratic with a narrow band, from its gradient at a few points."""
+"""Gaussian paths whose precision is a band.
+
+A *band* is laid out as a factor is, with the log density's linear term in row SHIFT and the
+precision's diagonals from row ROOT on. Elimination turns it into the factor in place.
+"""
 
 import math
 
-import numpy as np
+from pymc_sv.kernels.jit import Floats, Matrix, Vector, inlined
+from pymc_sv.kernels.linalg.solver import LOW, ROOT, SHIFT, Solver
+from pymc_sv.kernels.records import compiled, size_of, specialised
+from pymc_sv.kernels.simd.arithmetic import fma, sum_of_logs
 
-from pymc_sv.kernels.jit import Floats, allocating
-from pymc_sv.kernels.linalg.spread import spread_of
+# Up to this width the loops across the band are unrolled, which compiles once for each width.
+_MOST_UNROLLED = 4
 
 
-@allocating
-def narrow_normal(
-    gradients: Floats, width: int
-) -> tuple[Floats, Floats, Floats, float, float, float]:
-    """Take the gradient at a point, and then at that point plus each comb.
+@inlined
+def _eliminate(band: Floats, j: int, reach: int) -> None:
+    inverse, linear = 1.0 / band[ROOT, j], band[SHIFT, j]
+    for k in range(reach):
+        low = -band[LOW + k, j] * inverse
+        band[SHIFT, j + 1 + k] += low * linear
+        for m in range(k, reach):
+            band[ROOT + m - k, j + 1 + k] += low * band[LOW + m, j]
+        band[LOW + k, j] = low
+    band[SHIFT, j], band[ROOT, j] = linear * inverse, inverse
 
-    Returns the precision's Cholesky band with a row per element, the step to the mode, the
-    vectors of :func:`spread_of`, the rise to the mode, the band's log determinant, and the sum
-    of each diagonal entry times its element's variance. An improper law gives NaN.
-    """
-    period, size = len(gradients) - 1, gradients.shape[1]
-    root, step, diagonal = np.zeros((size, width + 1)), gradients[0].copy(), np.empty(size)
-    for t in range(size):
-        comb = gradients[1 + t % period]
-        for j in range(min(width + 1, size - t)):
-            root[t, j] = gradients[0, t + j] - comb[t + j]
-        diagonal[t] = root[t, 0]
-    rise, log_determinant, product = 0.0, 0.0, 1.0
-    for t in range(size):
-        pivot, later = math.sqrt(root[t, 0]), min(width + 1, size - t)
-        inverse = 1.0 / pivot
-        root[t, 0], step[t], product = pivot, step[t] * inverse, product * pivot
-        rise += 0.5 * step[t] ** 2
-        for j in range(1, later):
-            root[t, j] *= inverse
-            step[t + j] -= root[t, j] * step[t]
-            for i in range(1, j + 1):
-                root[t + i, j - i] -= root[t, j] * root[t, i]
-        if not 1e-100 < product < 1e100:
-            log_determinant, product = log_determinant + math.log(product), 1.0
-    for t in range(size - 1, -1, -1):
-        for j in range(1, min(width + 1, size - t)):
-            step[t] -= root[t, j] * step[t + j]
-        step[t] /= root[t, 0]
-    vectors, stiffness = spread_of(root), 0.0
-    for t in range(size):
-        for j in range(width + 1):
-            stiffness += diagonal[t] * vectors[t, j] ** 2
-    return root, step, vectors, rise, log_determinant + math.log(product), stiffness
+
+@inlined
+def _expected(factor: Floats, x: Floats, j: int, reach: int, own: float) -> float:
+    # The nearest element comes last, since it is the one that must be waited for.
+    for k in range(reach - 1, -1, -1):
+        own = fma(factor[LOW + k, j], x[j + 1 + k], own)
+    return own
+
+
+@inlined
+def _passed(factor: Floats, out: Floats, j: int, reach: int, own: float) -> float:
+    for k in range(reach - 1, -1, -1):
+        own = fma(factor[LOW + k, j - 1 - k], out[j - 1 - k], own)
+    return own
+
+
+class Banded(Solver):
+    """The solver of a band with so many diagonals beside the main one."""
+
+    @staticmethod
+    def of_width(width: int) -> "Banded":
+        """Return it."""
+        return Banded.of(width * (width <= _MOST_UNROLLED))(rows=LOW + width)
+
+    @specialised
+    def factorise(self, band: Matrix) -> float:
+        """Turn a band into its factor; return the log Jacobian of colouring, NaN if improper."""
+        size, width, root = band.shape[1], int(size_of(self)) or self.rows - LOW, band[ROOT]
+        for j in range(size - width):
+            _eliminate(band, j, width)
+        for j in range(max(size - width, 0), size):
+            _eliminate(band, j, size - 1 - j)
+        for j in range(size):
+            root[j] = math.sqrt(root[j])
+        return sum_of_logs(root)
+
+    @specialised
+    def colour(self, factor: Matrix, u: Vector, x: Vector) -> None:
+        """Substitute backwards."""
+        size, width = x.size, int(size_of(self)) or self.rows - LOW
+        for j in range(size):
+            x[j] = fma(factor[ROOT, j], u[j], factor[SHIFT, j])
+        for j in range(size - 1, max(size - 1 - width, -1), -1):
+            x[j] = _expected(factor, x, j, size - 1 - j, x[j])
+        for j in range(size - 1 - width, -1, -1):
+            x[j] = _expected(factor, x, j, width, x[j])
+
+    @compiled
+    def whiten(self, factor: Matrix, x: Vector, u: Vector) -> None:
+        """Standardise each element given the later ones."""
+        for j in range(x.size):
+            u[j] = x[j] - factor[SHIFT, j]
+        for k in range(self.rows - LOW):
+            low, later = factor[LOW + k], x[k + 1 :]
+            for j in range(later.size):
+                u[j] -= low[j] * later[j]
+        for j in range(x.size):
+            u[j] /= factor[ROOT, j]
+
+    @specialised
+    def pull_back(self, factor: Matrix, gradient: Vector, out: Vector) -> None:
+        """Substitute forwards."""
+        size, width = out.size, int(size_of(self)) or self.rows - LOW
+        for j in range(min(width, size)):
+            out[j] = _passed(factor, out, j, j, gradient[j])
+        for j in range(width, size):
+            out[j] = _passed(factor, out, j, width, gradient[j])
+        for j in range(size):
+            out[j] *= factor[ROOT, j]

@@ -74,7 +74,7 @@ def _filter(
             for j in below(i):
                 filtered = state[i, j, at] - scaled * state[gain, j, at]
                 state[i, j, at] = phi * dynamics[PHI, j, at] * filtered
-    out[at] = -0.5 * (squares.value + logs.by_lane())
+    out[at] = -0.5 * (squares.value + logs.by_element())
 
 
 @kernel

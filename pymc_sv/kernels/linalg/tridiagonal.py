@@ -1,7 +1,7 @@
 """Gaussian Markov paths: factor once, then draw, whiten and differentiate in O(n).
 
 This is forward filtering and backward sampling in information form. With p[t]
-the predicted precision, w[t] the site's, a[t] the slope and v[t] the variance,
+the predicted precision, w[t] an observation's, a[t] the slope and v[t] the variance,
 
     f[t] = p[t] + w[t],    p[t+1] = 1 / (a[t]^2 / f[t] + v[t]),    D[t] = f[t] + a[t]^2 / v[t].
 
@@ -13,8 +13,11 @@ stretches in between are independent, and one pass serves them all.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
-from pymc_sv.kernels.jit import Floats, Integers, kernel
+from pymc_sv.kernels.jit import Matrix, Vector
+from pymc_sv.kernels.linalg.solver import LOW, ROOT, SHIFT, Solver
+from pymc_sv.kernels.records import compiled
 from pymc_sv.kernels.simd import scans
 from pymc_sv.kernels.simd.arithmetic import LogSum
 from pymc_sv.kernels.simd.elementary import sqrt
@@ -30,7 +33,19 @@ from pymc_sv.kernels.simd.tracing import (
     where,
     while_true,
 )
-from pymc_sv.kernels.targets.layout import LINEAR, LOW, PRECISION, ROOT, SHIFT, SLOPE, VARIANCE
+
+
+class System(NamedTuple):
+    """A tile of sum(linear h - precision h^2 / 2 - (h[t+1] - slope h)^2 / (2 variance)).
+
+    ``pull`` is the slope over the variance. Nothing follows the last point: its slope is 0.
+    """
+
+    linear: Real
+    precision: Real
+    slope: Real
+    variance: Real
+    pull: Real
 
 
 class _Knots:
@@ -56,20 +71,23 @@ class _Knots:
 
 
 def factor_system(
-    system: Callable[[Tile], list[Real]], knots: Rows, h: Rows, factor: Rows, start: Real = 0.0
+    system: Callable[[Tile], System], knots: Rows, h: Rows, factor: Rows, start: Real = 0.0
 ) -> Real:
-    """Trace :func:`factorise`, given each tile of the system, and a further precision at time 0."""
+    """Trace the factorisation, given ``h`` at the knots and a further precision at time 0.
+
+    Returns the log Jacobian of colouring, over the points that are not knots.
+    """
     n, finder, logs = factor.shape[1], _Knots(knots, factor.shape[1]), LogSum()
     predicted, carried = Cell(start), Cell(0.0)
     for at in tiles(n):
-        b, w, a, v = system(at)
+        b, w, a, v, pull = system(at)
         is_knot, v = finder.within(at), at.inside(v, 1.0)
         # Whatever came before a knot, the precision after it is 1 / v.
         _, denominator = scans.ratios(
             scans.precision_map(where(is_knot, 1.0, w), where(is_knot, 0.0, a), v), predicted
         )
         factor[ROOT, at] = where(is_knot, 0.0, v * denominator.delayed(1, 1.0) / denominator)
-        factor[LOW, at], factor[SHIFT, at] = a / v, b
+        factor[LOW, at], factor[SHIFT, at] = pull, b
     for at in tiles(n):
         variance, pull, b = factor[ROOT, at], factor[LOW, at], factor[SHIFT, at]
         is_knot, low, before, own = variance == 0.0, pull * variance, carried.value, Cell(0.0)
@@ -80,12 +98,6 @@ def factor_system(
         factor[LOW, at], factor[ROOT, at] = low, sqrt(variance)
         logs.add(where(is_knot, 1.0, variance))
     return 0.5 * logs.total()
-
-
-@traced
-def _factorise(system: Rows, knots: Rows, h: Rows, factor: Rows) -> Real:
-    rows = LINEAR, PRECISION, SLOPE, VARIANCE
-    return factor_system(lambda at: [system[row, at] for row in rows], knots, h, factor)
 
 
 @traced
@@ -103,46 +115,30 @@ def _whiten(factor: Rows, h: Rows, u: Rows) -> None:
         u[at] = where(root != 0.0, deviation / root, 0.0)
 
 
-def pulled_back(low: Real, gradient: Real, passed: Cell) -> Real:
-    """Trace a tile of :func:`pull_back`, given what the tiles before it have ``passed`` on."""
-    before = passed.value
-    return gradient + scans.linear(low, low * gradient, passed).delayed(1, before)
-
-
 @traced
 def _pull_back(factor: Rows, gradient: Rows, out: Rows) -> None:
     passed = Cell(0.0)
     for at in tiles(gradient.size):
-        out[at] = pulled_back(factor[LOW, at], gradient[at], passed)
+        low, own, before = factor[LOW, at], gradient[at], passed.value
+        out[at] = factor[ROOT, at] * (own + scans.linear(low, low * own, passed).delayed(1, before))
 
 
-@kernel
-def factorise(system: Floats, knots: Integers, h: Floats, factor: Floats) -> float:
-    """Factor a Gaussian system given the values of ``h`` at the knots.
+class Tridiagonal(Solver):
+    """A first-order path's solver. Whitening gives zero at the knots."""
 
-    The last slope must be 0 and the last variance 1: nothing follows the last point.
+    rows = LOW + 1
 
-    Returns
-    -------
-    float
-        The log Jacobian of :func:`colour`, over the points that are not knots.
-    """
-    return _factorise(system, knots, h, factor)
+    @compiled
+    def colour(self, factor: Matrix, u: Vector, x: Vector) -> None:
+        """Sample backwards."""
+        _colour(factor, u, x)
 
+    @compiled
+    def whiten(self, factor: Matrix, x: Vector, u: Vector) -> None:
+        """Standardise each point given the next."""
+        _whiten(factor, x, u)
 
-@kernel
-def colour(factor: Floats, u: Floats, h: Floats) -> None:
-    """Turn standard normals ``u`` into the path ``h``. Zeros give the mean."""
-    _colour(factor, u, h)
-
-
-@kernel
-def whiten(factor: Floats, h: Floats, u: Floats) -> None:
-    """Invert :func:`colour`. Knots get zero."""
-    _whiten(factor, h, u)
-
-
-@kernel
-def pull_back(factor: Floats, gradient: Floats, out: Floats) -> None:
-    """Turn a gradient in ``h`` into the gradient in ``u``, short of a factor ROOT."""
-    _pull_back(factor, gradient, out)
+    @compiled
+    def pull_back(self, factor: Matrix, gradient: Vector, out: Vector) -> None:
+        """Pass the gradient forwards."""
+        _pull_back(factor, gradient, out)

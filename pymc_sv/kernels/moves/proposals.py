@@ -1,75 +1,139 @@
-"""Proposals for a handful of parameters, compiled because NumPy's call overhead would dominate.
+"""Proposals for a handful of coordinates of z.
 
-A Student-t mixture is one array with a slice per component: row 0 starts with
-the weight, row 1 with the log of the weight over the Cholesky determinant, row 2
-is the centre, and the rest is the lower Cholesky factor.
-
-The mixture describes mu's coordinate after division by :func:`level_scale`. In
-the array ``level``, two rows give atanh(phi) and log(sigma) as linear functions
-of z, intercept last. A negative POSITION turns the scaling off.
+A Student-t mixture is one array with a slice per component: row 0 starts with the weight, row 1
+with the log of the weight over the Cholesky determinant, row 2 is the centre, and the rest is the
+lower Cholesky factor.
 """
 
 import math
+from typing import Any
 
-from pymc_sv.kernels.jit import Floats, Integers, Stream, inner, kernel
-from pymc_sv.kernels.simd.variates import normal, uniform
+import numpy as np
+
+from pymc_sv.kernels.jit import Floats, Integers, Matrix, Stack, Stream, Vector, inlined, inner
+from pymc_sv.kernels.records import Record, compiled, hook, virtual
+from pymc_sv.kernels.simd.variates import chi_squared, normal, uniform
 
 DEGREES_OF_FREEDOM = 8
 WEIGHT, LOG_HEIGHT, CENTRE, CHOLESKY = range(4)
-SETTINGS, ATANH_PHI, LOG_SIGMA = range(3)
-POSITION, ANCHOR, LENGTH, NOISE, PRIOR_PRECISION = range(5)
 
 
-@kernel
-def walk(
-    stream: Stream, root: Floats, scale: float, index: Integers, noise: Floats, z: Floats
-) -> None:
-    """Add to ``z[index]`` a symmetric step of covariance about scale^2 root root'.
+class Proposal(Record):
+    """Moves ``z[index]``."""
 
-    Steps have nearly fixed length, since very short ones waste an evaluation.
-    One in ten is shrunk by a random factor, so that no scale freezes the chain.
-    """
-    length = 0.0
-    for i in range(index.size):
-        noise[i] = normal(stream)
-        length += noise[i] ** 2
-    scale *= math.sqrt(index.size / length) * (0.7 + 0.6 * uniform(stream))
-    if uniform(stream) < 0.1:
-        scale *= uniform(stream) ** 2
-    for i in range(index.size):
-        for j in range(index.size):
-            z[index[i]] += scale * root[i, j] * noise[j]
+    index: Integers
+    noise: Vector  # a workspace of the same length
+
+    def __init__(self, index: Integers) -> None:
+        self.index, self.noise = index, np.zeros(index.size)
+
+    @hook
+    def prepare(self, parametrisation: Any, target: Any, state: Any) -> None:
+        """Look at what the parametrisation has just fixed."""
+
+    @virtual
+    def propose(self, stream: Stream, z: Vector) -> float:
+        """Move z in place, and return the proposal's share of the log Metropolis ratio."""
+        raise NotImplementedError
 
 
-@kernel
-def level_scale(level: Floats, z: Floats) -> float:
-    """Return the posterior sd of mu given phi and sigma, which soars as phi nears 1."""
-    settings = level[SETTINGS]
-    if settings[POSITION] < 0:
-        return 1.0
-    atanh_phi, log_sigma = level[ATANH_PHI, z.size], level[LOG_SIGMA, z.size]
-    for i in range(z.size):
-        if i != settings[POSITION]:
-            atanh_phi += level[ATANH_PHI, i] * z[i]
-            log_sigma += level[LOG_SIGMA, i] * z[i]
+class RandomWalk(Proposal):
+    """Symmetric steps of covariance about scale^2 root root'."""
+
+    root: Matrix
+    scale: float
+
+    @compiled
+    def propose(self, stream: Stream, z: Vector) -> float:
+        """Take a step of nearly fixed length, since very short ones waste an evaluation.
+
+        One in ten is shrunk by a random factor, so that no scale freezes the chain.
+        """
+        index, noise, length = self.index, self.noise, 0.0
+        for i in range(index.size):
+            noise[i] = normal(stream)
+            length += noise[i] ** 2
+        scale = self.scale * math.sqrt(index.size / length) * (0.7 + 0.6 * uniform(stream))
+        if uniform(stream) < 0.1:
+            scale *= uniform(stream) ** 2
+        for i in range(index.size):
+            for j in range(index.size):
+                z[index[i]] += scale * self.root[i, j] * noise[j]
+        return 0.0
+
+
+@inlined
+def level_variance(atanh_phi: float, log_sigma: float, n: int) -> float:
+    """Return the variance of mu given an AR(1) path of n times, which soars as phi nears 1."""
     gap = 2.0 / (1.0 + math.exp(2.0 * atanh_phi))
-    variance = settings[NOISE] + math.exp(2.0 * log_sigma) / (
-        gap * ((settings[LENGTH] - 2) * gap + 2)
-    )
-    return 1.0 / math.sqrt(1.0 / variance + settings[PRIOR_PRECISION])
+    return math.exp(2.0 * log_sigma) / (gap * ((n - 2) * gap + 2))
+
+
+class Funnel(Record):
+    """How the spread of mu, at ``position`` in z, depends on the other coordinates."""
+
+    position: int = -1  # negative if there is no such coordinate
+    anchor: float  # its centre
+    n: int
+    noise: float  # the variance that the returns leave of the path's mean
+    prior_precision: float
+    atanh_phi: Vector  # as a linear function of z, with the intercept last
+    log_sigma: Vector
+
+    @compiled
+    def spread(self, z: Vector) -> float:
+        """Return the posterior sd of mu given phi and sigma."""
+        if self.position < 0:
+            return 1.0
+        atanh_phi, log_sigma = self.atanh_phi[z.size], self.log_sigma[z.size]
+        for i in range(z.size):
+            if i != self.position:
+                atanh_phi += self.atanh_phi[i] * z[i]
+                log_sigma += self.log_sigma[i] * z[i]
+        variance = self.noise + level_variance(atanh_phi, log_sigma, self.n)
+        return 1.0 / math.sqrt(1.0 / variance + self.prior_precision)
+
+
+class Independence(Proposal):
+    """Fresh draws from a Student-t mixture, which describes mu in units of its funnel."""
+
+    mixture: Stack
+    funnel: Funnel
+
+    @compiled
+    def propose(self, stream: Stream, z: Vector) -> float:
+        """Draw; return the proposal's log density before, less after."""
+        mixture, index, noise, funnel = self.mixture, self.index, self.noise, self.funnel
+        backward, chosen, share = _log_density(self, z), 0, uniform(stream)
+        while chosen < mixture.shape[0] - 1 and share > mixture[chosen, WEIGHT, 0]:
+            share -= mixture[chosen, WEIGHT, 0]
+            chosen += 1
+        stretch = math.sqrt(DEGREES_OF_FREEDOM / chi_squared(stream, DEGREES_OF_FREEDOM))
+        for i in range(index.size):
+            noise[i] = stretch * normal(stream)
+            z[index[i]] = mixture[chosen, CENTRE, i]
+            for j in range(i + 1):
+                z[index[i]] += mixture[chosen, CHOLESKY + i, j] * noise[j]
+        if funnel.position >= 0:
+            z[funnel.position] = funnel.anchor + funnel.spread(z) * z[funnel.position]
+        return backward - _log_density(self, z)
 
 
 @inner
-def _log_density(
-    mixture: Floats, level: Floats, z: Floats, index: Integers, noise: Floats
-) -> float:
-    total, scale = 0.0, level_scale(level, z)
+def _log_density(proposal: Any, z: Floats) -> float:
+    mixture, index, noise, funnel = (
+        proposal.mixture,
+        proposal.index,
+        proposal.noise,
+        proposal.funnel,
+    )
+    total, scale = 0.0, funnel.spread(z)
     for k in range(mixture.shape[0]):
         distance = 0.0
         for i in range(index.size):
             value = z[index[i]]
-            if index[i] == level[SETTINGS, POSITION]:
-                value = (value - level[SETTINGS, ANCHOR]) / scale
+            if index[i] == funnel.position:
+                value = (value - funnel.anchor) / scale
             value -= mixture[k, CENTRE, i]
             for j in range(i):
                 value -= mixture[k, CHOLESKY + i, j] * noise[j]
@@ -78,28 +142,3 @@ def _log_density(
         decay = 0.5 * (DEGREES_OF_FREEDOM + index.size) * math.log1p(distance / DEGREES_OF_FREEDOM)
         total += math.exp(mixture[k, LOG_HEIGHT, 0] - decay)
     return math.log(total / scale)
-
-
-@kernel
-def draw_independent(
-    stream: Stream, mixture: Floats, level: Floats, index: Integers, noise: Floats, z: Floats
-) -> float:
-    """Redraw ``z[index]`` in place; return the proposal's log density before, less after."""
-    backward = _log_density(mixture, level, z, index, noise)
-    chosen, share = 0, uniform(stream)
-    while chosen < mixture.shape[0] - 1 and share > mixture[chosen, WEIGHT, 0]:
-        share -= mixture[chosen, WEIGHT, 0]
-        chosen += 1
-    product = 1.0
-    for _ in range(DEGREES_OF_FREEDOM // 2):
-        product *= uniform(stream)
-    stretch = math.sqrt(DEGREES_OF_FREEDOM / (-2.0 * math.log(product)))
-    for i in range(index.size):
-        noise[i] = stretch * normal(stream)
-        z[index[i]] = mixture[chosen, CENTRE, i]
-        for j in range(i + 1):
-            z[index[i]] += mixture[chosen, CHOLESKY + i, j] * noise[j]
-    position = int(level[SETTINGS, POSITION])
-    if position >= 0:
-        z[position] = level[SETTINGS, ANCHOR] + level_scale(level, z) * z[position]
-    return backward - _log_density(mixture, level, z, index, noise)

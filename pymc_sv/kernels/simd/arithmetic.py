@@ -1,8 +1,18 @@
 """Fused multiply-adds and vector sums whose order of rounding is written down, not optimised."""
 
-from pymc_sv.kernels.jit import Floats, kernel
+from pymc_sv.kernels.jit import Floats, inner, kernel
 from pymc_sv.kernels.simd.elementary import log
-from pymc_sv.kernels.simd.tracing import Cell, Real, Rows, intrinsic, tiles, traced, when, where
+from pymc_sv.kernels.simd.tracing import (
+    Cell,
+    Real,
+    Rows,
+    count,
+    intrinsic,
+    tiles,
+    traced,
+    when,
+    where,
+)
 
 
 @traced
@@ -29,13 +39,13 @@ class LogSum:
             self._logs.value += log(product)
             self._product.value = 1.0
 
-    def by_lane(self) -> Real:
-        """Return each lane's sum."""
+    def by_element(self) -> Real:
+        """Return each element's sum."""
         return self._logs.value + log(self._product.value)
 
     def total(self) -> Real:
         """Return the sum."""
-        return self.by_lane().reduce()
+        return self.by_element().reduce()
 
 
 @traced
@@ -52,6 +62,27 @@ def _sum_of_logs(x: Rows) -> Real:
     for at in tiles(x.size):
         logs.add(at.inside(x[at], 1.0))
     return logs.total()
+
+
+@traced
+def _largest_difference(a: Rows, b: Rows) -> Real:
+    largest = Cell(0.0)
+    for at in tiles(a.size):
+        largest.value = larger(intrinsic("fabs", a[at] - b[at]), largest.value)
+    return largest.value.reduce(larger)
+
+
+@inner
+def largest_difference(a: Floats, b: Floats) -> float:
+    """Return the largest absolute difference; NaN if there is one."""
+    return _largest_difference(a, b)
+
+
+@traced
+def copy_into(target: Rows, source: Rows) -> None:
+    """Copy a vector of reals, without the slow checks of slice assignment."""
+    for t in count(target.size):
+        target[t] = source[t]
 
 
 @kernel

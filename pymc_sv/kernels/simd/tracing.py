@@ -17,8 +17,9 @@ from typing import Any, get_args
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import lower_builtin, type_callable
+
+from pymc_sv._internals.numba import RecordType, cgutils
 
 # Two or more registers, whose independent work hides each operation's latency.
 WIDTH = 16
@@ -68,6 +69,20 @@ def intrinsic(name: str, *values: Real) -> "Value":
     codes = _alike(*values, 0.0)[:-1]
     suffix = f"v{WIDTH}f64" if isinstance(codes[0].type, ir.VectorType) else "f64"
     return Value(_call(f"llvm.{name}.{suffix}", codes[0].type, *codes))
+
+
+def constant(value: float) -> "Value":
+    """Return a real that is known while tracing."""
+    return Value(REAL(float(value)))
+
+
+def library(name: str, value: Real) -> "Value":
+    """Apply a function of the C library, such as lgamma, to a single real."""
+    call = _call(name, REAL, _alike(value, 0.0)[0])
+    # So that a result which nothing uses costs nothing.
+    call.attributes.add("readnone")
+    call.attributes.add("nounwind")
+    return Value(call)
 
 
 def _operator(of_reals: str, of_wholes: str, swaps: bool = False) -> Callable[..., "Value"]:
@@ -135,12 +150,12 @@ class Value:
         return Value(_BUILDER.get().bitcast(self.code, _vector(kind) if self.is_tile else kind))
 
     def first(self) -> "Value":
-        """Return a tile's first lane."""
+        """Return a tile's first element."""
         return Value(_BUILDER.get().extract_element(self.code, _INDEX(0)))
 
-    def spread(self, lane: int) -> "Value":
-        """Return a tile filled with one lane of this one."""
-        return Value(_shuffle(self.code, self.code, [lane] * WIDTH))
+    def spread(self, place: int) -> "Value":
+        """Return a tile filled with one element of this one."""
+        return Value(_shuffle(self.code, self.code, [place] * WIDTH))
 
     def delayed(self, steps: int, fill: Real) -> "Value":
         """Move a tile later, or earlier if ``steps`` < 0, with ``fill`` as the tile beside it."""
@@ -149,7 +164,7 @@ class Value:
         return Value(_shuffle(*pair, range(first, first + WIDTH)))
 
     def reduce(self, combine: Callable[[Real, Real], Real] = lambda a, b: a + b) -> "Value":
-        """Add up a tile's lanes, or combine them otherwise, in a fixed order."""
+        """Add up a tile's elements, or combine them otherwise, in a fixed order."""
         x, half = Value(self.code), WIDTH
         while half := half // 2:
             x = combine(x, x.delayed(-half, x))
@@ -161,7 +176,7 @@ class Value:
 
 
 def where(condition: Value, yes: Real, no: Real) -> Value:
-    """Choose lane by lane."""
+    """Choose element by element."""
     return Value(_BUILDER.get().select(condition.code, *_alike(yes, no, wide=condition.is_tile)))
 
 
@@ -194,11 +209,11 @@ class Tile:
 
     @property
     def times(self) -> Value:
-        """Each lane's time."""
+        """Each element's time."""
         return Value(ir.Constant(_vector(WHOLE), list(range(WIDTH)))) + self.start
 
     def inside(self, value: Real, otherwise: Real = 0.0) -> Real:
-        """Replace a value in the lanes beyond the end."""
+        """Replace a value in the elements beyond the end."""
         return value if self.end is None else where(self.times < self.end, value, otherwise)
 
 
@@ -292,8 +307,8 @@ def while_true(condition: Callable[[], Value]) -> Iterator[None]:
 
 def _stand_in(context: Any, kind: Any, value: Any) -> Any:
     builder = _BUILDER.get()
-    if isinstance(kind, types.Optional):
-        return _stand_in(context, kind.type, context.cast(builder, value, kind, kind.type))
+    if isinstance(kind, RecordType):
+        return kind.cls
     if isinstance(kind, types.Array):
         return Array(context, kind, value)
     if isinstance(kind, types.BaseTuple):
@@ -304,7 +319,10 @@ def _stand_in(context: Any, kind: Any, value: Any) -> Any:
 
 
 def traced(function: Callable[..., Any]) -> Any:
-    """Let kernels call a function of arrays, numbers and tuples. It returns reals, or nothing."""
+    """Let kernels call a function of arrays, numbers and tuples. It returns reals, or nothing.
+
+    A record stands for its class.
+    """
     signature = inspect.signature(function)
     returned = signature.return_annotation
     size = len(get_args(returned))

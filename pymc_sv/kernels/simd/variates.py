@@ -2,7 +2,7 @@
 
 A stream is a one-element array holding the counter of SplitMix64 (Steele, Lea
 and Flood, 2014). Each output is a hash of the counter alone, so a whole vector
-of Box-Muller normals is computed in vector lanes. Handing a NumPy generator to
+of Box-Muller normals is computed in vector registers. Handing a NumPy generator to
 a kernel would cost more than a short sweep does.
 """
 
@@ -66,6 +66,15 @@ def accepts(stream: Stream, log_ratio: float) -> bool:
 def normal(stream: Stream) -> float:
     """Draw one standard normal variate."""
     return math.sqrt(-2.0 * math.log(uniform(stream))) * circle_point(uniform(stream))[0]
+
+
+@inlined
+def chi_squared(stream: Stream, degrees: int) -> float:
+    """Draw one chi-squared variate of a few degrees of freedom."""
+    product = 1.0
+    for _ in range(degrees // 2):
+        product *= uniform(stream)
+    return -2.0 * math.log(product) + (normal(stream) ** 2 if degrees % 2 else 0.0)
 
 
 @traced

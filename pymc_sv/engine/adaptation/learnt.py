@@ -1,0 +1,83 @@
+"""The joint sampler's Gaussian approximation and step size, which are learnt in warm-up."""
+
+import math
+
+import numpy as np
+from scipy.special import exprel
+
+from pymc_sv.engine.chain import Chain
+from pymc_sv.engine.univariate.start import Laplace
+from pymc_sv.engine.univariate.target import Target
+from pymc_sv.kernels.jit import Floats
+from pymc_sv.kernels.moves.hamiltonian import Hamiltonian
+from pymc_sv.kernels.moves.parametrisations import Whitened
+from pymc_sv.kernels.targets.layout import PSEUDO_ROWS, SCORE, WITH_CURVATURE
+from pymc_sv.kernels.targets.target import State
+
+_SLOPES_EVERY, _NUDGE, _MOST_BEND = 10, 1e-3, 2.0
+# Longer paths are accepted in blocks, so that the leapfrog count does not grow with n.
+_BLOCK_LENGTH = 6000
+
+
+class Learnt(Whitened):
+    """Its pseudo-observations, and their slopes, are running averages at the warm-up's draws."""
+
+    def __init__(self, target: Target, laplace: Laplace) -> None:
+        super().__init__(target, laplace.pseudo, laplace)
+        self.sloped = np.setdiff1d(laplace.index, target.groups.dynamics)
+        self.centre, self.bends = laplace.z[self.sloped], np.zeros(self.sloped.size)
+        self.slopes = np.zeros((self.sloped.size, *laplace.pseudo.shape))
+        self.shifted = laplace.pseudo.copy() if self.sloped.size else laplace.pseudo
+        self._products = np.zeros((2, self.sloped.size))
+        self._seen = self._slopes_due = self._slopes_seen = 0
+
+    def _expand(self, target: Target, h: Floats, z: Floats, theta: Floats) -> Floats:
+        target.log_density(h, z, theta, WITH_CURVATURE, self.work)
+        return self.work[:PSEUDO_ROWS]
+
+    def learn(self, target: Target, state: State, sweeps: int) -> None:
+        """Blend in the expansion at ``state``."""
+        nudged = []
+        for position in self.sloped if sweeps >= self._slopes_due else ():
+            for nudge in (_NUDGE, -_NUDGE):
+                z = state.z + nudge * np.eye(state.z.size)[position]
+                nudged.append(self._expand(target, state.h, z, target.parameters(z)).copy())
+        present = self._expand(target, state.h, state.z, state.theta)
+        # Later draws weigh more, so the start is forgotten.
+        weight, self._seen = 3 * max(sweeps - self._seen, 1) / (sweeps + 20), sweeps
+        if nudged and np.isfinite(changes := np.array(nudged) - present).all():
+            self._learn_slopes(changes[::2], changes[1::2], state.z)
+            self._slopes_due = sweeps + _SLOPES_EVERY
+        self.blend(present, weight)
+        if self.sloped.size:
+            gap = state.z[self.sloped] - self.centre
+            self.centre += weight * np.clip(gap * exprel(self.bends * gap), -5, 5)
+
+    def _learn_slopes(self, up: Floats, down: Floats, z: Floats) -> None:
+        slopes, weight = (up - down) / (2 * _NUDGE), 2 / (self._slopes_seen + 2)
+        products = [(x[:, SCORE] * slopes[:, SCORE]).sum(axis=1) for x in (up + down, slopes)]
+        self._products += weight * (products - self._products)
+        bends = self._products[0] / _NUDGE**2 / np.maximum(self._products[1], 1e-300)
+        self.bends[:] = np.clip(bends, -_MOST_BEND, _MOST_BEND)
+        growth = np.exp(np.clip(self.bends * (z[self.sloped] - self.centre), -3, 3))
+        self.slopes += weight * (slopes / growth[:, None, None] - self.slopes)
+        self._slopes_seen += 1
+
+
+class HamiltonianPath(Hamiltonian):
+    """The Hamiltonian move, which teaches its parametrisation while tuning."""
+
+    whitened: Learnt
+
+    def __init__(self, target: Target, laplace: Laplace) -> None:
+        blocks = math.ceil(target.size / _BLOCK_LENGTH) if target.has_knots else 1
+        super().__init__(Learnt(target, laplace), blocks)
+
+    def adapt(self, target: Target, state: State, chain: Chain) -> None:
+        """Learn the approximation and the roughness."""
+        if chain.tuning:
+            self.whitened.learn(target, state, chain.tuned_sweeps)
+        if count := self.trajectories:
+            weight = min(5 * count / (chain.tuned_sweeps + 10), 1.0)
+            self.roughness += (self.seen_roughness / count - self.roughness) * weight
+            self.seen_roughness = self.trajectories = 0

@@ -1,0 +1,1 @@
+"""The laws of the returns' errors, a file each."""
