@@ -74,6 +74,12 @@ def capsys_with_bar(capsys, monkeypatch):
     return capsys
 
 
+@pytest.fixture
+def untried(monkeypatch):
+    """Let a fault that is planted in a target get past the try."""
+    monkeypatch.setattr("pymc_sv.graph.trial.Trial.passes", lambda *_: True)
+
+
 @pytest.fixture(scope="session")
 def short():
     """300 simulated returns on business days."""

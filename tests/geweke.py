@@ -245,7 +245,7 @@ def one_step_statistics(world, make_step, isolate, count, tune=150):
     ``isolate`` switches moves off after tuning, so that they cannot repair a fault in the others.
     """
     rng, model, pairs = np.random.default_rng(20260101), world.declare(), []
-    translator = Translator(model)
+    translator, logp, rises = Translator(model), model.compile_logp(), []
     with model:
         step = make_step(model)
     step.rng = rng.spawn(1)[0]
@@ -255,13 +255,16 @@ def one_step_statistics(world, make_step, isolate, count, tune=150):
             isolate()
         state = world.draw_state(rng)
         model["data"].set_value(world.draw_data(state, rng))
-        pairs.append((state, translator.to_state(step.step(translator.to_point(state))[0])))
+        moved, _ = step.step(point := translator.to_point(state))
+        pairs.append((state, translator.to_state(moved)))
+        rises.append(logp(moved) - logp(point))
     before, after = (
         world.scores({name: np.stack([x[name] for x in states], axis=-1) for name in state})
         for states in zip(*pairs[tune:], strict=True)
     )
     changes = {f"{name} location": after[name] - x for name, x in before.items()}
     changes |= {f"{name} scale": abs(after[name]) - abs(x) for name, x in before.items()}
+    changes["density"] = np.array(rises[tune:])
     return {name: x.mean() / x.std() * np.sqrt(count) for name, x in changes.items() if x.any()}
 
 

@@ -22,7 +22,7 @@ from pymc_sv.analysis.traces import (
 )
 from pymc_sv.engine.factor.target import FactorLaw, given_paths, variance_floors
 from pymc_sv.labels import aligned
-from pymc_sv.models.factor import by_lane, future_lanes, means_of
+from pymc_sv.models.factor import by_lane, common_names, future_lanes, means_of
 from pymc_sv.models.spec import instants_at
 from pymc_sv.models.stored import StoredFit, flat_draws
 from pymc_sv.series import as_dates, as_table, labels_on_clock
@@ -58,6 +58,14 @@ def kept_paths(trace: Trace, names: list[str], draws: int) -> xr.Dataset:
     return evenly_spaced(posterior, draws)
 
 
+def with_common(description: dict[str, Any], draws: xr.Dataset) -> xr.Dataset:
+    """Add any common paths to the series' and the factors' own."""
+    if not (names := common_names(description)):
+        return draws
+    added = sum(draws[name] for name in names)
+    return draws.assign({name: draws[name] + added for name in ("h", "factor_h")})
+
+
 def factor_paths(idata: Trace, *, draws: int = 200, random_seed: Any = None) -> xr.DataArray:
     """Draw the factors' own returns, which the sampler integrates out.
 
@@ -78,7 +86,10 @@ def factor_paths(idata: Trace, *, draws: int = 200, random_seed: Any = None) -> 
     description = factor_description(trace)
     require_whole(description)
     shapes, scales = description["shapes"], ["y_lambda", "factor_lambda"]
-    paths = kept_paths(trace, ["h", "factor_h", *scales * ("nu" in shapes)], draws)
+    paths = kept_paths(
+        trace, ["h", "factor_h", *common_names(description), *scales * ("nu" in shapes)], draws
+    )
+    paths = with_common(description, paths)
     y = _with_gaps(observed_returns(trace).values, description)
     law = FactorLaw(np.ascontiguousarray(y.T), variance_floors(y), paths.sizes["factor"])
     result = paths["factor_h"].copy().rename("factors")
@@ -164,7 +175,7 @@ def predictive_log_score(idata: Trace, rows: Any, *, random_seed: Any = None) ->
     for draws in np.array_split(np.arange(count), -(-count // _CHUNK)):
         fit = StoredFit(trace, description, draws)
         future, loadings = future_lanes(fit, len(y), rng), fit["loadings"]
-        (own, common), (h, g) = (np.split(x, [len(names)], axis=2) for x in future[1:])
+        (own, common), (h, g) = (np.split(x, [len(names)], axis=2) for x in future[1:3])
         deviations = y - means_of(fit)[:, None] - own - common @ loadings.swapaxes(1, 2)
         steps = zip(
             *(x.swapaxes(0, 1) for x in (deviations, np.log(np.exp(h) + floors), g)), strict=True

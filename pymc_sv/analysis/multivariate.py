@@ -7,10 +7,11 @@ import xarray as xr
 
 from pymc_sv._compat import Trace
 from pymc_sv.analysis.axes import require_whole
-from pymc_sv.analysis.factors import factor_description
+from pymc_sv.analysis.factors import factor_description, with_common
 from pymc_sv.analysis.traces import description_of
 from pymc_sv.models.axes import drifting_names
 from pymc_sv.models.cholesky import covariance_root
+from pymc_sv.models.factor import common_names
 from pymc_sv.models.stored import flat_draws
 from pymc_sv.models.var import error_log_variance, impact_matrix
 
@@ -36,7 +37,7 @@ def path_names(description: dict[str, Any]) -> list[str]:
     if description["kind"] == "var":
         return ["h", "q"] if "q" in drifting_names(description) else ["h"]
     if description["kind"] == "factor":
-        return ["h", "factor_h"]
+        return ["h", "factor_h", *common_names(description)]
     names = description["series"]
     return [f"h_{x}" for x in names] + [f"q_{x}" for x in names[1:]]
 
@@ -59,6 +60,7 @@ def _cholesky_root(description: dict[str, Any], draws: xr.Dataset) -> np.ndarray
 
 def covariance_of(description: dict[str, Any], draws: xr.Dataset, chosen: list[int]) -> np.ndarray:
     """Return the covariance of the chosen series' surprises, by chain, draw and time."""
+    draws = with_common(description, draws)
     if description["kind"] == "cholesky":
         root = _cholesky_root(description, draws)[..., chosen, :]
         return root @ root.swapaxes(-1, -2)
@@ -76,6 +78,7 @@ def covariance_of(description: dict[str, Any], draws: xr.Dataset, chosen: list[i
 
 def log_variance_of(description: dict[str, Any], draws: xr.Dataset) -> np.ndarray:
     """Return the log of the diagonal of :func:`covariance_of`, without the matrices."""
+    draws = with_common(description, draws)
     if description["kind"] == "var":
         return error_log_variance(impact_of(draws), draws["h"].values)
     if description["kind"] == "cholesky":

@@ -22,8 +22,8 @@ from pymc_sv.graph.laws import moments_rule
 from pymc_sv.graph.observations import Observation
 from pymc_sv.graph.rows import At, Rows, lift
 
-# The place of the floors among the parameters: after two sides, the loadings and the mean.
-_FLOORS = 14
+# Places among the parameters: after two sides, the loadings and the mean.
+_FLOORS, _COMMON = 14, 15
 
 
 class Side(NamedTuple):
@@ -70,17 +70,19 @@ def _normal_form(parameters: Any, code: Any = None) -> tuple[Any, Any, Any, Any]
     """Return the log variances, the loadings and the mean given the paths and lambda."""
     own, common, loadings, mean, flags = _parts(parameters, code)
     (own_mean, h), (common_mean, g) = own.given_paths(flags), common.given_paths(flags)
-    h = pt.log(pt.exp(h) + parameters[_FLOORS])
+    h, added = pt.log(pt.exp(h) + parameters[_FLOORS]), parameters[_COMMON][..., None]
     if flags.has_leverage:
-        mean = mean + own_mean + common_mean @ loadings.T
-    return h, g, loadings, mean
+        mean = mean + pt.exp(added / 2) * (own_mean + common_mean @ loadings.T)
+    return h + added, g + added, loadings, mean
 
 
 class FactorReturnsRV(LabelledRV):
     """The random variable behind :class:`FactorReturns`."""
 
     name = "factor_returns"
-    extended_signature = "[rng],[size]," + "(m)," * 6 + "(r)," * 6 + "(m,r),(m),(m),()->[rng],(m)"
+    extended_signature = (
+        "[rng],[size]," + "(m)," * 6 + "(r)," * 6 + "(m,r),(m),(m),(),()->[rng],(m)"
+    )
     label = "FactorReturns"
 
     @classmethod
@@ -113,7 +115,9 @@ def _observation(op: Any, *parameters: Any) -> FactorObservation:
         )
         for x, level in ((own, mean), (common, None))
     ]
-    return FactorObservation(sides, loadings, parameters[_FLOORS], flags.zeros_are_gaps)
+    return FactorObservation(
+        sides, loadings, parameters[_FLOORS], flags.zeros_are_gaps, parameters[_COMMON]
+    )
 
 
 @lift.register(FactorReturnsRV)
@@ -123,13 +127,15 @@ def _row(op: Any, variable: Any, rows: Rows, axis: int, at: At) -> TensorVariabl
         return None
     sides = [rows(x, 0, at) if x.ndim == 2 else rows.static(x) for x in (*own, *common)]
     fixed = map(rows.static, (*others, parameters[_FLOORS]))
-    return rows.static(FactorReturnsRV.rv_op(*sides, *fixed, parameters[-1]))
+    added = rows(added, 0, at) if (added := parameters[_COMMON]).ndim else rows.static(added)
+    return rows.static(FactorReturnsRV.rv_op(*sides, *fixed, added, parameters[-1]))
 
 
 @moments_rule.register(FactorReturnsRV)
 def _moments(op: Any, *parameters: Any) -> tuple[Any, Any]:
     own, common, loadings, mean, _ = _parts(parameters)
-    return mean, parameters[_FLOORS] + pt.exp(own.h) + pt.exp(common.h) @ (loadings**2).T
+    variance = parameters[_FLOORS] + pt.exp(own.h) + pt.exp(common.h) @ (loadings**2).T
+    return mean, pt.exp(parameters[_COMMON][..., None]) * variance
 
 
 class FactorReturns(Continuous):
@@ -137,7 +143,8 @@ class FactorReturns(Continuous):
 
     ``rho`` and ``nu`` are pairs, for the series and for the factors. Given the paths and the
     variance multipliers every shock is normal, so the factors are integrated out all the same.
-    ``floors`` are the constant variances of a further normal noise in each series.
+    ``floors`` are the constant variances of a further normal noise in each series. ``common`` has
+    a value for each time, which adds to every log variance, that noise's included.
     """
 
     rv_type = FactorReturnsRV
@@ -165,14 +172,15 @@ class FactorReturns(Continuous):
         rho: Any = None,
         nu: Any = None,
         floors: Any = 0.0,
+        common: Any = 0.0,
         **kwargs: Any,
     ) -> TensorVariable:
         """Create the distribution without adding it to a model."""
         pairs = [x or (None, None) for x in (rho, nu, kwargs.pop("_scales", None))]
-        own, common = map(Side.of, (h, g), *pairs)
+        own, factors = map(Side.of, (h, g), *pairs)
         code = sum(bool(x) << i for i, x in enumerate(Flags(zeros_are_gaps, rho, nu)))
         floors = floors + np.zeros(np.shape(floors) or own.h.type.shape[-1])
-        parameters = map(as_float_tensor, (*own, *common, loadings, mean, floors))
+        parameters = map(as_float_tensor, (*own, *factors, loadings, mean, floors, common))
         return super().dist([*parameters, pt.constant(code)], **kwargs)
 
     def support_point(rv: Any, size: Any, *parameters: Any) -> Any:

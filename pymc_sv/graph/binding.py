@@ -11,14 +11,16 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_sv.engine.errors import Errors
 from pymc_sv.engine.gaussian.band import Band, Integrated
+from pymc_sv.engine.univariate.expanded import Expanded
 from pymc_sv.engine.univariate.paths import FromFunction, FromGraph, recursion_of
 from pymc_sv.engine.univariate.returns import Profile, Returns
 from pymc_sv.engine.univariate.start import first_guess
 from pymc_sv.engine.univariate.student_shocks import GivenMultipliers, declared_density
 from pymc_sv.engine.univariate.target import Target
 from pymc_sv.engine.univariate.terms import Terms
-from pymc_sv.graph.conditional import Viewpoint
+from pymc_sv.graph.conditional import CorrelatedView, Viewpoint
 from pymc_sv.graph.coordinates import Coordinates
+from pymc_sv.graph.correlated import CorrelatedPaths
 from pymc_sv.graph.functions import DataWatch, ModelFunction, slope_in_path, total_of
 from pymc_sv.graph.model import Reading
 from pymc_sv.graph.nodes import Tensor, UnsupportedModelError, depends_on, evaluate, sources
@@ -28,6 +30,7 @@ from pymc_sv.graph.roles import Roles, series_values
 from pymc_sv.graph.support import Support, summands, support_of
 from pymc_sv.graph.trial import Trial
 from pymc_sv.kernels.jit import Floats, Integers
+from pymc_sv.kernels.targets.correlated import Correlated
 from pymc_sv.kernels.targets.errors.normal import Normal
 from pymc_sv.kernels.targets.errors.student import Student
 from pymc_sv.kernels.targets.first_order import FirstOrder, StateDependent
@@ -35,6 +38,7 @@ from pymc_sv.kernels.targets.recursion import Recursion, ShortTable
 from pymc_sv.kernels.targets.target import PathLaw, State
 from pymc_sv.series import MIN_LENGTH, as_returns, default_zero_threshold
 
+_MOST_REACH = 3
 _NO_STATE = State(*[np.full(1, np.nan)] * 3)
 
 
@@ -57,6 +61,8 @@ class Plan:
     mean, offset : tensor or None
     tied : list
         The names of the terms that involve several times at once.
+    reach : int
+        How far apart those times are at most; zero if that is far.
     informs : bool
         Whether any data or term bears on single times.
     """
@@ -71,8 +77,10 @@ class Plan:
             seen and seen.rho is not None for seen in map(observation_of, reading.laws.values())
         ):
             raise UnsupportedModelError("Leverage needs the returns' own kernels. Drop rho=.")
-        for link in (best_link(reading, path) if trusts_proofs and not block else None, None):
-            self.view = view = Viewpoint(reading, path, link, skip, trusts_proofs)
+        kind = CorrelatedView if isinstance(path, CorrelatedPaths) else Viewpoint
+        has_link = trusts_proofs and not block and kind is Viewpoint
+        for link in (best_link(reading, path) if has_link else None, None):
+            self.view = view = kind(reading, path, link, skip, trusts_proofs)
             self.mean, self.offset = view.profiles()
             try:
                 self.link_times(point)
@@ -84,19 +92,16 @@ class Plan:
         self.tied = list(
             {name: 0 for (name, _), x in zip(self.summands, supports, strict=True) if x.reach}
         )
+        reach = max((x.reach for x in supports), default=0)
+        self.reach = reach * (reach <= _MOST_REACH)
         near = [x.last - x.first for x in supports]
         self.informs = view.link is not None or any(((x >= 0) & (x <= 2)).any() for x in near)
-
-    def length(self, point: PointType) -> int:
-        """Return the number of times."""
-        *starts, last = (np.shape(point[x.name]) for x in self.view.own)
-        return len(starts) + last[0]
 
     def supports(self, expressions: list[Tensor], point: PointType) -> list[Support]:
         """Label expressions by the times of the state, under the present data."""
         view = self.view
         values = {x: np.asarray(point[x.name]) for x in view.reading.values.values()}
-        values[view.state] = np.linspace(0.5, 1.5, self.length(point) * view.width)
+        values[view.state] = np.linspace(0.5, 1.5, view.length(point) * view.width)
         found = support_of(expressions, view.state, values)
         return [
             Support(x.first // view.width, -(x.last // view.width)) if view.width > 1 else x
@@ -105,7 +110,7 @@ class Plan:
 
     def link_times(self, point: PointType) -> Integers | None:
         """Return the time of each linked return; None if return t is that of time t."""
-        view, link, n = self.view, self.view.link, self.length(point)
+        view, link, n = self.view, self.view.link, self.view.length(point)
         if link is None:
             return None
         size, times = view.reading.data_values(link.observed).size, None
@@ -171,7 +176,15 @@ class Binding:
                 (plan.mean, []) if issubclass(law, Normal | Student) else (None, [plan.mean])
             )
             self.roles = Roles(
-                reading, point, dynamics, scalars[6:], [*terms, *curved], mean, plan.offset, leave
+                reading,
+                point,
+                dynamics,
+                scalars[6:],
+                [*terms, *curved],
+                mean,
+                plan.offset,
+                leave,
+                view.most_elements,
             )
         self.coordinates = self.roles.coordinates
         self._functions: list[ModelFunction] = []
@@ -180,9 +193,13 @@ class Binding:
         alone = [term for term in priors if not depends_on(term, series)]
         self.shares_parameters = len(alone) < len(priors)
         theta = pt.stack([*scalars, total_of([extra, *priors]), total_of([extra, *alone])])
-        parameters = self._compile([pt.concatenate([theta, *(x.ravel() for x in tables)])])
+        theta = pt.concatenate([theta, *(x.ravel() for x in tables)])
+        parameters = self._compile([theta])
         path, self._of_law = self._path(), len(self._functions)
         self.target = Target(parameters, path, self._returns(), self._terms())
+        if plan.reach and view.kind in ("first_order", "tabled") and not band:
+            reach = max(plan.reach, len(view.path.lags))
+            self.target.path = Expanded(self.target.replace(), reach)
         used = {x for function in self._functions[1:] for x in function.context}
         self.has_latent_series = not used.isdisjoint(series)
         self._compile_conversions()
@@ -228,6 +245,8 @@ class Binding:
         return self._functions[-1]
 
     def _path(self) -> PathLaw:
+        if isinstance(paths := self.view.path, CorrelatedPaths):
+            return Correlated(paths.shape[1], len(paths.laws) - 1)
         view, order = self.view, len(self.view.path.lags)
         if view.kind in ("first_order", "state_dependent"):
             return FirstOrder() if view.kind == "first_order" else StateDependent()
@@ -287,7 +306,12 @@ class Binding:
 
     def _compile_conversions(self) -> None:
         view, self._to_state = self.view, None
-        if view.path.is_expression or view.transform or not view.coordinate.is_identity:
+        if (
+            view.path.is_expression
+            or view.path.axis
+            or view.transform
+            or not view.coordinate.is_identity
+        ):
             self._to_state = self._compile([view.to_state()])
             self._from_state = self._compile([*view.free_values, pt.zeros(())], view.state)
         self._draws = []
@@ -367,7 +391,7 @@ class Binding:
 
     def _load(self, point: PointType) -> None:
         self.watch.forget()
-        plan, target, n = self.plan, self.target, self.plan.length(point)
+        plan, target, n = self.plan, self.target, self.view.length(point)
         if not self.view.reading.facts_hold():
             raise StaleReadingError
         if n < MIN_LENGTH:

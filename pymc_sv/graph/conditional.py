@@ -14,6 +14,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from pymc_sv.graph.correlated import log_determinant
 from pymc_sv.graph.functions import total_of
 from pymc_sv.graph.model import Reading
 from pymc_sv.graph.nodes import (
@@ -25,9 +26,9 @@ from pymc_sv.graph.nodes import (
     sources,
     substitute,
 )
-from pymc_sv.graph.observations import Link, likely_coordinate
+from pymc_sv.graph.observations import Coordinate, Link, likely_coordinate
 from pymc_sv.graph.paths import Conditional, Path
-from pymc_sv.kernels.targets.layout import LOG_PRIOR, SHAPES
+from pymc_sv.kernels.targets.layout import LOG_PRIOR, SHAPES, SIGMA
 
 _ELEMENTWISE_TRANSFORMS = ("log", "interval", "logodds", "log_exp_m1")
 
@@ -50,6 +51,9 @@ class Viewpoint:
         The terms that involve the state, by name, and those that do not.
     """
 
+    # Larger variables are left to NUTS: first those of the dynamics, then those of other terms.
+    most_elements = 100, 4
+
     def __init__(
         self,
         reading: Reading,
@@ -60,19 +64,29 @@ class Viewpoint:
     ) -> None:
         self._trusts_path = trusts_path
         self.reading, self.path, self.link, self._skip = reading, path, link, skip
-        self.coordinate = link.coordinate if link else likely_coordinate(reading, path)
-        self.own = [reading.values[x] for x in path.variables]
-        self.width = path.lags[0].type.shape[0] if path.is_summed else 1
-        self.state = pt.dvector("state")
-        self.transform = self._checked_transform()
-        shaped = self.state.reshape((-1, self.width)) if path.is_summed else self.state
-        self.h = self.coordinate.path(shaped)
+        self.own, self.state = [reading.values[x] for x in path.variables], pt.dvector("state")
+        self.h = self._lay_out()
         natural = path.free_values(self.h)
-        self.changes = natural | {path.node: like(path.node, self.h)}
+        self.changes = natural | {path.node: like(path.node, pt.moveaxis(self.h, 0, path.axis))}
         self.free_values = self.in_state([self._as_value(*item) for item in natural.items()])
         self.scales = self._scales()
         self._classify()
         self.require_free_of_state("Its coefficients", self.coordinate[:2])
+
+    def _lay_out(self) -> Tensor:
+        """Choose the coordinate, and return the path in terms of the state, with time first."""
+        path, link = self.path, self.link
+        self.transform = self._checked_transform()
+        self.coordinate = link.coordinate if link else likely_coordinate(self.reading, path)
+        self.width = path.lags[0].type.shape[0] if path.is_summed else 1
+        return self.coordinate.path(
+            self.state.reshape((-1, self.width)) if path.is_summed else self.state
+        )
+
+    def length(self, point: Any) -> int:
+        """Return the number of times."""
+        *starts, last = (np.shape(point[x.name]) for x in self.own)
+        return len(starts) + last[0]
 
     def _checked_transform(self) -> Any:
         path, reading = self.path, self.reading
@@ -284,7 +298,40 @@ class Viewpoint:
 
     def to_state(self) -> Tensor:
         """Return the state in terms of the model's own value variables."""
-        return self.reading.in_values([self.coordinate.state(self.path.node).ravel()])[0]
+        return self.reading.in_values(
+            [self.coordinate.state(pt.moveaxis(self.path.node, self.path.axis, 0)).ravel()]
+        )[0]
+
+
+class CorrelatedView(Viewpoint):
+    """That of correlated paths. Each element counts as a time, and every likelihood is a term."""
+
+    path: Any
+    kind = "correlated"
+
+    def _lay_out(self) -> Tensor:
+        self.coordinate, self.width, self.transform = Coordinate(), 1, None
+        self.most_elements = (count := self.path.shape[1]) ** 2, max(count, 4)
+        return self.state.reshape(self.path.shape)
+
+    def length(self, point: Any) -> int:
+        """Return the number of elements."""
+        return int(np.prod(self.path.shape))
+
+    def theta(self) -> tuple[list[Tensor], list[Tensor], Tensor]:
+        """Return no scalars of note, each row's quadratic form, and the constant of those."""
+        laws, tables, extra = self.path.laws, [], 0.0
+        for t, law in enumerate(laws):
+            inverse = pt.linalg.inv(law.root)
+            form, offset = (
+                pt.concatenate([-inverse @ law.slopes, inverse], axis=1),
+                inverse @ law.drift,
+            )
+            tables += [form.T @ form, offset @ form]
+            count = 1 if law is not laws[-1] else self.path.shape[0] - t
+            extra -= count * (log_determinant(law.root) + offset @ offset / 2)
+        *tables, extra = self.require_free_of_state("Its parameters", [*tables, extra])
+        return list(pt.constant(np.eye(LOG_PRIOR)[SIGMA])), tables, extra
 
 
 def _spread(conditional: Conditional, widens: bool) -> Tensor:

@@ -6,8 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 from pymc.blocking import PointType
+from pytensor.scalar.basic import Add
 
 from pymc_sv.engine.factor.target import FactorTarget
+from pymc_sv.engine.univariate.returns import Returns
+from pymc_sv.engine.univariate.target import Groups, Target
 from pymc_sv.graph.affine import AFFINE, degree
 from pymc_sv.graph.binding import StaleReadingError, left_at_default
 from pymc_sv.graph.coordinates import Coordinates
@@ -21,26 +24,35 @@ from pymc_sv.graph.nodes import (
     like,
     op_of,
     peel,
+    scalar_op_of,
+    sources,
     substitute,
 )
 from pymc_sv.graph.observations import Coordinate, Observation
 from pymc_sv.graph.panel import Member
 from pymc_sv.graph.panel_binding import SeriesParameters
 from pymc_sv.graph.paths import Path
+from pymc_sv.graph.roles import variables_behind
 from pymc_sv.graph.support import support_of
 from pymc_sv.graph.trial import Trial, mismatch
 from pymc_sv.kernels.jit import Floats
 from pymc_sv.kernels.targets.factors import FactorState
-from pymc_sv.kernels.targets.layout import MEAN
+from pymc_sv.kernels.targets.layout import LOG_PRIOR, MEAN
+from pymc_sv.kernels.targets.recursion import Recursion, ShortTable
+from pymc_sv.kernels.targets.target import State
 
 
 class FactorObservation(NamedTuple):
-    """Rows with factors. ``sides`` are the shocks of the series, and then of the factors."""
+    """Rows with factors. ``sides`` are the shocks of the series, and then of the factors.
+
+    ``common`` is added to every log variance, the floors' included.
+    """
 
     sides: list[Observation]
     loadings: Tensor
     floors: Tensor
     zeros_are_gaps: bool
+    common: Tensor
 
 
 @singledispatch
@@ -74,9 +86,11 @@ class FactorBinding:
         if any(x not in reading.values or x in reading.untransformed for x in latent):
             raise self._refusal("its variance multipliers are no longer as declared")
         self._scales = [reading.values[x] for x in latent]
-        terms = reading.log_terms(skip=[observed, *paths, *latent])
+        common = self._common_paths()
+        self._common = [reading.values[x.node] for x in common]
+        terms = reading.log_terms(skip=[observed, *paths, *latent, *(x.node for x in common)])
         for owner, term in terms:
-            if depends_on(term, self._own + self._scales):
+            if depends_on(term, self._own + self._scales + self._common):
                 raise self._refusal(f"'{owner}' involves its paths too")
         self._parameters = SeriesParameters(
             reading, members, [x for _, x in terms], [self._loadings], point
@@ -86,6 +100,8 @@ class FactorBinding:
         value = reading.values[self._loadings]
         self.variables = [*self._own, value, *self.coordinates.variables, *self._hyper.variables]
         self.variables += self._scales
+        if common:
+            self._compile_common(common, terms, point)
         self.watch = DataWatch(reading)
         with np.errstate(all="ignore"):
             self.bind(point)
@@ -129,6 +145,43 @@ class FactorBinding:
                 Member(path, reading.length(path.node, 1), Coordinate(), None, side, 0, side.mean)
             )
         return members
+
+    def _common_paths(self) -> list[Path]:
+        reading, total, side = self.reading, peel(self._seen.common), self._seen.sides[0]
+        if (value := reading.fact(total)) is not None and not value.any():
+            return []
+        if side.rho is not None or (mean := reading.fact(side.mean)) is None or mean.any():
+            raise self._refusal("it has a common path beside leverage or a mean")
+        parts = map(peel, total.owner.inputs) if isinstance(scalar_op_of(total), Add) else [total]
+        usable = {x.node: x for x in reading.paths if x.dynamics and x.node.ndim == 1}
+        found = [usable.pop(x, None) if x in reading.untransformed else None for x in parts]
+        if not all(found):
+            raise self._refusal("its common log variance is no sum of plain sv.LogVolatility paths")
+        return [x for x in found if x]
+
+    def _compile_common(self, paths: list[Path], terms: Any, point: PointType) -> None:
+        """Make the common paths the components of one, in a short table."""
+        reading, members = self.reading, [Member(x, 1, Coordinate()) for x in paths]
+        columns, valid = zip(*(x.columns() for x in members), strict=True)
+        drift, phi, sigma, mean, sd = (
+            pt.concatenate(x) for x in list(zip(*columns, strict=True))[:5]
+        )
+        table = pt.concatenate([mean, drift, sd, sigma, 0 * phi, phi, 0 * phi])
+        table, *first = reading.in_values([table, drift[0], phi[0], sigma[0], mean[0], sd[0]])
+        self._common_z = own = Coordinates(variables_behind(reading, [table], point), point)
+        priors = [x for _, x in terms if depends_on(x, own.variables)]
+        if not sources([table, *priors]).isdisjoint([*self.variables, *self._common]):
+            raise self._refusal("a prior ties its common paths to its other variables")
+        (prior,) = reading.in_values(
+            [pt.switch(pt.all(pt.concatenate(valid)), total_of(priors), -np.inf)]
+        )
+        theta = pt.stack([*first, *[0.0] * (LOG_PRIOR - len(first)), prior, prior])
+        self._functions.append(ModelFunction(reading, own, [pt.concatenate([theta, table])]))
+        self.target.common = Target(
+            self._functions[-1], Recursion(ShortTable(1, len(paths))), Returns()
+        )
+        self.target.common.groups = Groups(dynamics=np.arange(own.size))
+        self.variables += [*self._common, *own.variables]
 
     def _free_loadings(self) -> Tensor:
         found = [x for x in self.reading.free if depends_on(self._seen.loadings, [x])]
@@ -189,6 +242,13 @@ class FactorBinding:
         assert h is not None
         self.last: FactorState = panel.new_state(z, h, FactorState)
         self.last.scales, self.last.loadings, self.last.w = scales, loadings, w
+        if self._common:
+            z, h = (
+                self._common_z.pack(point),
+                np.column_stack([point[x.name] for x in self._common]),
+            )
+            self.last.common = State(z, np.array(target.common.parameters(z)), h.ravel())
+            target.common.version += 1
         return self.last
 
     def _load(self, point: PointType) -> None:
@@ -223,6 +283,10 @@ class FactorBinding:
         if state.scales is not None:
             parts = zip(self._scales, np.split(state.scales, [self.target.series]), strict=True)
             values |= {x.name: part.T.copy() for x, part in parts}
+        if self._common:
+            paths = state.common.h.reshape(self.target.n, -1).T
+            values |= {x.name: h.copy() for x, h in zip(self._common, paths, strict=True)}
+            values |= self._common_z.unpack(state.common.z)
         return values | self.coordinates.unpack(state.z) | self._hyper.unpack(state.w)
 
     def left_at_default(self, z: Floats, point: PointType) -> tuple[np.ndarray, bool]:
@@ -230,4 +294,9 @@ class FactorBinding:
         size, name = self.coordinates.size, self.variables[2].name
         free = left_at_default(self.reading, self.coordinates, z[:size])
         is_set = not np.array_equal(point[name], self.reading.initial_point()[name])
-        return np.append(free, np.ones(z.size - size, bool)), is_set
+        free = np.append(free, np.ones(z.size - size, bool))
+        if self._common:
+            free = np.append(
+                free, left_at_default(self.reading, self._common_z, self.last.common.z)
+            )
+        return free, is_set

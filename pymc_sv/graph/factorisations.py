@@ -12,6 +12,7 @@ from pymc_sv.engine.chain import Chain
 from pymc_sv.engine.gaussian.band import MOST_ERROR, Band
 from pymc_sv.engine.gaussian.columns import column_slope, draw_columns
 from pymc_sv.engine.gaussian.kalman import Kalman
+from pymc_sv.graph.correlated import every_path
 from pymc_sv.graph.functions import ModelFunction, total_of
 from pymc_sv.graph.gaussian import Block, StateSpace
 from pymc_sv.graph.nodes import Tensor, depends_on, evaluate, sources
@@ -135,7 +136,9 @@ class _FromGradients(Factorisation):
         reading, terms = block.reading, block.terms.items()
         # Without the integral, only the variables of the block's prior are worth moving here.
         inside = [x for owner, x in terms if self.is_marginal or owner in block.variables]
-        paths = [x for x in reading.paths if x.node not in (part.node for part in block.parts)]
+        paths = [
+            x for x in every_path(reading) if x.node not in (part.node for part in block.parts)
+        ]
         behind = sources(inside, [x.node for x in paths])
         taken = sources([reading.laws[x] for path in paths for x in path.variables])
         small = [x for x in reading.free if x in behind - taken and x not in block.owners]

@@ -144,8 +144,10 @@ class Graph:
         """The variables whose laws run a recursion."""
 
         def recurs(op: Any) -> bool:
-            inner = ancestors(op.inner_outputs) if isinstance(op, SymbolicRandomVariable) else ()
-            return any(map(is_recurrence, inner))
+            # PyMC draws a correlation matrix by a recursion, which does not run along time.
+            if not isinstance(op, SymbolicRandomVariable) or "LKJ" in type(op).__name__:
+                return False
+            return any(map(is_recurrence, ancestors(op.inner_outputs)))
 
         return {x for x, law in self.laws.items() if x.ndim and recurs(op_of(law))}
 
@@ -201,18 +203,22 @@ class Graph:
             "the recursion itself, and transform it afterwards."
         )
 
-    def _expression_path(self, recurrence: Tensor) -> Path:
-        """Take as the path the last affine image that all of the recurrence's uses go through."""
-        roots, fault = [*self.laws.values(), *self.terms], None
-        images = [
+    def images(self, variable: Tensor) -> list[Tensor]:
+        """List, inputs first, what has as many axes as a variable and all its uses go through."""
+        roots = [*self.laws.values(), *self.terms]
+        return [
             x
             for node in ordered_nodes(roots)
             for x in node.outputs
-            if getattr(x, "ndim", None) == recurrence.ndim
+            if getattr(x, "ndim", None) == variable.ndim
             and x not in self.laws.values()
-            and recurrence in sources([x])
-            and (x is recurrence or recurrence not in sources(roots, [x]))
+            and variable in sources([x])
+            and (x is variable or variable not in sources(roots, [x]))
         ]
+
+    def _expression_path(self, recurrence: Tensor) -> Path:
+        """Take as the path the last affine image that all of the recurrence's uses go through."""
+        images, fault = self.images(recurrence), None
         # A named image comes first, since traces that keep no whole path keep its last value.
         for image in sorted(images[::-1], key=lambda x: self.name_of(x) is None):
             for axis in range(image.ndim):

@@ -136,9 +136,7 @@ class PanelBinding:
         self._scales = [reading.values[x] for x in latent]
         terms = reading.log_terms(skip=[x for member in members for x in member.handled])
         fixed = [x for member in members for x in member.fixed]
-        for owner, term in terms:
-            if depends_on(term, self._own + self._scales):
-                raise UnsupportedModelError(f"'{owner}' involves {names} or lambda. Use NUTS.")
+        priors = self._other_terms(terms)
         if not sources(fixed).isdisjoint(x for m in members for x in m.path.variables):
             raise UnsupportedModelError(
                 f"One of {names} enters another's mean. Make a step for each."
@@ -146,7 +144,7 @@ class PanelBinding:
         self._parameters = SeriesParameters(
             reading,
             members,
-            [x for _, x in terms],
+            priors,
             fixed if owns_parameters else reading.free,
             point,
         )
@@ -163,6 +161,17 @@ class PanelBinding:
         if not self.agrees(point):
             raise mismatch(names)
 
+    def _other_terms(self, terms: list[tuple[Any, Tensor]]) -> list[Tensor]:
+        """Return the terms that the kernels do not evaluate, none of which may involve a path."""
+        for owner, term in terms:
+            if depends_on(term, self._own + self._scales):
+                names = [x.path.name for x in self.members]
+                raise UnsupportedModelError(f"'{owner}' involves {names} or lambda. Use NUTS.")
+        return [x for _, x in terms]
+
+    def _density(self, point: PointType) -> float:
+        return self.target.declared_density(self.bind(point))
+
     def agrees(self, point: PointType) -> bool:
         """Try the target against the model's own density."""
 
@@ -170,7 +179,7 @@ class PanelBinding:
             state = self.bind(point)
             state.paths = self.target.levels() + spread * rng.standard_normal(state.paths.shape)
             point = point | self.values(state)
-            return point, self.target.declared_density(self.bind(point))
+            return point, self._density(point)
 
         return self.trial.passes(point, roughen)
 

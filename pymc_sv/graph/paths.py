@@ -236,7 +236,7 @@ def from_recipe(graph: "Graph", variable: Tensor, recipe: Recipe) -> Path:
     """Return the path of a distribution that states its conditionals."""
     rows, row = Rows(graph), variable[0]
     states, lags = ([row.type() for _ in range(recipe.order)] for _ in range(2))
-    reader = _Reader(rows, variable.name, free_shocks=False)
+    reader = RowReader(rows, variable.name, free_shocks=False)
     steady = reader.conditional(rows.static(recipe.row(None, lags)), set())
     heads = [
         reader.conditional(rows.static(recipe.row(t, states[:t][::-1])), set())
@@ -258,7 +258,7 @@ def from_recurrence(
         If the recurrence does not take one shock a step.
     """
     rows = LateRows(graph, graph.path_nodes, _MOST_HEAD)
-    reader = _Reader(rows, graph.name_of(h if variable is None else variable), variable is None)
+    reader = RowReader(rows, graph.name_of(h if variable is None else variable), variable is None)
     found = reader.steady_row(h, axis, recurrences)
     if found is None:
         return None
@@ -279,16 +279,17 @@ def from_recurrence(
     return path
 
 
-class _Reader:
+class RowReader:
     """Finds the one shock of each row, and solves for it."""
 
     def __init__(self, rows: Rows, name: str | None, free_shocks: bool) -> None:
         self.rows, self.graph, self.algebra = rows, rows.graph, Algebra(rows)
         self._name, self._free_shocks = f"'{name}'" if name else "the recursion", free_shocks
-        self._changes: dict[Tensor, Tensor] = {}
+        self.changes: dict[Tensor, Tensor] = {}
         self._steady: Tensor | None = None
 
     def refusal(self, fault: str) -> UnsupportedModelError:
+        """Return the error that names a fault."""
         return UnsupportedModelError(f"A step of {self._name} {fault}.")
 
     def steady_row(
@@ -313,13 +314,13 @@ class _Reader:
             if leaf.variable is recurrence and x in found and not leaf.at.fixed
         }
         lags = [moving[0].type() for _ in range(max(own.values(), default=1))]
-        self._changes = {x: like(x, (lags[j - 1] - shift) / factor) for x, j in own.items()}
+        self.changes = {x: like(x, (lags[j - 1] - shift) / factor) for x, j in own.items()}
         return shift + factor * step, lags, recurrence
 
     def conditional(self, row: Tensor, taken: set[Tensor]) -> Conditional:
         """Solve a row for its shock, which must be none of ``taken``."""
         algebra = self.algebra
-        form = algebra(substitute([row], self._changes)[0])
+        form = algebra(substitute([row], self.changes)[0])
         present = sources(algebra.atoms_of(form)) - taken
         draws = [x for x in self.rows.draws if x in present]
         if len(draws) > 1:
@@ -329,10 +330,13 @@ class _Reader:
             op, parameters, size = self.rows.draws.get(
                 shock if draws else self._law_of(shock), (None, [], None)
             )
-            draw = Draw(op, substitute(parameters, self._changes), size)
+            draw = Draw(op, substitute(parameters, self.changes), size)
             law, parts = standard_form(op, *draw.parameters), algebra.split(form, shock)
             if law is None and getattr(op, "ndim_supp", 0) > 0:
-                fault = "has correlated shocks, which no step takes. Declare independent paths"
+                fault = (
+                    "has correlated shocks, which only sv.JointSampler takes. They must be normal, "
+                    "and the recursion of first order and alike at all times"
+                )
             elif law is None:
                 fault = "has shocks without a location and scale. Use normal or Student-t ones"
             elif parts is None:
@@ -384,12 +388,12 @@ class _Reader:
     ) -> list[Conditional]:
         """Eliminate the shocks of the first rows, one after another."""
         heads, taken = [], sources([steady.location, steady.scale, *steady.law[:2]])
-        self._steady, self._changes = getattr(steady.shock, "variable", None), {}
+        self._steady, self.changes = getattr(steady.shock, "variable", None), {}
         for t, state in enumerate(states):
             row = self.rows(h, axis, At(t, fixed=True))
             heads.append(self.conditional(row, taken))
             shock, shift, factor = self._solved
-            self._changes |= {shock: like(shock, (state - shift) / factor), row: like(row, state)}
+            self.changes |= {shock: like(shock, (state - shift) / factor), row: like(row, state)}
         return heads
 
     def shock_variables(self, path: Path) -> list[Tensor]:

@@ -15,8 +15,7 @@ from pymc_sv.graph.nodes import Tensor, depends_on, is_free_input, op_of, source
 from pymc_sv.kernels.jit import Floats
 from pymc_sv.kernels.targets.layout import LOG_PRIOR, LOG_PRIOR_ALONE
 
-# Larger variables are left to NUTS: random-walk and independence moves suit few dimensions.
-_MOST_ELEMENTS, _MOST_IN_MEASUREMENTS = 100, 4
+_MOST_ELEMENTS = 100
 
 
 def series_values(reading: Reading, point: PointType) -> list[Tensor]:
@@ -74,22 +73,21 @@ class Roles:
         mean: Tensor | None = None,
         offset: Tensor | None = None,
         leave: Sequence[Tensor] = (),
+        limits: tuple[int, int] = (0, 0),
     ) -> None:
-        def behind(
-            expressions: Sequence[Tensor | None], limit: int = _MOST_ELEMENTS
-        ) -> list[Tensor]:
+        def behind(expressions: Sequence[Tensor | None], limit: int = limits[0]) -> list[Tensor]:
             present = [x for x in expressions if x is not None]
             return [x for x in variables_behind(reading, present, point, limit) if x not in leave]
 
         self._profiles = mean, offset
         self._dynamics, self._tail = behind(dynamics), behind(tail)
         taken = self._dynamics + self._tail
-        in_terms = behind(terms, _MOST_IN_MEASUREMENTS)
+        self._in_terms, in_terms = behind(terms), behind(terms, limits[1])
         self._offset = affine_groups(
             offset, [x for x in behind([offset]) if x not in taken + in_terms]
         )
         taken += [x for group in self._offset for x in group]
-        curved = behind([offset], _MOST_IN_MEASUREMENTS)
+        curved = behind([offset], limits[1])
         self._measurement = [x for x in dict.fromkeys(in_terms + curved) if x not in taken]
         normal = [
             value
@@ -129,6 +127,7 @@ class Roles:
             idle=idle,
             mean=[self._linear(group, self._profiles[0], priors) for group in self._mean],
             offset=[self._linear(group, self._profiles[1], priors) for group in self._offset],
+            in_terms=self.coordinates.index(self._in_terms),
             tail_moves=bool(np.intersect1d(dynamics, tail).size),
         )
 

@@ -2,7 +2,8 @@
 
     y[t] = mean + L f[t] + e[t],    e[i, t] ~ N(0, exp h[i, t]),    f[j, t] ~ N(0, exp g[j, t]).
 
-Every log variance is a stationary AR(1), and those of the factors have level zero.
+Every log variance is a stationary AR(1), and those of the factors have level zero. A common log
+variance, of a persistent part and a day's own shock, may add to them all.
 """
 
 from collections.abc import Mapping
@@ -16,6 +17,7 @@ import xarray as xr
 
 from pymc_sv.distributions.factor_returns import FactorReturns
 from pymc_sv.distributions.log_volatilities import LogVolatilities
+from pymc_sv.distributions.log_volatility import LogVolatility
 from pymc_sv.engine.factor.target import variance_floors
 from pymc_sv.labels import aligned
 from pymc_sv.models.priors import (
@@ -25,12 +27,14 @@ from pymc_sv.models.priors import (
     declare_stored,
     describe_prior,
 )
+from pymc_sv.models.simulation import add_lags
 from pymc_sv.models.spec import described_model, zones
 from pymc_sv.models.stored import StoredFit
 from pymc_sv.options import ERROR_PARAMETERS, choice, whole_number
 from pymc_sv.series import as_panel, instants_of, warn_if_prices
 
 _PRIOR_KEYS = ("loadings", "mu", "phi", "sigma", "sigma2", "factor_phi", "factor_sigma")
+_COMMON_PRIORS = {"common_phi": "phi", "common_sigma": "sigma", "common_shock_sigma": "sigma"}
 # The position of the location among the parameters of each symmetric family.
 _LOCATIONS = {"Normal": 0, "Laplace": 0, "Cauchy": 0, "StudentT": 1}
 
@@ -44,6 +48,7 @@ def build_factor_model(
     zeros: str = "missing",
     leverage: bool = False,
     errors: str = "normal",
+    common_volatility: bool = False,
     priors: Mapping[str, Any] | None = None,
 ) -> pm.Model:
     """Build a factor SV model, for the covariances of many series of returns.
@@ -66,9 +71,13 @@ def build_factor_model(
         ``factor_rho``.
     errors : {"normal", "t"}, default "normal"
         Student-t shocks of unit variance, with ``nu`` and ``factor_nu`` degrees of freedom.
+    common_volatility : bool, default False
+        Add to every log variance an AR(1) ``common_h`` (with ``common_phi`` and ``common_sigma``)
+        and a day's own ``common_shock`` (with ``common_shock_sigma``). With ``errors="t"`` this is
+        the model for covariance forecasts. It takes neither leverage nor a mean.
     priors : dict, optional
         As in :func:`build_model`: ``loadings``, ``mu``, ``phi``, ``sigma``, ``factor_phi``,
-        ``factor_sigma``, ``beta``, and those of the last two options. By default a loading is
+        ``factor_sigma``, ``beta``, and those of the last three options. By default a loading is
         normal, with an sd that is its series' size times its factor's ``loading_scale``, which
         shrinks a spare factor away.
 
@@ -87,7 +96,14 @@ def build_factor_model(
         choice("mean", mean, ("zero", "constant")) == "constant",
     )
     _check_columns(frame, count)
+    has_common = bool(choice("common_volatility", common_volatility, (False, True)))
+    if has_common and (leverage or has_mean):
+        raise ValueError(
+            "common_volatility takes neither leverage nor mean='constant'. Drop one of them; for "
+            "a mean, subtract it from the returns."
+        )
     optional = [*shapes, *(f"factor_{key}" for key in shapes), *["beta"] * has_mean]
+    optional += [*_COMMON_PRIORS] * has_common
     check_prior_names(priors, [*_PRIOR_KEYS, "factor_sigma2", *optional])
     free = _free_pattern(restrict, frame.columns, count)
     values = frame.to_numpy()
@@ -95,6 +111,7 @@ def build_factor_model(
     coords = {"time": frame.index.to_numpy(), "series": names, "factor": range(1, count + 1)}
     description = {"series": names, "mean": mean, "zeros": zeros, "shapes": shapes}
     description |= _symmetries(priors, free, bool(leverage))
+    description |= {"common": True} if has_common else {}
     with described_model("factor", coords, **description, **zones(instants)) as model:
         defaults = {
             "mu": pm.Normal.dist(2 * np.log(sizes), 10),
@@ -122,11 +139,24 @@ def build_factor_model(
             means,
             zeros == "missing",
             floors=variance_floors(values),
+            common=_declare_common(priors) if has_common else 0.0,
             observed=pt.constant(values),
             dims=("time", "series"),
             **pairs,
         )
     return model
+
+
+def _declare_common(priors: Mapping[str, Any]) -> Any:
+    given = {name: DEFAULTS[key]() for name, key in _COMMON_PRIORS.items()} | dict(priors)
+    phi, sigma, shock_sigma = (declare_stored(name, given) for name in _COMMON_PRIORS)
+    persistent = LogVolatility("common_h", 0.0, phi, sigma, dims="time")
+    return persistent + LogVolatility("common_shock", 0.0, 0.0, shock_sigma, dims="time")
+
+
+def common_names(description: Mapping[str, Any]) -> list[str]:
+    """List the paths that add to every log variance."""
+    return ["common_h", "common_shock"] * bool(description.get("common"))
 
 
 def _check_columns(frame: pd.DataFrame, count: int) -> None:
@@ -205,12 +235,14 @@ def _declare_loadings(prior: Any, free: np.ndarray, sizes: np.ndarray) -> Any:
 class Future(NamedTuple):
     """The lanes' log variances, and their shocks' mean and log variance given paths and lambda.
 
-    Each is by draw, step and lane: the series first, and then the factors.
+    Each is by draw, step and lane: the series first, and then the factors. ``common`` has any
+    common paths by name, which ``h`` leaves out.
     """
 
     h: np.ndarray
     shift: np.ndarray
     log_variance: np.ndarray
+    common: dict[str, np.ndarray]
 
 
 def by_lane(fit: StoredFit, name: str) -> np.ndarray:
@@ -257,8 +289,19 @@ def future_lanes(fit: StoredFit, horizon: int, rng: np.random.Generator) -> Futu
     if "nu" in shapes:
         half = by_lane(fit, "nu") / 2
         log_variance = h + np.log((half - 1) / rng.standard_gamma(half, h.shape))
+    common = _future_common(fit, horizon, rng)
+    log_variance = log_variance + sum(x.T[..., None] for x in common.values())
     parts = h, np.exp(log_variance / 2) * rho * eta[1:], log_variance + np.log1p(-(rho**2))
-    return Future(*(x.swapaxes(0, 1) for x in parts))
+    own, shift, log_variance = (x.swapaxes(0, 1) for x in parts)
+    return Future(own, shift, log_variance, common)
+
+
+def _future_common(fit: StoredFit, horizon: int, rng: np.random.Generator) -> dict[str, Any]:
+    if not (names := common_names(fit.description)):
+        return {}
+    phi, *sds = (fit[name][:, None] for name in _COMMON_PRIORS)
+    steps, shocks = (sd * rng.standard_normal((fit.count, horizon)) for sd in sds)
+    return dict(zip(names, (add_lags(steps, phi, fit.recent(names[0])), shocks), strict=True))
 
 
 def continue_factors(
@@ -268,11 +311,12 @@ def continue_factors(
     future, loadings = future_lanes(fit, len(index), rng), fit["loadings"].swapaxes(1, 2)
     shocks = future.shift + np.exp(future.log_variance / 2) * rng.standard_normal(future.h.shape)
     (h, g), (own, common) = (np.split(x, loadings.shape[2:], axis=2) for x in (future.h, shocks))
-    dims = ("path", "time", "series")
+    dims, added = ("path", "time", "series"), sum(x[..., None] for x in future.common.values())
     variables = {
         "y": (dims, means_of(fit)[:, None] + own + common @ loadings),
-        "y_log_variance": (dims, np.log(np.exp(h) + np.exp(g) @ loadings**2)),
+        "y_log_variance": (dims, np.log(np.exp(h) + np.exp(g) @ loadings**2) + added),
         "h": (dims, h),
         "factor_h": (("path", "time", "factor"), g),
+        **{name: (dims[:2], x) for name, x in future.common.items()},
     }
     return xr.Dataset(variables, {dim: fit.labels(dim) for dim in ("series", "factor")})

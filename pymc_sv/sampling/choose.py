@@ -13,12 +13,13 @@ from pymc.step_methods.compound import BlockedStep, CompoundStep
 from pymc_sv.distributions.log_volatility import LogVolatilityRV, NonCentred
 from pymc_sv.distributions.recursion import DynamicCoefficientsRV
 from pymc_sv.distributions.switching import RegimesRV
+from pymc_sv.graph.correlated import correlated_paths, every_path
 from pymc_sv.graph.factor import factor_returns_of
 from pymc_sv.graph.gaussian import find_blocks
 from pymc_sv.graph.model import Reading, read
 from pymc_sv.graph.nodes import UnsupportedModelError, op_of
 from pymc_sv.graph.panel import panels_of
-from pymc_sv.graph.paths import Path
+from pymc_sv.graph.ridge import find_ridges
 from pymc_sv.models.spec import read_description
 from pymc_sv.notices import warn
 from pymc_sv.options import STEP_NAMES, choice
@@ -32,6 +33,7 @@ from pymc_sv.steps.joint import JointSampler
 from pymc_sv.steps.mixture import MixtureFFBS
 from pymc_sv.steps.path_step import LEFT_TO_OTHERS
 from pymc_sv.steps.regimes import RegimeSampler
+from pymc_sv.steps.ridge import RidgeMove
 from pymc_sv.steps.single import SingleMove
 
 STEPS = {
@@ -68,7 +70,7 @@ def choose_steps(model: pm.Model, step: Any) -> tuple[pm.Model, list[Any]]:
     searches = step in ("auto", "joint") and (
         description["kind"] == "var" or "extended" in description
     )
-    for block in find_blocks(reading, skipped) if searches and reading.paths else ():
+    for block in find_blocks(reading, skipped) if searches and every_path(reading) else ():
         try:
             blocks.append(GaussianBlock([x.variables[-1].name for x in block.parts], model=model))
         except UnsupportedModelError as reason:
@@ -78,6 +80,12 @@ def choose_steps(model: pm.Model, step: Any) -> tuple[pm.Model, list[Any]]:
         steps = [*blocks, *_other_steps(reading, step, special, reasons)]
     finally:
         LEFT_TO_OTHERS.reset(token)
+    left = {x.name for x in model.value_vars} - {
+        x.name for own in steps if isinstance(own, JointSampler) for x in own.vars
+    }
+    for group in find_ridges(reading, left) if searches else ():
+        with suppress(UnsupportedModelError):
+            steps.append(RidgeMove([x.variables[-1].name for x in group], model=model))
     # A block's draw costs far more than a sweep of the paths beside it.
     for other in steps:
         if blocks and isinstance(other, JointSampler):
@@ -91,9 +99,13 @@ def _other_steps(
 ) -> list[Any]:
     """Return the steps of the paths that no block has taken, and the special ones."""
     model, taken = reading.model, LEFT_TO_OTHERS.get()
+    mixed = [
+        x.variables[-1] for x in correlated_paths(reading) if x.variables[-1].name not in taken
+    ]
     paths = [
         x for x in reading.paths if x.node not in special and x.variables[-1].name not in taken
     ]
+    paths = [x for x in paths if x.variables[-1] not in mixed]
     # One step takes both of a factor model's paths.
     by_returns = {getattr(factor_returns_of(reading, x), "name", x): x for x in paths[::-1]}
     paths = list(by_returns.values())[::-1]
@@ -105,9 +117,9 @@ def _other_steps(
         except UnsupportedModelError as reason:
             reasons[variable] = str(reason)
 
-    if step == "joint" and paths:
+    if step == "joint" and (paths or mixed):
         groups = [[x.variables[-1].name for x in group] for group in panels_of(reading, paths)]
-        steps += [JointSampler(names, model=model) for names in groups]
+        steps += [JointSampler(x, model=model) for x in (*groups, *(x.name for x in mixed))]
     elif step == "auto" or taken:
         for group in panels_of(reading, paths):
             if len(group) > 1:
@@ -116,21 +128,20 @@ def _other_steps(
                     continue
             for path in group:
                 attempt(_joint_if_useful, path.variables[-1])
-    elif not paths:
+        for variable in mixed:
+            attempt(JointSampler, variable)
+    elif not (paths or mixed):
         faults = "".join(f" {fault}" for fault in dict.fromkeys(reasons.values()))
         raise ValueError(
             f"The model has no volatility path for this step to sample.{faults} Use step='auto'."
         )
     else:
         with model:
-            steps += [(step if callable(step) else STEPS[step])(_known_as(model, x)) for x in paths]
+            make = step if callable(step) else STEPS[step]
+            steps += [make(model[x.name]) for x in (*paths, *mixed)]
     for variable, make in special.items():
         attempt(make, variable)
     return steps
-
-
-def _known_as(model: pm.Model, path: Path) -> Any:
-    return model[path.name]
 
 
 def _joint_if_useful(name: str, model: pm.Model) -> JointSampler:

@@ -22,8 +22,9 @@ class FactorSweeps(ManyPaths):
 
     def _statistics(self) -> list[str]:
         target = self.binding.target
-        shared = ["shared_accept"] * bool(target.panel.shared.size and not target.is_plain)
-        return ["parameter_accept", "loadings_accept", *shared]
+        shared = bool(target.common or (target.panel.shared.size and not target.is_plain))
+        rates = ["path_accept", "parameter_accept", "loadings_accept", *["shared_accept"] * shared]
+        return [*rates, "n_leapfrog"]
 
     def _compile(self, variable: Any) -> str:
         reading = read(self._model)

@@ -4,17 +4,18 @@ from typing import Any
 
 from pymc.model import Model
 
-from pymc_sv.engine.adaptation.learnt import HamiltonianPath
-from pymc_sv.engine.adaptation.parameters import IndependenceUpdate, sign_flips
-from pymc_sv.engine.adaptation.proposals import Independence, find_funnel
+from pymc_sv.engine.adaptation.learnt import joint_updates
+from pymc_sv.engine.adaptation.parameters import sign_flips
 from pymc_sv.engine.chain import Chain
 from pymc_sv.engine.univariate.carrying import CarryingScales, can_carry
 from pymc_sv.engine.univariate.start import Laplace
 from pymc_sv.engine.univariate.target import Target
 from pymc_sv.graph.binding import Plan
+from pymc_sv.graph.correlated import find_paths
 from pymc_sv.graph.factor import factor_returns_of
 from pymc_sv.graph.model import read
 from pymc_sv.graph.panel import is_array
+from pymc_sv.graph.paths import Path
 from pymc_sv.kernels.moves.update import Update, in_turn
 from pymc_sv.kernels.targets.target import State
 from pymc_sv.options import choice
@@ -35,7 +36,8 @@ class JointSampler(PathStep):
     vars : tensor
         The path: a variable or a ``pm.Deterministic`` that follows a recursion with one shock
         a step, or the free shocks behind it. The likelihood may be any differentiable one.
-        An array of first-order paths, or a list of them, is sampled as one panel.
+        An array of first-order paths, or a list of them, is sampled as one panel, and
+        up to 24 paths with correlated normal shocks as one long path.
     parameters : {"whitened", None}, default "whitened"
         None leaves the parameters to other steps.
     sweeps : int, optional
@@ -61,10 +63,10 @@ class JointSampler(PathStep):
         # PyMC adds "blocked" to the arguments that it pickles.
         if cls is JointSampler and model is not None and "blocked" not in kwargs:
             several = isinstance(given, list | tuple) and len(given) > 1
-            path = (reading := read(model)).find_path(given[0] if several else given)
+            path = find_paths(reading := read(model), given[0] if several else given)
             if factor_returns_of(reading, path) is not None:
                 cls = FactorSampler
-            elif several or is_array(path):
+            elif several or (isinstance(path, Path) and is_array(path)):
                 cls = PanelSampler
         return super().__new__(cls, *args, **kwargs)
 
@@ -103,19 +105,14 @@ class JointSampler(PathStep):
         target.returns.set_scales(None)
         laplace = self._laplace(inner := carrying.inner(target), state, chain)
         target.returns.set_scales(state.log_scales)
-        carrying.update = in_turn([*self._updates(laplace, inner), *sign_flips(laplace)])
+        carrying.update = in_turn([*joint_updates(inner, laplace), *sign_flips(laplace)])
         return [*self._before(), carrying]
 
     def _moves_tail(self) -> bool:
         return can_carry(self.target)
 
-    def _updates(self, laplace: Laplace, target: Target | None = None) -> list[Update]:
-        target = target or self.target
-        path = HamiltonianPath(target, laplace)
-        if not laplace.index.size:
-            return [path]
-        path.hands_over, proposal = True, Independence(laplace, find_funnel(target, laplace))
-        return [path, IndependenceUpdate(path.whitened, proposal, laplace, "parameter_accept")]
+    def _updates(self, laplace: Laplace) -> list[Update]:
+        return joint_updates(self.target, laplace)
 
 
 class PanelSampler(PanelSweeps, JointSampler):

@@ -30,7 +30,7 @@ class ManyPaths(PathStep):
         self._model = pm.modelcontext(model)
         self._path_name = self._compile(vars)
         sweeps = self._usual_sweeps() if sweeps is None else sweeps
-        statistics = ["path_accept", *self._statistics(), "n_leapfrog"]
+        statistics = self._statistics()
         SweepStep.__init__(self, self._model, self.binding.variables, statistics, sweeps, rng)
 
     def _usual_sweeps(self) -> int:

@@ -22,7 +22,7 @@ class PanelSweeps(ManyPaths):
     def _statistics(self) -> list[str]:
         panel = self.binding.target
         present = {"parameter_accept": panel.local.size, "shared_accept": panel.shared.size}
-        return [name for name, size in present.items() if size]
+        return ["path_accept", *(name for name, size in present.items() if size), "n_leapfrog"]
 
     def _usual_sweeps(self) -> int:
         return 2 if self.binding.target.errors.has_scales else 1

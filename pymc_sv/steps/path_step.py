@@ -12,6 +12,7 @@ from pymc.exceptions import SamplingError
 from pymc_sv.engine.adaptation.parameters import RelaxedUpdate, WalkUpdate, sign_flips
 from pymc_sv.engine.adaptation.relaxation import Relaxation, can_relax
 from pymc_sv.engine.chain import Chain, Draws
+from pymc_sv.engine.univariate.leapfrog import start_by_slopes
 from pymc_sv.engine.univariate.mean import LinearMean
 from pymc_sv.engine.univariate.offset import LinearOffset
 from pymc_sv.engine.univariate.scales import ScaleUpdate, WhitenedScales
@@ -19,6 +20,7 @@ from pymc_sv.engine.univariate.start import Laplace, is_noiseless, residual_size
 from pymc_sv.engine.univariate.student_shocks import RedrawMultipliers, multipliers_of
 from pymc_sv.engine.univariate.target import Target
 from pymc_sv.graph.binding import Binding, Plan, StaleReadingError
+from pymc_sv.graph.correlated import find_paths
 from pymc_sv.graph.model import Reading, read
 from pymc_sv.graph.nodes import UnsupportedModelError
 from pymc_sv.graph.paths import Path
@@ -67,7 +69,7 @@ class PathStep(SweepStep):
 
     def _compile(self, variable: Any) -> str:
         reading = read(self._model)
-        path = reading.find_path(variable)
+        path = find_paths(reading, variable)
         for trusts_proofs in (True, False):
             self.binding = self._binding(reading, path, trusts_proofs)
             if self.binding.agrees(self.binding.plan.point):
@@ -157,7 +159,11 @@ class PathStep(SweepStep):
         # A reading that new data have undone is replaced here.
         self._bind(point)
         view = self.binding.view
-        return None if view.drawn or view.scales is not None else self.binding
+        return (
+            None
+            if view.drawn or view.scales is not None or self.target.has_slopes
+            else self.binding
+        )
 
     def run_ahead(self, draws: int) -> Draws | None:
         """Make many draws in one call, if the chain is tuned."""
@@ -193,7 +199,8 @@ class PathStep(SweepStep):
 
     def _laplace(self, target: Target, state: State, chain: Chain) -> Laplace:
         """Move the state to its start, and return a first approximation to the posterior."""
-        laplace = start_chain(target, state, chain, self.binding.left_at_default(state.z))
+        start = start_by_slopes if target.has_slopes else start_chain
+        laplace = start(target, state, chain, self.binding.left_at_default(state.z))
         if not np.isfinite(target.value(state.h, state.z, state.theta)):
             raise SamplingError(self._fault_at_start())
         return laplace

@@ -20,7 +20,7 @@ for step in ("joint", "mixture", "block", "asis"):
     draws.append(trace.posterior["h"].values.tolist())
 kernels = [
     x for x in gc.get_objects()
-    if type(x).__name__ == "CPUDispatcher" and x.py_func.__module__.startswith("pymc_sv.")
+    if type(x).__name__ == "CPUDispatcher" and str(x.__module__).startswith("pymc_sv.")
 ]
 print(json.dumps({"compiled": sum(len(k.stats.cache_misses) for k in kernels), "draws": draws}))
 """

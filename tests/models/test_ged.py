@@ -65,7 +65,7 @@ def test_a_fit_has_the_kernels_evidence_and_forecasts():
     errors = (future["y"] * np.exp(-future["h"] / 2)).values.ravel()
     assert stats.kstest(errors, unit(power.mean()).cdf).statistic < 0.015
     ged, normal = (
-        sv.marginal_likelihood(x, draws=60, random_seed=1).value
+        sv.marginal_likelihood(x, draws=60, random_seed=1).log_evidence
         for x in (fit, sv.fit(y, **options))
     )
     assert ged > normal + 3

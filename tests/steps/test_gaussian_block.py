@@ -13,6 +13,7 @@ import pymc_sv as sv
 from pymc_sv._compat import get_group, new_trace
 from pymc_sv.engine.gaussian import band, kalman, together
 from pymc_sv.graph import factorisations
+from pymc_sv.kernels.linalg.solver import ROOT
 from pymc_sv.kernels.simd.variates import new_stream
 from pymc_sv.kernels.targets import layout
 from pymc_sv.sampling.choose import choose_steps
@@ -127,13 +128,13 @@ def test_invariance_by_columns(monkeypatch):
 
 
 @pytest.mark.slow
-def test_power_a_wrong_integral_fails(monkeypatch):
+def test_power_a_wrong_integral_fails(monkeypatch, untried):
     solve = band.Band.solve
 
     def with_less_determinant(*given):
         normal = solve(*given)
         return normal and normal._replace(
-            log_integral=normal.log_integral + 0.1 * np.log(normal.root[0]).sum()
+            log_integral=normal.log_integral + 0.1 * np.log(normal.factor[ROOT]).sum()
         )
 
     monkeypatch.setattr(band.Band, "solve", with_less_determinant)

@@ -40,6 +40,12 @@ def smoothed(h, data):
     pm.Normal("y", 0, pt.exp((h + h.mean()) / 4), observed=data)
 
 
+def leverage_by_hand(h, data):
+    rho, sd = pm.Uniform("rho", -0.9, 0.2), pt.exp(h / 2)
+    shocks = pt.concatenate([pt.zeros(1), 2 * (h[1:] - 0.6 * h[:-1])])
+    pm.Normal("y", rho * sd * shocks, pt.sqrt(1 - rho**2) * sd, observed=data)
+
+
 def heavy_leverage(h, data):
     sv.Returns("y", h, rho=-0.5, tau=pm.Gamma("tau", 6, 8), observed=data)
 
@@ -75,6 +81,8 @@ def joint(model):
         (spellings.ours, smoothed),
         (spellings.second_order, heavy_leverage),
         (signed, leverage),
+        (signed, student),
+        (spellings.ours, leverage_by_hand),
         (spellings.second_order, skewed),
         (spellings.second_order, floor),
     ],
@@ -100,7 +108,7 @@ def test_components_under_skew_leverage_and_a_premium():
     assert_invariant(Declared(declare, (12,)), step, length=25)
 
 
-def test_power_a_tempered_term_fails(monkeypatch):
+def test_power_a_tempered_term_fails(monkeypatch, untried):
     add_to = terms.Terms.add_to
 
     def tempered(self, h, z, depth, work):

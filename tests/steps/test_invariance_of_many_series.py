@@ -7,12 +7,13 @@ import pytest
 
 import pymc_sv as sv
 from pymc_sv.distributions.factor_returns import FactorReturns
-from pymc_sv.engine.factor import columns, given_factors, target
+from pymc_sv.engine.factor import columns, common, given_factors, target
 from pymc_sv.engine.panel import adaptation
 from pymc_sv.kernels.moves.candidates import Candidates
 from pymc_sv.kernels.moves.loadings import EachRow
 from pymc_sv.kernels.moves.local_laplace import LocalLaplace
 from pymc_sv.kernels.moves.series import EachSeries
+from pymc_sv.kernels.targets.layout import RESIDUAL
 from tests.declared import Declared
 from tests.geweke import assert_invariant, failures, geweke_statistics, one_step_statistics, plant
 
@@ -78,6 +79,16 @@ def heavy_factors(data):
     shaped_factors(data, leverage=False)
 
 
+def common_paths(data):
+    h = sv.LogVolatilities("h", pm.Normal("mu", -0.5, 0.5, shape=K), 0.7, 0.5, shape=(N, K))
+    g = sv.LogVolatilities("g", 0, 0.8, 0.6, shape=(N, 1))
+    slow = sv.LogVolatility("slow", 0, pm.Uniform("phi", 0.3, 0.9), pm.Gamma("sd", 5, 10), shape=N)
+    common = slow + sv.LogVolatility("day", 0, 0, pm.Gamma("day_sd", 5, 10), shape=N)
+    nu = pm.Uniform("nu", 3, 12, shape=K), pm.Uniform("g_nu", 3, 12)
+    given = pm.Normal("loadings", 0.3, 0.7, shape=(K, 1)), np.zeros(K), False
+    FactorReturns("y", h, g, *given, nu=nu, floors=FLOORS, common=common, observed=data)
+
+
 def joint(model):
     step = sv.JointSampler("h", sweeps=1)
     assert set(step.vars) == set(model.value_vars)
@@ -95,6 +106,7 @@ def joint(model):
         (factors_with_leverage, (N, K), (3,)),
         (heavy_factors, (N, K), (3,)),
         (shaped_factors, (N, K), (3,)),
+        (common_paths, (N, K), (0, 3, 4, 5)),
     ],
     ids=lambda x: getattr(x, "__name__", ""),
 )
@@ -134,14 +146,21 @@ def test_a_factor_move_alone(monkeypatch, move, count, is_faulty):
             plant(monkeypatch, *FACTOR_FAULTS[move])
 
     found = one_step_statistics(Declared(factor_model, (N, K)), joint, isolate, count)
-    print(max(map(abs, found.values())))
     assert found and bool(failures(found)) == is_faulty, found
 
 
-def test_power_factors_that_ignore_leverage_fail(monkeypatch):
+def test_power_factors_that_ignore_leverage_fail(monkeypatch, untried):
     right = target.given_paths
     monkeypatch.setattr(target, "given_paths", lambda h, scales, _: right(h, scales, None))
     assert failures(geweke_statistics(Declared(factors_with_leverage, (N, K)), joint, length=25))
+
+
+def test_power_common_paths_that_miscount_the_returns_fail(monkeypatch):
+    def miscounted(_, factors, state):
+        factors.common.returns.data[RESIDUAL] *= np.sqrt((K + 1) / K)
+
+    plant(monkeypatch, common, "_observe", miscounted)
+    assert failures(geweke_statistics(Declared(common_paths, (N, K)), joint, length=25))
 
 
 def test_power_factors_that_ignore_heavy_tails_fail(monkeypatch):

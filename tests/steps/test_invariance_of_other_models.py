@@ -12,7 +12,7 @@ import pymc_sv as sv
 from pymc_sv.engine.gaussian import kalman
 from pymc_sv.steps import indicators, regimes
 from tests.declared import Declared
-from tests.geweke import World, assert_invariant, failures, geweke_statistics, normal_score
+from tests.geweke import World, assert_invariant, failures, geweke_statistics, normal_score, plant
 
 LEVERAGE = ("mu", "phi", "sigma", "rho")
 
@@ -201,7 +201,7 @@ def test_dynamic_coefficients():
     )
 
 
-def test_power_a_wrong_coefficient_draw_fails(monkeypatch):
+def test_power_a_wrong_coefficient_draw_fails(monkeypatch, untried):
     load = kalman.Kalman.load
     monkeypatch.setattr(kalman.Kalman, "load", lambda self, y, x, w: load(self, y, x, 0.6 * w))
     assert failures(
@@ -339,12 +339,12 @@ def test_regimes_that_swap():
 
 @pytest.mark.slow
 def test_power_a_swap_on_a_wrong_density_fails(monkeypatch):
-    swap, right = regimes.SwapStates.move, regimes._log_joint
+    swap = regimes.SwapStates.move
 
-    def tilted(*given):
+    def tilted(update, target, *given):
         with monkeypatch.context() as inside:
-            inside.setattr(regimes, "_log_joint", lambda *x: right(*x) + 2 * x[2][0])
-            swap(*given)
+            plant(inside, target, "log_joint", lambda value, states, z, theta: value + 2 * z[0])
+            swap(update, target, *given)
 
     monkeypatch.setattr(regimes.SwapStates, "move", tilted)
     assert failures(geweke_statistics(*swapping_regimes(), length=25))

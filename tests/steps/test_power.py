@@ -70,13 +70,13 @@ def small_multipliers(_, table, *__):
 
 def one_side(_, flip, target, state, chain):
     if state.z[flip.symmetry.index[0]] < 0:
+        flip.present = flip.parametrisation.hold(target, state)
         flip.z[:] = flip.symmetry.flipped(state.z)
         flip.test(target, state, chain, 1.0)
 
 
-def drifting_walk(correction, walk, stream, z):
-    z[walk.index] += 0.1
-    return correction
+def leaning_walk(correction, walk, *_):
+    return correction + 0.3 * walk.noise[0]
 
 
 def spelt(path, likelihood):
@@ -93,7 +93,7 @@ FAULTS = {
     "whitened": (World, JOINT, parametrisations.Whitened, "evaluate", no_jacobian),
     "non-centred": (World, ASIS, parametrisations.NonCentred, "evaluate", less_stretch),
     "relaxation": (World, ASIS, Relaxation, "propose", scaled(0.5)),
-    "walk": (free(*BASIC, "nu"), BLOCK, proposals.RandomWalk, "propose", drifting_walk),
+    "walk": (free(*BASIC, "nu"), BLOCK, proposals.RandomWalk, "propose", leaning_walk),
     "block": (World, BLOCK, BlockPath, "weigh", lenient_blocks),
     "indicators": (World, MIXTURE, Mixture, "draw_indicators", high_indicators),
     "zeros": (free(*LEVERAGE, zero_threshold=0.3), JOINT, CensoredZeros, "redraw", wide_zeros),
@@ -115,17 +115,19 @@ FAULTS = {
         lambda found, *_: (0.5 * found[0], found[1]),
     ),
     "multipliers": (
-        spelt(spellings.student_shocks, any_spelling.leverage),
+        spelt(spellings.student_shocks, any_spelling.student),
         JOINT,
         student_shocks.GivenMultipliers,
         "redraw",
         small_multipliers,
     ),
-    "sign": (spelt(any_spelling.signed, any_spelling.leverage), JOINT, SignFlip, "move", one_side),
+    "sign": (spelt(any_spelling.signed, any_spelling.student), JOINT, SignFlip, "move", one_side),
 }
 
 
 @pytest.mark.parametrize("world, step, owner, name, fault", FAULTS.values(), ids=FAULTS)
 def test_a_planted_fault_is_detected(monkeypatch, world, step, owner, name, fault):
     plant(monkeypatch, owner, name, fault)
-    assert failures(geweke_statistics(world(), lambda model: step(model["h"]), length=25))
+    chains = 600 if owner is offset.LinearOffset else 200
+    found = geweke_statistics(world(), lambda model: step(model["h"]), chains=chains, length=25)
+    assert failures(found)

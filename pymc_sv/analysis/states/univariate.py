@@ -8,11 +8,10 @@ from scipy.special import softmax
 
 from pymc_sv.analysis.filter_states import Particles, Quadrature
 from pymc_sv.analysis.states.files import Groups, as_arrays, as_dataset
-from pymc_sv.distributions.skew import Skew
+from pymc_sv.engine.errors import Errors
 from pymc_sv.kernels.filters.particles import PAST, SHOCK, WEIGHT
 from pymc_sv.kernels.jit import Floats
 from pymc_sv.models.process import Process
-from pymc_sv.models.simulation import draw_scales
 
 
 def _next_states(state: Quadrature | Particles, paths: int, rng: np.random.Generator) -> Floats:
@@ -43,12 +42,7 @@ def simulate_state(
     y, h = np.empty((2, paths, base.shape[1]))
     for step, (mean, offset) in enumerate(base[:2].T):
         h[:, step], shock = recent[:, 0].sum(axis=1) + offset, rng.standard_normal(paths)
-        if own.warp is not None:
-            error = Skew(*own.warp, maths=np).error(shock)  # type: ignore[misc]
-        elif own.unit_scale:
-            error = shock * np.sqrt(own.nu / rng.chisquare(own.nu, paths))
-        else:
-            error = shock * np.sqrt(draw_scales(rng, paths, own.nu, own.tau))
+        error = own.draw_errors(shock, rng)
         y[:, step] = mean + own.premium(h[:, step]) + np.exp(h[:, step] / 2) * error
         recent = process.advance(recent, process.innovations(shock, rng))
     return y, h
@@ -57,7 +51,10 @@ def simulate_state(
 def taken_apart(state: Quadrature | Particles) -> tuple[dict[str, Any], Groups]:
     """Return a state as a description and groups of arrays."""
     process = {name: x for name, x in asdict(state.process).items() if x is not None}
-    description: dict[str, Any] = {"threshold": state.threshold}
+    description: dict[str, Any] = {
+        "threshold": state.threshold,
+        "errors": process.pop("errors").name,
+    }
     if isinstance(state, Quadrature):
         description |= {"method": "quadrature", "cut": state.cut}
         arrays = dict(zip(("first", "spacing", "masses"), state.lattice, strict=True))
@@ -71,7 +68,8 @@ def taken_apart(state: Quadrature | Particles) -> tuple[dict[str, Any], Groups]:
 
 def put_together(description: dict[str, Any], groups: Groups) -> Quadrature | Particles:
     """Undo :func:`taken_apart`."""
-    shared = Process(**as_arrays(groups["process"])), description["threshold"]
+    process = Process(**as_arrays(groups["process"]), errors=Errors[description["errors"]])
+    shared = process, description["threshold"]
     arrays = as_arrays(groups["state"])
     if description["method"] == "quadrature":
         lattice = arrays["first"], arrays["spacing"], arrays["masses"]

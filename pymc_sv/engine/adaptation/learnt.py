@@ -1,16 +1,21 @@
 """The joint sampler's Gaussian approximation and step size, which are learnt in warm-up."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import exprel
 
+from pymc_sv.engine.adaptation.parameters import IndependenceUpdate
+from pymc_sv.engine.adaptation.proposals import Independence, find_funnel
 from pymc_sv.engine.chain import Chain
+from pymc_sv.engine.univariate.leapfrog import LeapfrogUpdate
 from pymc_sv.engine.univariate.start import Laplace
-from pymc_sv.engine.univariate.target import Target
+from pymc_sv.engine.univariate.target import NO_KNOTS, Target
 from pymc_sv.kernels.jit import Floats
 from pymc_sv.kernels.moves.hamiltonian import Hamiltonian
 from pymc_sv.kernels.moves.parametrisations import Whitened
+from pymc_sv.kernels.moves.update import Update
 from pymc_sv.kernels.targets.layout import PSEUDO_ROWS, SCORE, WITH_CURVATURE
 from pymc_sv.kernels.targets.target import State
 
@@ -81,3 +86,18 @@ class HamiltonianPath(Hamiltonian):
             weight = min(5 * count / (chain.tuned_sweeps + 10), 1.0)
             self.roughness += (self.seen_roughness / count - self.roughness) * weight
             self.seen_roughness = self.trajectories = 0
+
+
+def joint_updates(target: Target, laplace: Laplace) -> list[Update]:
+    """Return the joint sampler's move of the path, and then that of any parameters."""
+    # The slope in z is that under fixed pseudo-observations.
+    path = HamiltonianPath(
+        target, replace(laplace, index=NO_KNOTS) if target.has_slopes else laplace
+    )
+    if not laplace.index.size:
+        return [path]
+    path.hands_over = True
+    if target.has_slopes:
+        return [path, LeapfrogUpdate(path.whitened, laplace)]
+    proposal = Independence(laplace, find_funnel(target, laplace))
+    return [path, IndependenceUpdate(path.whitened, proposal, laplace, "parameter_accept")]

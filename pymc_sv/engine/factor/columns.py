@@ -5,7 +5,6 @@ moves turn, shear, scale and shift all the series together, with the factors int
 """
 
 import math
-from collections.abc import Callable
 from itertools import combinations
 from typing import Any
 
@@ -13,11 +12,11 @@ import numpy as np
 
 from pymc_sv.engine.chain import Chain
 from pymc_sv.engine.factor.target import FactorTarget
+from pymc_sv.engine.lines import Lines
 from pymc_sv.engine.univariate.paths import path_density
 from pymc_sv.kernels.jit import Floats
 from pymc_sv.kernels.moves.update import Update
 from pymc_sv.kernels.simd.arithmetic import sum_of
-from pymc_sv.kernels.simd.variates import accepts, uniform
 from pymc_sv.kernels.targets.factors import FactorState
 from pymc_sv.kernels.targets.layout import (
     DRIFT,
@@ -30,7 +29,6 @@ from pymc_sv.kernels.targets.layout import (
     START_SD,
 )
 
-_CHEAP_MOVES = 4
 # Times a turn or a shear, it gives the inverse.
 _UNDO = np.array([[1.0, -1.0], [-1.0, 1.0]])
 
@@ -49,7 +47,7 @@ class ColumnUpdate(Update):
     """One-dimensional random walks, each with its own tuned step."""
 
     def __init__(self, target: FactorTarget, state: FactorState) -> None:
-        self._steps: dict[Any, float] = {}
+        self._lines = Lines()
         self._companions = [_companion(target, state, j) for j in range(target.factors)]
         self._means = _mean_positions(target, state)
 
@@ -81,17 +79,6 @@ class ColumnUpdate(Update):
             ]
         )
 
-    def _walk(self, key: Any, chain: Chain, log_ratio: Callable[[float], float]) -> float:
-        """Return an accepted step, or zero."""
-        size, draw = self._steps.setdefault(key, 0.05), 2 * uniform(chain.stream) - 1
-        step = size * math.copysign(0.5 + abs(draw), draw)
-        if uniform(chain.stream) < 0.1:
-            step *= uniform(chain.stream) ** 2
-        accepted = accepts(chain.stream, log_ratio(step))
-        if chain.tuning:
-            self._steps[key] = min(size * math.exp(chain.gain() * (accepted - 0.35)), 1.0)
-        return step * accepted
-
     def _mix(
         self, target: FactorTarget, state: FactorState, chain: Chain, j: int, k: int, way: Any
     ) -> None:
@@ -107,7 +94,7 @@ class ColumnUpdate(Update):
             tried.update(mixing=mixing, value=law.decompose() + target.log_prior(state.w, loadings))
             return tried["value"] - self._value
 
-        if self._walk(("mix", j, k, way[0] * way[1] != 0), chain, log_ratio):
+        if self._lines.walk(("mix", j, k, way[0] * way[1] != 0), chain, log_ratio):
             state.loadings, self._value = loadings, tried["value"]
         else:
             law.mix_pair(j, k, tried["mixing"] * _UNDO)
@@ -136,7 +123,7 @@ class ColumnUpdate(Update):
             priors = prior - old_prior + (theta - old)[:, LOG_PRIOR].sum()
             return tried["value"] - self._value + own + priors
 
-        if self._walk(("shift", j), chain, log_ratio):
+        if self._lines.walk(("shift", j), chain, log_ratio):
             state.z, state.thetas, self._value = tried["z"], tried["theta"], tried["value"]
         else:
             law.linear = linear
@@ -154,22 +141,10 @@ class ColumnUpdate(Update):
             moved = _scaled(state, j, size, self._companions[j])
             return path + target.log_prior(*moved) + count * size
 
-        size = self._wander(("scale", j), chain, density)
+        size = self._lines.wander(("scale", j), chain, density)
         state.w, state.loadings = _scaled(state, j, size, self._companions[j])
         g -= 2 * size
         return size
-
-    def _wander(self, key: Any, chain: Chain, density: Callable[[float], float]) -> float:
-        """Make a few steps from zero on a cheap density; return where they end."""
-        known, place = {0.0: density(0.0)}, 0.0
-
-        def log_ratio(step: float) -> float:
-            known[place + step] = density(place + step)
-            return known[place + step] - known[place]
-
-        for _ in range(_CHEAP_MOVES):
-            place += self._walk(key, chain, log_ratio)
-        return place
 
     def _move_shared(self, target: FactorTarget, state: FactorState, chain: Chain) -> None:
         panel = target.panel
@@ -185,10 +160,10 @@ class ColumnUpdate(Update):
 
         for position in range(state.w.size):
             unit = np.arange(state.w.size) == position
-            state.w = state.w + self._wander(("w", position), chain, of_w) * unit
+            state.w = state.w + self._lines.wander(("w", position), chain, of_w) * unit
         for position in panel.shared.tolist() if target.is_plain else ():
             unit = np.arange(state.z.size) == position
-            state.z = state.z + self._wander(("z", position), chain, of_z) * unit
+            state.z = state.z + self._lines.wander(("z", position), chain, of_z) * unit
             state.thetas = panel.thetas_of(state.z)[0]
 
 

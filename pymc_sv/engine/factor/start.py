@@ -4,6 +4,7 @@ import numpy as np
 
 from pymc_sv.engine.chain import Chain
 from pymc_sv.engine.factor.columns import ColumnUpdate
+from pymc_sv.engine.factor.common import CommonUpdate
 from pymc_sv.engine.factor.given_factors import GivenFactors
 from pymc_sv.engine.factor.rows import RowUpdate
 from pymc_sv.engine.factor.target import FactorTarget
@@ -19,6 +20,8 @@ def start_factors(
 ) -> list[Update]:
     """Move what the user has not set, and return the updates."""
     law, panel, sizes = target.law, target.panel, target.sizes[:, None]
+    free, free_common = np.split(free, [state.z.size])
+    target.rebuild(state)
     if not has_loadings:
         guess = np.where(target.free, sizes * _components(target), target.fixed)
         for candidate in (guess, np.where(target.free, np.abs(guess), guess)):
@@ -37,9 +40,12 @@ def start_factors(
     # Beside the loadings' moves, a further one of a series' parameters costs little.
     each.stay_chance /= 2
     columns = ColumnUpdate(target, state)
-    if target.is_plain:
-        return [RowUpdate(target, each), columns]
-    return [RowUpdate(target, None), columns, GivenFactors(columns, sweep)]
+    updates: list[Update] = [RowUpdate(target, each if target.is_plain else None), columns]
+    if not target.is_plain:
+        updates.append(GivenFactors(columns, sweep))
+    if target.common:
+        updates.append(CommonUpdate(target, state, chain, free_common))
+    return updates
 
 
 def _components(target: FactorTarget) -> Floats:

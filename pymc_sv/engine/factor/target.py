@@ -53,12 +53,15 @@ class FactorTarget(Factors):
         The flat position in the loadings of each free one.
     free, fixed
         Which loadings are free, and the values of the others.
+    common
+        The target of the paths that add to every log variance, if there are any.
     is_plain
         Whether the shocks are normal and have no leverage. If not, paths move given the factors.
     """
 
     panel: Panel
     free: np.ndarray
+    common: Any = None
 
     def __init__(
         self,
@@ -78,6 +81,10 @@ class FactorTarget(Factors):
         self.law, self.fixed, self.places = FactorLaw(y, floors, self.factors), fixed, places
         self.free = np.isin(np.arange(fixed.size), places).reshape(fixed.shape)
         self.sizes = np.sqrt((self.law.y**2).sum(axis=1) / self.law.observed.sum(axis=1))
+        if self.common:
+            self._rows = self.law.y.copy()
+            self.common.returns.load(np.full(self.n, np.nan))
+            self.common.loaded()
         whole = np.concatenate([y, np.ones((self.factors, self.n))])
         self.panel.load(whole, np.zeros(len(whole)))
 
@@ -89,23 +96,35 @@ class FactorTarget(Factors):
     def rebuild(self, state: FactorState) -> Floats:
         """Make the factors' law that of a state; return the log variances that it has."""
         log_variance, shifts = self.shock_law(state)
+        if self.common:
+            shrinkage = np.exp(-0.5 * self.common.log_variance(state.common.h))
+            np.multiply(self._rows, shrinkage, out=self.law.y)
         self.law.rebuild(state.loadings, state.thetas[:, MEAN], log_variance, shifts)
         return log_variance
 
-    def declared_density(self, state: FactorState) -> float:
-        """Return the whole log density, up to a constant."""
-        law, (theta, total) = self.law, self.panel.thetas_of(state.z)
-        log_variance = self.rebuild(state)
+    def log_likelihood(self, state: FactorState) -> float:
+        """Return the density of the returns, with the factors integrated out."""
+        law, log_variance = self.law, self.rebuild(state)
         variance = np.exp(log_variance[: self.series]) + law.floors[:, None]
-        errors = law.y - theta[: self.series, MEAN, None]
+        errors = law.y - state.thetas[: self.series, MEAN, None]
         squares = (law.observed * (errors**2 / variance + np.log(variance))).sum()
         squares += (law.pulls**2 / law.precisions + log_variance[self.series :]).sum()
+        if self.common:
+            squares += law.observed.sum(axis=0) @ self.common.log_variance(state.common.h)
+        return law.decompose() - 0.5 * squares
+
+    def declared_density(self, state: FactorState) -> float:
+        """Return the whole log density, up to a constant."""
+        theta, total = self.panel.thetas_of(state.z)
         total += theta[:, LOG_PRIOR].sum() + path_density(state.paths, theta)
+        if self.common:
+            self.common.returns.data[:] = 0.0
+            total += self.common.value(state.common.h, state.common.z, state.common.theta)
         if state.scales is not None:
             shape = theta[:, TAIL, None] / 2
             scales = scipy.stats.invgamma.logpdf(np.exp(state.scales), shape, scale=shape - 1)
             total += (scales + state.scales).sum()
-        return total + law.decompose() - 0.5 * squares + self.log_prior(state.w, state.loadings)
+        return total + self.log_likelihood(state) + self.log_prior(state.w, state.loadings)
 
     def log_prior(self, w: Floats, loadings: Floats) -> float:
         """Return the terms that involve the loadings or w, other than the likelihood."""

@@ -23,7 +23,10 @@ class Panel(panel.Panel):
     """``function`` takes z, and returns the series' thetas and the summands of the prior.
 
     With ``is_noisy`` each return has a known variance added, as when factors are integrated out.
+    A panel of priors alone has the model's ``other_terms``, as a function of z and the paths.
     """
+
+    other_terms: Any = None
 
     def __init__(
         self, function: Callable[[Floats], Any], errors: Errors, is_noisy: bool = False

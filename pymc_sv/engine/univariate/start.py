@@ -102,18 +102,31 @@ def start_chain(target: Target, state: State, chain: Chain, free: np.ndarray) ->
     gaussian = target.replace(path=getattr(source, "linearised", target.path))
     finder = ModeFinder(gaussian, target.size)
     laplace = _fit_laplace(gaussian, trial, finder)
-    state.z = _disperse(target, laplace, np.where(free, laplace.z, state.z), free, chain)
-    state.theta = target.parameters(state.z)
-    returns.locate(state.z, trial.h)
-    if free_path:
-        finder.find(gaussian, state.z, state.theta, trial.h, 1e-3, NO_KNOTS)
+    disperse(target, gaussian, state, chain, laplace, free, finder if free_path else None)
+    return laplace
+
+
+def disperse(
+    target: Target,
+    gaussian: Target,
+    state: State,
+    chain: Chain,
+    laplace: Laplace,
+    free: np.ndarray,
+    finder: ModeFinder | None,
+) -> None:
+    """Scatter the ``free`` coordinates about the mode, and with a ``finder`` the path too."""
+    state.z = _scattered(target, laplace, np.where(free, laplace.z, state.z), free, chain)
+    state.theta = np.array(target.parameters(state.z))
+    target.returns.locate(state.z, laplace.path)
+    if finder:
+        finder.find(gaussian, state.z, state.theta, laplace.path, 1e-3, NO_KNOTS)
         noise = chain.generator.standard_normal(target.size)
         for shrinkage in 0.5 ** np.arange(8):
             target.path.solver.colour(finder.factor, shrinkage * noise, state.h)
             if np.isfinite(target.value(state.h, state.z, state.theta)):
                 break
-    returns.locate(state.z, state.h)
-    return laplace
+    target.returns.locate(state.z, state.h)
 
 
 def _regular(target: Target, z: Floats, free: np.ndarray) -> Floats:
@@ -160,7 +173,7 @@ def _fit_laplace(target: Target, trial: State, finder: ModeFinder) -> Laplace:
     return Laplace(z, index, covariance, theta, trial.h, pseudo, find_symmetry(target, z))
 
 
-def _disperse(
+def _scattered(
     target: Target, laplace: Laplace, z: Floats, free: np.ndarray, chain: Chain
 ) -> Floats:
     index, root = laplace.index, np.linalg.cholesky(laplace.covariance)

@@ -33,7 +33,8 @@ class Groups:
     """Positions in z, by the role they play. Roles decide efficiency, never validity.
 
     ``idle`` holds the elements of owned vectors that only other paths use. ``tail_moves``
-    says that the errors' shape involves a variable of the dynamics.
+    says that the errors' shape involves a variable of the dynamics. ``in_terms`` is no role:
+    it has those of any role that the model's other terms involve.
     """
 
     dynamics: Integers = field(default_factory=NO_KNOTS.copy)
@@ -43,6 +44,7 @@ class Groups:
     mean: list[Linear] = field(default_factory=list)
     offset: list[Linear] = field(default_factory=list)
     tail_moves: bool = False
+    in_terms: Integers = field(default_factory=NO_KNOTS.copy)
 
 
 class Target(target.Target):
@@ -98,6 +100,11 @@ class Target(target.Target):
     def has_knots(self) -> bool:
         """Whether stretches between fixed points can be accepted separately."""
         return bool(self.path.has_knots and (self.terms is None or self.terms.is_pointwise))
+
+    @property
+    def has_slopes(self) -> bool:
+        """Whether the path's law can differentiate its whitened density in theta."""
+        return hasattr(self.path, "theta_slope")
 
     @property
     def marginal_index(self) -> Integers:

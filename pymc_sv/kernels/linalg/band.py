@@ -12,7 +12,7 @@ from pymc_sv.kernels.records import compiled, size_of, specialised
 from pymc_sv.kernels.simd.arithmetic import fma, sum_of_logs
 
 # Up to this width the loops across the band are unrolled, which compiles once for each width.
-_MOST_UNROLLED = 4
+_MOST_UNROLLED = 7
 
 
 @inlined
@@ -40,6 +40,27 @@ def _passed(factor: Floats, out: Floats, j: int, reach: int, own: float) -> floa
     for k in range(reach - 1, -1, -1):
         own = fma(factor[LOW + k, j - 1 - k], out[j - 1 - k], own)
     return own
+
+
+@inlined
+def _reverse(factor: Floats, x: Floats, j: int, reach: int, u: float, slopes: Floats) -> None:
+    """Differentiate the elimination of element j, and the draw of it."""
+    root = factor[ROOT, j]
+    inverse, pull, pivot = root * root, slopes[SHIFT, j] / root, 1.0 / (root * root)
+    linear = factor[SHIFT, j] * pivot
+    in_linear, in_inverse = pull * inverse, pull * linear + 0.5 * (pull * u * root + 1.0) * pivot
+    for k in range(reach):
+        slopes[LOW + k, j] = 0.0
+    for k in range(reach):
+        low, passed, along = factor[LOW + k, j], slopes[SHIFT, j + 1 + k], 0.0
+        for m in range(k, reach):
+            entry = slopes[ROOT + m - k, j + 1 + k]
+            along += entry * factor[LOW + m, j]
+            slopes[LOW + m, j] += entry * low
+        in_low = pull * x[j + 1 + k] + passed * linear - along * pivot
+        slopes[LOW + k, j] -= in_low * inverse
+        in_linear, in_inverse = in_linear + passed * low, in_inverse + in_low * low * pivot
+    slopes[SHIFT, j], slopes[ROOT, j] = in_linear, -in_inverse * inverse * inverse
 
 
 class Banded(Solver):
@@ -95,3 +116,15 @@ class Banded(Solver):
             out[j] = _passed(factor, out, j, width, gradient[j])
         for j in range(size):
             out[j] *= factor[ROOT, j]
+
+    @specialised
+    def differentiate(
+        self, factor: Matrix, u: Vector, x: Vector, gradient: Vector, slopes: Matrix
+    ) -> None:
+        """Write the slopes in the band's entries of gradient . x plus the log Jacobian, u held."""
+        size, width = x.size, int(size_of(self)) or self.rows - LOW
+        self.pull_back(factor, gradient, slopes[SHIFT])
+        for j in range(size - 1, max(size - 1 - width, -1), -1):
+            _reverse(factor, x, j, size - 1 - j, u[j], slopes)
+        for j in range(size - 1 - width, -1, -1):
+            _reverse(factor, x, j, width, u[j], slopes)

@@ -9,6 +9,7 @@ floors keep accurate when it nearly is a factor. Each operation is on a tile of 
 """
 
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -242,6 +243,7 @@ class FactorState(PanelState):
 
     loadings: Matrix  # (m, r)
     w: Vector  # the coordinates behind their prior
+    common: Any = None  # the state of the paths that add to every log variance
 
 
 class Factors(Record):

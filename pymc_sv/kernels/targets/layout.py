@@ -14,7 +14,8 @@ LOG_PRIOR, LOG_PRIOR_ALONE, EXTRAS = range(TAIL + SHAPES, TAIL + SHAPES + 3)
 MEAN = EXTRAS
 
 # data: (y - mean) / sqrt(lambda), zero in a gap; 1 where y is observed, else 0; and the derivative
-# of the first row in h. A panel's series adds its RETURN, and a factor model's a known NOISE.
+# of the first row in h. Without leverage, OBSERVED may count returns of that mean square.
+# A panel's series adds its RETURN, and a factor model's a known NOISE.
 RESIDUAL, OBSERVED, RESIDUAL_SLOPE, RETURN, NOISE = range(5)
 DATA_ROWS = 3
 

@@ -111,7 +111,7 @@ class ErrorLaw(Record):
             curvature = point.bend * slope * slope + 0.5 * where(pull > 0.0, pull, 0.0)
             shock = observed * point.shock, point.shock_slope * slope
             term = observed * (point.log_density + half)
-            return Expansion(term, *shock, pull - 0.5 * observed, curvature)
+            return Expansion(term, *shock, observed * (pull - 0.5), observed * curvature)
 
         return expand
 
