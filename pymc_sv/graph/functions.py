@@ -18,13 +18,31 @@ from pytensor.tensor.variable import TensorVariable
 from pymc_sv._internals.pymc import without_wrapper
 from pymc_sv.graph.coordinates import Coordinates
 from pymc_sv.graph.model import Reading
-from pymc_sv.graph.nodes import UnsupportedModelError, op_of
+from pymc_sv.graph.nodes import UnsupportedModelError, like, op_of, ordered_nodes, substitute
 from pymc_sv.kernels.jit import Floats
+
+_RAISING = ("MatrixInverse", "Det")
 
 
 def _strict_arithmetic() -> Any:
     """Turn off fast-math, under which fresh and cached code round differently."""
     return pytensor.config.change_flags(numba__fastmath=False)
+
+
+def _passing_nan_on(outputs: list[TensorVariable]) -> list[TensorVariable]:
+    """Let inverses and determinants give NaN for a wild proposal, where Numba's would raise."""
+    for node in ordered_nodes(outputs)[::-1]:
+        if (name := type(getattr(node.op, "core_op", node.op)).__name__) in _RAISING:
+            (matrix,), (result,) = node.inputs, node.outputs
+            is_finite, identity = pt.all(abs(matrix) < np.inf), pt.eye(matrix.shape[-1])
+            finite = like(matrix, pt.switch(is_finite, matrix, identity))
+            found = (
+                node.op(finite) if name == "Det" else pt.linalg.solve(finite, identity, b_ndim=2)
+            )
+            outputs = substitute(
+                outputs, {result: like(result, pt.switch(is_finite, found, np.nan))}
+            )
+    return outputs
 
 
 class ModelFunction:
@@ -47,7 +65,7 @@ class ModelFunction:
         z: TensorVariable | None = None,
     ) -> None:
         z = pt.dvector("z") if z is None else z
-        outputs = coordinates.substitute(outputs, z)
+        outputs = _passing_nan_on(coordinates.substitute(outputs, z))
         found = set(ancestors(outputs))
         self.context = [v for v in reading.values.values() if v in found and v not in inputs]
         self._values: list[np.ndarray] = []

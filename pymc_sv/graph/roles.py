@@ -23,7 +23,10 @@ def series_values(reading: Reading, point: PointType) -> list[Tensor]:
     own = {*reading.recurrent, *(x for path in reading.paths for x in path.variables)}
     shapes = {x: np.shape(point[value.name]) for x, value in reading.values.items()}
     lengths = {shapes[x] for x in own if x in shapes and len(shapes[x]) == 1}
-    lengths |= {shapes[x][:1] for x in reading.recurrent if x in shapes and x.ndim > 1}
+    # PyMC's own tables of walks have time last.
+    axes = {path.node: path.axis for path in reading.paths}
+    tables = [x for x in reading.recurrent if x in shapes and x.ndim > 1]
+    lengths |= {(shapes[x][axes.get(x, 0)],) for x in tables}
     return [value for x, value in reading.values.items() if x in own or shapes[x] in lengths]
 
 
