@@ -239,7 +239,7 @@ def geweke_statistics(world, make_step, chains=60, length=40, tune=150):
     return {name: x.mean() / x.std(ddof=1) * np.sqrt(chains) for name, x in columns.items()}
 
 
-def one_step_statistics(world, make_step, isolate, count, tune=150):
+def one_step_statistics(world, make_step, count, isolate=lambda: None, tune=150):
     """Return t-statistics for the change that one step makes to each of many exact draws.
 
     ``isolate`` switches moves off after tuning, so that they cannot repair a fault in the others.

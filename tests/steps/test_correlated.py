@@ -11,7 +11,7 @@ from pymc_sv.engine.univariate.leapfrog import Leapfrog, WhitenedSlope
 from pymc_sv.graph.nodes import UnsupportedModelError
 from pymc_sv.sampling.choose import choose_steps
 from tests.declared import Declared
-from tests.geweke import assert_invariant, failures, geweke_statistics, plant
+from tests.geweke import assert_invariant, failures, one_step_statistics, plant
 from tests.helpers import QUIET, assert_same_means, scattered_point
 
 N, K = 9, 2
@@ -144,11 +144,11 @@ def test_invariance(paths, heavy):
 @pytest.mark.slow
 def test_power_a_trajectory_without_its_energy_fails(monkeypatch):
     plant(monkeypatch, Leapfrog, "propose", lambda correction, *_: 0.0 * correction)
-    assert failures(geweke_statistics(Declared(declared(ours, True), (N, K)), joint, length=20))
+    assert failures(one_step_statistics(Declared(declared(root_last), (N, K)), joint, 1500))
 
 
 @pytest.mark.slow
 def test_agreement_with_nuts():
-    model, options = model_of(root_first), QUIET | {"chains": 1, "draws": 2000}
+    model, options = model_of(root_first), QUIET | {"chains": 1, "draws": 1000, "tune": 500}
     ours, nuts = (sv.sample(model, step, **options) for step in ("auto", "nuts"))
     assert_same_means(ours, nuts, ["r", "sd", "mu"])

@@ -111,7 +111,7 @@ def joint(model):
     ids=lambda x: getattr(x, "__name__", ""),
 )
 def test_the_joint_sampler(declare, shape, gaps):
-    assert_invariant(Declared(declare, shape, gaps), joint, length=25)
+    assert_invariant(Declared(declare, shape, gaps), joint, chains=100, length=15)
 
 
 def test_power_a_wrong_jacobian_of_the_carried_coordinates_fails(monkeypatch):
@@ -145,7 +145,7 @@ def test_a_factor_move_alone(monkeypatch, move, count, is_faulty):
         if is_faulty:
             plant(monkeypatch, *FACTOR_FAULTS[move])
 
-    found = one_step_statistics(Declared(factor_model, (N, K)), joint, isolate, count)
+    found = one_step_statistics(Declared(factor_model, (N, K)), joint, count, isolate)
     assert found and bool(failures(found)) == is_faulty, found
 
 
@@ -160,7 +160,7 @@ def test_power_common_paths_that_miscount_the_returns_fail(monkeypatch):
         factors.common.returns.data[RESIDUAL] *= np.sqrt((K + 1) / K)
 
     plant(monkeypatch, common, "_observe", miscounted)
-    assert failures(geweke_statistics(Declared(common_paths, (N, K)), joint, length=25))
+    assert failures(one_step_statistics(Declared(common_paths, (N, K)), joint, 1000))
 
 
 def test_power_factors_that_ignore_heavy_tails_fail(monkeypatch):

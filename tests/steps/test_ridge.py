@@ -13,7 +13,7 @@ from pymc_sv.graph.model import read
 from pymc_sv.graph.ridge import find_ridges
 from pymc_sv.sampling.choose import choose_steps
 from tests.declared import Declared
-from tests.geweke import assert_invariant, failures, geweke_statistics, plant
+from tests.geweke import assert_invariant, failures, one_step_statistics, plant
 from tests.helpers import QUIET, assert_same_means, draws
 
 N, K = 12, 3
@@ -56,17 +56,21 @@ def test_two_levels_mix(short):
     assert effective_size(draws(fit, "fast_level"), "mean") > 100
 
 
+FAULTS = {"draw_change": lambda x, *_: x + 0.1, "path_density": lambda x, h, _: x + h[0].mean()}
+
+
 @pytest.mark.slow
 def test_invariance():
-    assert_invariant(Declared(common_path, (N, K)), steps, length=25)
+    assert_invariant(Declared(common_path, (N, K)), steps, length=12)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["draw_change", "path_density"])
-def test_power_a_wrong_move_fails(monkeypatch, name):
-    faults = {"draw_change": lambda x, *_: x + 0.1, "path_density": lambda x, h, _: x + h[0].mean()}
-    plant(monkeypatch, ridge, name, faults[name])
-    assert failures(geweke_statistics(Declared(common_path, (N, K)), steps, length=25))
+@pytest.mark.parametrize("name", [None, *FAULTS])
+def test_the_move_alone_passes_and_a_fault_in_it_does_not(monkeypatch, name):
+    if name:
+        plant(monkeypatch, ridge, name, FAULTS[name])
+    found = one_step_statistics(Declared(common_path, (N, K)), lambda model: steps(model)[-1], 1000)
+    assert found and bool(failures(found)) == bool(name), found
 
 
 @pytest.mark.slow

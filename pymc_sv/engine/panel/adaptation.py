@@ -86,7 +86,7 @@ class EachSeries(series.EachSeries):
         self.metropolis = Metropolis(
             parametrisation=whitened, z=one.z.copy(), theta=one.theta.copy()
         )
-        self.roughness = np.full(panel.count, FIRST_ROUGHNESS)
+        self.rows, self.roughness = np.arange(panel.count), np.full(panel.count, FIRST_ROUGHNESS)
         self.seen_roughness, self.rates = np.zeros((2, panel.count))
         self.stay_chance, self._main_rates = _STAY_CHANCE, np.full(panel.count, 0.6)
         self._balance()

@@ -82,9 +82,9 @@ class Candidates(Record):
             self.log_proposals[i, m] = 0.0 if is_near else _log_proposal(self, i, points[m])
 
     @compiled
-    def offer(self, stream: Stream, panel: Panel, state: PanelState) -> None:
-        """Make the candidates of all series."""
-        (count, size), z, thetas, most = panel.local.shape, self.z, self.laplace.thetas, 0
+    def offer(self, stream: Stream, panel: Panel, state: PanelState, rows: Integers) -> None:
+        """Make the candidates of the series whose numbers are ``rows``."""
+        size, z, thetas, most = panel.local.shape[1], self.z, self.laplace.thetas, 0
         # The model's point does not keep the spare coordinates.
         for j in range(state.z.size - panel.spare, state.z.size):
             state.z[j] = normal(stream)
@@ -92,7 +92,7 @@ class Candidates(Record):
             panel.fill_thetas(state.z, state.thetas)
         self.laplace.fit(panel, state.z)
         copy_into(z, state.z)
-        for i in range(count):
+        for i in rows:
             self.is_cautious[i] = uniform(stream) < self.cautious_shares[i]
             copy_into(self.thetas[i, 0], state.thetas[i])
             if size:
@@ -101,11 +101,11 @@ class Candidates(Record):
                 self.draw(stream, i)
                 most = max(most, self.moves[i] + 2)
         for m in range(1, most):
-            for i in range(count):
+            for i in rows:
                 for a in range(size):
                     z[panel.local[i, a]] = self.points[i, min(m, self.moves[i] + 1), a]
             panel.fill_thetas(z, thetas)
-            for i in range(count):
+            for i in rows:
                 copy_into(self.thetas[i, m], thetas[i])
                 if m == 1 and uniform(stream) > self.walk_shares[i]:
                     self.thetas[i, m, LOG_PRIOR] = -math.inf

@@ -7,7 +7,7 @@ in place, and is tested on the true density.
 
 import math
 
-from pymc_sv.kernels.jit import Floats, Matrix, Stack, Stream, Vector, inner
+from pymc_sv.kernels.jit import Floats, Integers, Matrix, Stack, Stream, Vector, inner
 from pymc_sv.kernels.moves.series import EachSeries
 from pymc_sv.kernels.moves.update import LOADINGS_ACCEPT, Chain, Update, report
 from pymc_sv.kernels.records import compiled
@@ -39,6 +39,7 @@ class EachRow(Update):
     """Moves each series' loadings; with ``series`` also its path, and then each factor's."""
 
     series: EachSeries | None
+    rows: Integers  # those to move: the series' numbers, and from m on the factors'
     strides: Vector  # (m,)
     accepted: Vector  # (m,): in the last sweep
     # Set before each sweep: the log variances in the factors' law, and a normal like the prior.
@@ -92,8 +93,11 @@ class EachRow(Update):
         panel, law, loadings, series = target.panel, target.law, state.loadings, self.series
         prior, count = target.log_prior(state.w, loadings), len(loadings)
         if series:
-            series.candidates.offer(chain.stream, panel, state)
-        for i in range(count):
+            series.candidates.offer(chain.stream, panel, state, self.rows)
+        for i in self.rows:
+            if i >= count:
+                self.move_factor(target, state, chain, i - count)
+                continue
             row, h = loadings[i], self.log_variances[i]
             law.add(i, row, state.thetas[i, MEAN], h, -1.0)
             law.decompose()
@@ -113,11 +117,15 @@ class EachRow(Update):
                 series.move_series(panel, state, chain, i)
                 copy_into(h, state.paths[i])
             law.add(i, row, state.thetas[i, MEAN], h, 1.0)
+
+    @compiled
+    def move_factor(self, target: Factors, state: FactorState, chain: Chain, j: int) -> None:
+        """Move a factor's path and its parameters, given what the series say of it."""
+        law, i, series = target.law, len(state.loadings) + j, self.series
         if series:
-            for j in range(len(law.root)):
-                law.decompose()
-                law.view_factor(j, panel.data[count + j])
-                series.move_series(panel, state, chain, count + j)
-                g, precision = state.paths[count + j], law.precisions[j]
-                for t in range(g.size):
-                    precision[t] = exp(-g[t])
+            law.decompose()
+            law.view_factor(j, target.panel.data[i])
+            series.move_series(target.panel, state, chain, i)
+            g, precision = state.paths[i], law.precisions[j]
+            for t in range(g.size):
+                precision[t] = exp(-g[t])

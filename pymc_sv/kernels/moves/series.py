@@ -89,6 +89,7 @@ class EachSeries(Update):
     path: Hamiltonian
     metropolis: Metropolis
     learning: float  # the weight of the present state in the pseudo-observations
+    rows: Integers  # (k,): the series' numbers
     rounds: Integers  # (k,): how often the path is drawn, with the candidates dealt out between
     roughness: Vector  # (k,), as are the tallies of the last sweep
     seen_roughness: Vector  # NaN if the sweep did not show it
@@ -101,8 +102,8 @@ class EachSeries(Update):
     @compiled
     def move(self, panel: Panel, state: PanelState, chain: Chain) -> None:
         """Sweep the series."""
-        self.candidates.offer(chain.stream, panel, state)
-        for i in range(len(state.paths)):
+        self.candidates.offer(chain.stream, panel, state, self.rows)
+        for i in self.rows:
             self.move_series(panel, state, chain, i)
 
     @compiled
