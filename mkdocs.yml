@@ -13,6 +13,7 @@ nav:
   - Samplers: samplers.md
   - Forecasts and model choice: analysis.md
   - Risk and backtests: risk.md
+  - Daily risk: daily.md
   - Data and the command line: data.md
   - Performance: performance.md
   - Replication: replication.md

@@ -8,14 +8,13 @@ import pandas as pd
 from arch import arch_model
 
 import pymc_sv as sv
-from benchmarks.common import publish, returns, run_chosen, table
+from benchmarks.common import publish, returns, table
 from pymc_sv.batch.coverage import coverage_tests
 
 WINDOW, REFIT_EVERY = 1000, 250
 # Zeros are kept, so that every model's score is a density.
 FIT = {"mean": "constant", "zeros": "keep", "chains": 1, "tune": 300, "draws": 400}
 FIT |= {"random_seed": 1, "progressbar": False}
-PARAMETERS = ("mu", "phi", "sigma", "rho", "skew", "tails", "beta")
 ASYMMETRIC = {"o": 1, "dist": "skewt"}
 PEERS = {
     "GJR, skewed t": ASYMMETRIC,
@@ -48,38 +47,10 @@ def row(series: str, label: str, forecasts: pd.DataFrame) -> dict[str, str]:
     cells["Mean log score"] = f"{forecasts['log_density'].mean():.4f}"
     for level in (0.01, 0.05):
         tests = coverage_tests(forecasts["pit"] < level, level)
-        cells[f"{level:.0%} exceedances"] = f"{tests['exceedances']} of {tests['expected']:.0f}"
+        counts = f"{tests['exceedances']} ({tests['expected']:.0f})"
+        cells[f"{level:.0%} exceedances (expected)"] = counts
         cells[f"{level:.0%} Kupiec p"] = f"{tests['kupiec_p']:.3f}"
     return cells
-
-
-def variant_forecasts(y: pd.Series, draws: int = 0, **options: Any) -> pd.DataFrame:
-    """Backtest by hand: at the medians, or averaged over so many draws of the parameters."""
-    parts = []
-    for origin in range(WINDOW, len(y), REFIT_EVERY):
-        known = y.iloc[: origin + REFIT_EVERY]
-        trace = sv.fit(y.iloc[:origin], keep_path="summary", **FIT, **options)
-        if not draws:
-            filtered = sv.filter_volatility(trace, particles=500, random_seed=1)
-            parts.append(filtered.extend(known.iloc[origin:]).table.iloc[origin:])
-            continue
-        tables, posterior = [], trace.posterior
-        for draw in np.linspace(0, FIT["draws"] - 1, draws).astype(int):
-            given = {name: posterior[name].values[0, draw].item() for name in PARAMETERS}
-            given["mean"] = given.pop("beta")
-            tables.append(sv.filter_volatility(known, zeros="keep", **given).table.iloc[origin:])
-        density = np.mean([np.exp(x["log_density"]) for x in tables], axis=0)
-        pit = np.mean([x["pit"] for x in tables], axis=0)
-        parts.append(pd.DataFrame({"log_density": np.log(density), "pit": pit}))
-    return pd.concat(parts)
-
-
-def variants() -> None:
-    """Try two remedies for the 1% coverage on the S&P 500."""
-    y, skew = sv.datasets.load("sp500"), {"leverage": True, "errors": "skew"}
-    tried = {"Averaged over 16 draws": {"draws": 16}, "Two components": {"components": 2}}
-    rows = [row("sp500", label, variant_forecasts(y, **skew, **x)) for label, x in tried.items()]
-    publish("risk.md", "variants", rows)
 
 
 def main() -> None:
@@ -90,7 +61,7 @@ def main() -> None:
         "sp500": (sv.datasets.load("sp500"), {"SV, leverage": {"leverage": True}, **ours}),
         "spx": (
             realised["ret_cc"],
-            {"SV, leverage, skew, rv5": skew | {"realised": realised["rv5"]}},
+            {"SV, leverage, skew, realised": skew | {"realised": realised["rv5"]}},
         ),
         "bitcoin": (returns("btcusd"), ours),
         "dollar": (returns("ecb", "USD"), ours),
@@ -107,4 +78,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    run_chosen(main, variants)
+    main()

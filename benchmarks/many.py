@@ -94,18 +94,10 @@ def currency_rates(model: pm.Model, seed: int) -> dict[str, object]:
     return {"Seed": seed, **row, "ms a sweep": short(seconds / 2)}
 
 
-def ledoit_wolf(y: np.ndarray) -> np.ndarray:
-    """Shrink the second moments towards a multiple of the identity (Ledoit and Wolf, 2004)."""
-    sample = y.T @ y / len(y)
-    target = np.trace(sample) / len(sample) * np.eye(len(sample))
-    noise = (((y**2).sum(axis=1) ** 2).mean() - (sample**2).sum()) / len(y)
-    return sample + min(noise / ((sample - target) ** 2).sum(), 1) * (target - sample)
-
-
-def stocks(held_out: int = 20) -> None:
-    """Fit 8 factors, and judge covariances on the days that were held out."""
+def stocks() -> None:
+    """Fit 8 factors, and time that."""
     frame = pd.concat([table(f"sp500_stocks_2015_2020_{part}") for part in "ab"], axis=1)
-    past, new, start = frame.iloc[:-held_out], frame.iloc[-held_out:].fillna(0), time.time()
+    past, start = frame.iloc[:-20], time.time()
     trace = sv.sample(sv.build_factor_model(past, 8), chains=2, tune=250, draws=350, **QUIET)
     seconds, posterior = time.time() - start, get_group(trace, "posterior")
     common = (posterior["loadings"] ** 2 * np.exp(posterior["factor_h_last"])).sum("factor")
@@ -115,26 +107,6 @@ def stocks(held_out: int = 20) -> None:
     publish(
         "performance.md", "stocks", [facts | {"Worst R-hat of the last variances": f"{worst:.3f}"}]
     )
-    y, decay = past.fillna(0).to_numpy(), 0.995 ** np.arange(len(past))[::-1]
-    ours = sv.covariances(trace, dates="last", draws=100)["covariance"].mean(
-        ("chain", "draw", "time")
-    )
-    matrices = {"Factor SV": ours.values, "Ledoit-Wolf": ledoit_wolf(y)}
-    matrices["Exponential weights, 0.995"] = (y.T * decay) @ y / decay.sum()
-    rows = []
-    for name, matrix in matrices.items():
-        weights = np.linalg.solve(matrix, np.ones(len(matrix)))
-        squares = (new.to_numpy() * np.linalg.solve(matrix, new.to_numpy().T).T).sum(axis=1)
-        scores = -0.5 * (squares + np.linalg.slogdet(2 * np.pi * matrix)[1])
-        sd = np.sqrt(np.mean((new.to_numpy() @ weights / weights.sum()) ** 2))
-        rows.append(
-            {
-                "Covariance": name,
-                "Portfolio sd": f"{sd:.3f}",
-                "Mean log score": f"{scores.mean():.1f}",
-            }
-        )
-    publish("performance.md", "holdout", rows)
 
 
 if __name__ == "__main__":

@@ -51,3 +51,13 @@ def probability(name: str, value: Any, example: float) -> float:
     if not isinstance(value, Real) or not 0 < float(value) < 1:
         raise ValueError(f"{name} must lie between 0 and 1, such as {example}, not {value!r}.")
     return float(value)
+
+
+def tail_probability(level: Any) -> float:
+    """Return a level if it is the probability of a lower tail."""
+    if probability("level", level, 0.01) > 0.5:
+        raise ValueError(
+            f"level is the probability of the loss: for {level:.1%} confidence pass "
+            f"level={1 - level:g}."
+        )
+    return float(level)

@@ -6,6 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_sv.labels import dates_of
+from pymc_sv.series import labels_on_clock
+
 
 def is_quarter(label: Any) -> bool:
     """Tell whether a label is a text such as 1975Q1."""
@@ -30,6 +33,29 @@ def future_index(index: pd.Index, horizon: int) -> pd.Index:
     if index.dtype.kind in "iu" and len(steps := np.unique(np.diff(index))) == 1:
         return pd.Index(index[-1] + steps[0] * np.arange(1, horizon + 1))
     return pd.RangeIndex(1, horizon + 1)
+
+
+def forecast_index(
+    index: pd.Index, known: pd.Index, horizon: int, inputs: dict[str, Any], clock: Any
+) -> pd.Index:
+    """Label the future by the later dates of any future values, or else continue the index.
+
+    ``known`` are the labels after ``index`` that the model has already, on a longer path.
+    """
+    data = inputs["data"]
+    tables = [inputs["regressors"], data, *(data.values() if isinstance(data, dict) else ())]
+    for values in (
+        (*tables, inputs["mean"]) if isinstance(index, pd.DatetimeIndex) and known.empty else ()
+    ):
+        if (given := dates_of(values)) is not None:
+            given = labels_on_clock(given.sort_values(), index, clock)
+            if len(ahead := given[given > index[-1]]) >= horizon:
+                return ahead[:horizon]
+    if known.empty:
+        return future_index(index, horizon)
+    later = future_index(index.append(known), horizon)
+    is_continued = later.dtype.kind == known.dtype.kind and later[0] > known[-1]
+    return known.append(later)[:horizon] if is_continued or len(known) >= horizon else later
 
 
 def _trading_hours(index: pd.DatetimeIndex) -> pd.TimedeltaIndex | None:

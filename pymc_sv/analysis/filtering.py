@@ -388,7 +388,13 @@ def filter_volatility(
                 raise ValueError(f"A saved state has its own settings. Drop {name}=.")
             return open_state(data, model)
         data = load_trace(data)
-    if is_trace(data) and description_of(data).get("kind") == "factor":
+    kind = description_of(data).get("kind") if is_trace(data) else None
+    if kind in ("var", "cholesky"):
+        raise ValueError(
+            "Of the models of several series, only the factor model has a filter. Fit the longer "
+            "data, and forecast from that fit."
+        )
+    if kind == "factor":
         for name in given:
             raise ValueError(f"{name}= does not apply to a factor model's filter. Drop it.")
         return filter_factors(data, drift)

@@ -3,22 +3,21 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import xarray as xr
 
 from pymc_sv._compat import Trace, get_group, new_trace
 from pymc_sv.analysis.clock import Clock
 from pymc_sv.analysis.continuation import continue_model
-from pymc_sv.analysis.dates import future_index
+from pymc_sv.analysis.dates import forecast_index
 from pymc_sv.analysis.factors import require_last_state
 from pymc_sv.analysis.filtering import Filtered
 from pymc_sv.analysis.fitted import Fitted
 from pymc_sv.analysis.models import FUTURE, description_holds, description_is_enough
 from pymc_sv.analysis.scenario import continue_given
 from pymc_sv.analysis.states.factor_result import FilteredFactors
+from pymc_sv.analysis.states.risk import state_inputs
 from pymc_sv.analysis.traces import exact_trace, groups_of, unweighted_trace
-from pymc_sv.labels import dates_of
 from pymc_sv.models.autoregression import continue_autoregression
 from pymc_sv.models.cholesky import continue_cholesky
 from pymc_sv.models.factor import continue_factors
@@ -27,7 +26,6 @@ from pymc_sv.models.stored import StoredFit
 from pymc_sv.models.switching import continue_switching
 from pymc_sv.models.var_future import continue_var
 from pymc_sv.options import whole_number
-from pymc_sv.series import labels_on_clock
 
 # Marks predictions that the trace alone cannot repeat.
 HAD_INPUTS = "pymc_sv_had_inputs"
@@ -41,29 +39,6 @@ _OTHER_MODELS = {
     "switching": continue_switching,
     "var": continue_var,
 }
-
-
-def _forecast_index(
-    index: pd.Index, known: pd.Index, horizon: int, inputs: dict[str, Any], clock: Any
-) -> pd.Index:
-    """Label the future by the later dates of any future values, or else continue the index.
-
-    ``known`` are the labels after ``index`` that the model has already, on a longer path.
-    """
-    data = inputs["data"]
-    tables = [inputs["regressors"], data, *(data.values() if isinstance(data, dict) else ())]
-    for values in (
-        (*tables, inputs["mean"]) if isinstance(index, pd.DatetimeIndex) and known.empty else ()
-    ):
-        if (given := dates_of(values)) is not None:
-            given = labels_on_clock(given.sort_values(), index, clock)
-            if len(ahead := given[given > index[-1]]) >= horizon:
-                return ahead[:horizon]
-    if known.empty:
-        return future_index(index, horizon)
-    later = future_index(index.append(known), horizon)
-    is_continued = later.dtype.kind == known.dtype.kind and later[0] > known[-1]
-    return known.append(later)[:horizon] if is_continued or len(known) >= horizon else later
 
 
 def simulate_future(
@@ -88,7 +63,7 @@ def simulate_future(
     if not is_described:
         fitted = Fitted(trace, model, FUTURE)
         clock = Clock(fitted)
-        index = _forecast_index(clock.past, clock.known, horizon, inputs, description.get("clock"))
+        index = forecast_index(clock.past, clock.known, horizon, inputs, description.get("clock"))
         return continue_model(fitted, clock, index, draws, rng, inputs)
     require_last_state(description)
     regressors = inputs["regressors"]
@@ -98,26 +73,13 @@ def simulate_future(
             "The model already determines its future. Drop mean=, data= and regressors=."
         )
     time = get_group(trace, "observed_data").get_index("time")
-    index = _forecast_index(time, time[:0], horizon, inputs, description.get("clock"))
+    index = forecast_index(time, time[:0], horizon, inputs, description.get("clock"))
     fit = StoredFit(trace, description, draws)
     if given is None:
         future = _OTHER_MODELS[description["kind"]](fit, index, regressors, rng)
     else:
         future = continue_given(fit, index, regressors, given, rng)
     return future.assign_coords(time=index.to_numpy())
-
-
-def state_inputs(
-    state: Filtered | FilteredFactors,
-    horizon: int,
-    data: Any = None,
-    regressors: Any = None,
-    mean: Any = None,
-    model: pm.Model | None = None,
-) -> tuple[pd.Index, dict[str, Any]]:
-    """Return the labels of a state's future, and its inputs. It has its ``model`` already."""
-    inputs, times = {"data": data, "regressors": regressors, "mean": mean}, state._times
-    return _forecast_index(times, times[:0], horizon, inputs, state._clock), inputs
 
 
 def _forecast_state(

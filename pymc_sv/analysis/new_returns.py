@@ -48,6 +48,7 @@ class FixedMean:
     """For a filter at given numbers. ``level`` is None if the mean varied in time."""
 
     level: float | None
+    has_measurement = False
 
     def __call__(self, old: pd.Series, new: pd.Series, inputs: dict[str, Any]) -> Floats:
         """Return the rows."""

@@ -8,28 +8,17 @@ import pandas as pd
 import xarray as xr
 
 from pymc_sv._compat import Trace, get_group
-from pymc_sv.analysis.calibration import fewest_pits, model_levels
 from pymc_sv.analysis.continuation import RETURNS
 from pymc_sv.analysis.filtering import Filtered, filter_volatility
-from pymc_sv.analysis.forecast import FROM_STATE, HAD_INPUTS, HORIZON, simulate_future, state_inputs
+from pymc_sv.analysis.forecast import FROM_STATE, HAD_INPUTS, HORIZON, simulate_future
 from pymc_sv.analysis.states.factor_result import FilteredFactors
 from pymc_sv.analysis.states.portfolio import holdings
+from pymc_sv.analysis.states.risk import MOST_VALUES, risk_of_losses, state_risk
 from pymc_sv.analysis.traces import exact_trace
-from pymc_sv.options import probability, whole_number
+from pymc_sv.options import tail_probability, whole_number
 
-# Simulated returns held at once, which bounds the memory at long horizons.
-_MOST_VALUES, _BATCH_VALUES = 20_000_000, 2_000_000
-_TAIL_NODES = 32
-
-
-def tail_probability(level: Any) -> float:
-    """Return a level if it is the probability of a lower tail."""
-    if probability("level", level, 0.01) > 0.5:
-        raise ValueError(
-            f"level is the probability of the loss: for {level:.1%} confidence pass "
-            f"level={1 - level:g}."
-        )
-    return float(level)
+# Simulated returns of several series that are held at once.
+_BATCH_VALUES = 2_000_000
 
 
 def value_at_risk(
@@ -114,59 +103,10 @@ def _tail_risk(
     level = tail_probability(level)
     if not isinstance(source, Filtered | FilteredFactors):
         if recalibrate is None:
-            return _of_losses(_losses(source, horizon, paths, weights, **options), level)
+            return risk_of_losses(_losses(source, horizon, paths, weights, **options), level)
         model, seed = options.get("model"), options.get("random_seed")
         source = filter_volatility(source, model=model, random_seed=seed)
     return state_risk(source, level, horizon, weights, paths, recalibrate, **options)
-
-
-def _of_losses(losses: np.ndarray, level: float) -> pd.DataFrame:
-    bound = np.quantile(losses, 1 - level, axis=0)
-    return _by_period(bound, losses.mean(axis=0, where=losses >= bound))
-
-
-def state_risk(
-    state: Filtered | FilteredFactors,
-    level: float,
-    horizon: int | None,
-    weights: Any,
-    paths: int,
-    recalibrate: int | None,
-    random_seed: Any = None,
-    **options: Any,
-) -> pd.DataFrame:
-    """Return the value at risk and the expected shortfall after a filter's last row."""
-    horizon, held = (
-        whole_number("horizon", 1 if horizon is None else horizon),
-        state._holdings(weights),
-    )
-    index, inputs = state_inputs(state, horizon, **options)
-    paths = min(whole_number("paths", paths), _MOST_VALUES // horizon)
-
-    def losses() -> np.ndarray:
-        futures = state._futures(index, paths, np.random.default_rng(random_seed), inputs)
-        returns = [x["y"].values if held is None else x["y"].values @ held for x in futures]
-        return -np.concatenate(returns).cumsum(axis=1)
-
-    if horizon > 1:
-        if recalibrate is not None:
-            raise ValueError("recalibrate= corrects one-step risk only. Drop it, or horizon=.")
-        return _of_losses(losses(), level)
-    # The shortfall is the mean of the quantiles below the level. Cubed nodes reach into the tail.
-    nodes, masses = np.polynomial.legendre.leggauss(_TAIL_NODES)
-    nodes = (nodes + 1) / 2
-    levels = level * np.append(1.0, nodes**3)
-    if recalibrate is not None:
-        fewest, pits = fewest_pits(recalibrate, level), state._pits(recalibrate, held)
-        if pits.size < fewest:
-            raise ValueError(
-                f"recalibrate= needs {fewest} earlier forecasts, and the filter has made "
-                f"{pits.size}. Drop it, or filter more rows."
-            )
-        levels = model_levels(pits, levels)
-    quantiles = state._next_quantiles(levels, held, index, inputs)
-    bounds = np.quantile(losses(), 1 - levels) if quantiles is None else -quantiles
-    return _by_period(bounds[:1], np.array([bounds[1:] @ (1.5 * masses * nodes**2)]))
 
 
 def _losses(
@@ -187,7 +127,7 @@ def _losses(
         {"data": data, "regressors": regressors, "mean": mean},
     )
     horizon = whole_number("horizon", length if horizon is None else horizon)
-    paths = min(whole_number("paths", paths), _MOST_VALUES // horizon)
+    paths = min(whole_number("paths", paths), MOST_VALUES // horizon)
     if (
         stored.attrs.get(HAD_INPUTS)
         and horizon <= length
@@ -244,8 +184,3 @@ def _portfolio(future: xr.Dataset, weights: Any, leading: int, order: Any) -> np
         return columns[0][..., 0]
     values = columns[0] if len(columns) == 1 else np.concatenate(columns, axis=-1)
     return values @ holdings(weights, list(map(str, labels)))
-
-
-def _by_period(bound: np.ndarray, shortfall: np.ndarray) -> pd.DataFrame:
-    periods = pd.RangeIndex(1, len(bound) + 1, name="horizon")
-    return pd.DataFrame({"value_at_risk": bound, "expected_shortfall": shortfall}, periods)

@@ -11,7 +11,6 @@ import pandas as pd
 from pymc_sv.analysis.calibration import fewest_pits, walk_forward
 from pymc_sv.analysis.dates import periods_per_year
 from pymc_sv.analysis.filtering import predict_out_of_sample
-from pymc_sv.analysis.risk import tail_probability
 from pymc_sv.analysis.states.portfolio import holdings
 from pymc_sv.batch.coverage import coverage_tests, mean_test, quantile_loss, shortfall_test
 from pymc_sv.batch.executors import run_tasks
@@ -19,7 +18,7 @@ from pymc_sv.batch.factor_fits import FactorRecipe, as_sparse_panel, predict_por
 from pymc_sv.batch.worker import Recipe, fit_series, root_seed, seed_for, take_frames
 from pymc_sv.models.design import as_regressors
 from pymc_sv.notices import warn
-from pymc_sv.options import choice, whole_number
+from pymc_sv.options import choice, tail_probability, whole_number
 from pymc_sv.series import MIN_LENGTH, as_pandas, as_returns, instants_of
 
 # Takes the rows to fit, those to forecast and a seed. Its task gives what ``fit_series`` does of

@@ -18,7 +18,6 @@ from pymc_sv.sampling.run import sample, whole
 from pymc_sv.series import as_frame, as_series
 
 _MODEL_OPTIONS = tuple(inspect.signature(build_factor_model).parameters)[2:]
-_RECOMMENDED = {"errors": "t"}
 # The filter takes only medians, so one short chain does, and would fail the usual checks.
 _SAMPLING = {"chains": 1, "tune": 300, "draws": 300, "compute_convergence_checks": False}
 # A series with fewer returns is left out of a fit, and joins its filter later.
@@ -56,7 +55,10 @@ class FactorRecipe:
         recipe = Recipe.of(_SAMPLING | others)
         for name in recipe.model:
             raise ValueError(f"{name}= does not apply to a factor model. Drop it.")
-        return cls(whole_number("factors", factors), _RECOMMENDED | model, recipe.sampling, drift)
+        # The common volatility takes neither of these options.
+        is_plain = not model.get("leverage") and model.get("mean", "zero") == "zero"
+        model = {"errors": "t", "common_volatility": is_plain} | model
+        return cls(whole_number("factors", factors), model, recipe.sampling, drift)
 
     def filtered(self, frame: pd.DataFrame, seed: Any) -> FilteredFactors:
         """Fit the series that have enough returns, and filter them."""

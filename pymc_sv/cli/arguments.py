@@ -216,6 +216,9 @@ def build_parser() -> Parser:
         help="all, summary (the default), or k for every k-th draw",
     )
     fit.add_argument("--factors", type=int, help="fit a factor model to all of the file's assets")
+    fit.add_argument(
+        "--common-volatility", action="store_true", help="add a log variance that they all share"
+    )
     _add_common(fit, ".", "where to write (default: here)")
 
     forecast = command("forecast", "Forecast volatility and risk from a saved trace.")

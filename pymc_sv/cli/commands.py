@@ -24,7 +24,6 @@ from pymc_sv.batch.many import fit_many
 from pymc_sv.cli.arguments import MODEL_OPTIONS, MODELS, SAMPLER_OPTIONS
 from pymc_sv.cli.inputs import given, read_many, read_one, read_realised
 from pymc_sv.cli.output import Output
-from pymc_sv.cli.update import run_update
 from pymc_sv.cli.weights import read_weights
 from pymc_sv.files import safe_name
 from pymc_sv.models.factor import build_factor_model
@@ -64,6 +63,8 @@ def _batch_options(arguments: Namespace) -> dict[str, Any]:
 def run_fit(arguments: Namespace) -> Result:
     """Fit one series, or a factor model."""
     has_factors, options = arguments.factors is not None, _model_options(arguments)
+    if arguments.common_volatility and not has_factors:
+        raise ValueError("--common-volatility applies to a factor model. Pass --factors too.")
     y, stem = read_many(arguments) if has_factors else read_one(arguments)
     name, plot = (stem, "-loadings.png") if has_factors else (str(y.name), "-volatility.png")
     output = Output(arguments.output, stem, [".nc", "-summary.csv", plot], arguments.force)
@@ -71,6 +72,7 @@ def run_fit(arguments: Namespace) -> Result:
         options = {key: value for key, value in options.items() if value is not False}
         for key in options.keys() - {"mean", "zeros", "leverage", "errors"}:
             raise ValueError(f"{key}= does not apply to a factor model. Drop it.")
+        options["common_volatility"] = arguments.common_volatility
         model = build_factor_model(y, arguments.factors, **options)
     else:
         model = build_model(y, **options)
@@ -210,5 +212,4 @@ COMMANDS = {
     "compare": run_compare,
     "batch": run_batch,
     "backtest": run_backtest,
-    "update": run_update,
 }

@@ -53,12 +53,24 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 130
 
 
+def _command(name: str) -> tuple[Any, tuple[type[Exception], ...]]:
+    """Import a command, and return it with the errors that are the user's to mend."""
+    failures = ValueError, OSError, ImportError, MemoryError, OverflowError
+    if name == "update":
+        from pymc_sv.cli.update import run_update
+
+        return run_update, failures
+    from pymc.exceptions import SamplingError
+
+    from pymc_sv.cli.commands import COMMANDS
+
+    return COMMANDS[name], (*failures, SamplingError)
+
+
 def _run(arguments: Namespace) -> int:
     # These take seconds to import, which --help and a mistyped flag should not wait for.
     with never_lost():
-        from pymc.exceptions import SamplingError
-
-        from pymc_sv.cli.commands import COMMANDS
+        command, failures = _command(arguments.command)
         from pymc_sv.cli.output import render
 
     notes: list[str] = []
@@ -72,9 +84,9 @@ def _run(arguments: Namespace) -> int:
         # PyMC draws its progress bar on standard output.
         with never_lost(), warnings.catch_warnings(), redirect_stdout(sys.stderr):
             warnings.showwarning = show_warning
-            table, series, output = COMMANDS[arguments.command](arguments)
+            table, series, output = command(arguments)
         _print(render(table, series, output, notes, arguments.json))
-    except (ValueError, OSError, ImportError, MemoryError, OverflowError, SamplingError) as error:
+    except failures as error:
         print(f"pymc-sv: error: {_explained(error)}", file=sys.stderr)
         return 1
     if output.paths and not arguments.quiet:

@@ -8,18 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_sv.analysis.filtering import Filtered, filter_volatility
-from pymc_sv.analysis.new_returns import ModelRows
-from pymc_sv.analysis.risk import state_risk, tail_probability
 from pymc_sv.analysis.states.factor_result import FilteredFactors
 from pymc_sv.analysis.states.files import is_state_file, read_state
 from pymc_sv.analysis.states.portfolio import listed_holdings
+from pymc_sv.analysis.states.risk import state_risk
 from pymc_sv.analysis.states.rows import date_text
 from pymc_sv.cli.inputs import read_many, read_one, read_realised
 from pymc_sv.cli.output import Output
 from pymc_sv.cli.weights import read_weights
 from pymc_sv.files import as_spreadsheet_text
 from pymc_sv.notices import warn
+from pymc_sv.options import tail_probability
 
 _STATE, _COVARIANCE = "-state.nc", "-covariance.csv"
 # The first cell of the covariance's file, which the date follows.
@@ -30,7 +29,7 @@ _PATHS, _MOST_SHOWN = 200_000, 6
 def run_update(arguments: Namespace) -> tuple[pd.DataFrame, str, Output]:
     """Extend a filter, save it, and return the risk after its last row."""
     level, saved = tail_probability(arguments.level), arguments.saved
-    before = filter_volatility(saved, random_seed=arguments.seed)
+    before = _opened(saved, arguments.seed)
     is_state, is_many = is_state_file(saved), isinstance(before, FilteredFactors)
     stem = saved.stem.removesuffix("-state") if is_state else saved.stem
     endings = [_STATE, _COVARIANCE][: 1 + is_many]
@@ -61,16 +60,25 @@ def run_update(arguments: Namespace) -> tuple[pd.DataFrame, str, Output]:
     return table.join(risk).assign(units=units, weights=described), stem, output
 
 
-def _extended(state: Filtered, arguments: Namespace) -> Filtered:
+def _opened(path: Path, seed: int | None) -> Any:
+    if is_state_file(path) and (content := read_state(path))[0]["kind"] == "factor":
+        return FilteredFactors._reopened(*content)
+    # Only the others need PyMC, whose import takes longer than all the rest.
+    from pymc_sv.analysis.filtering import filter_volatility
+
+    return filter_volatility(path, random_seed=seed)
+
+
+def _extended(state: Any, arguments: Namespace) -> Any:
     later, realised = state._extensible().later, read_realised(arguments)
-    if realised is None and isinstance(later, ModelRows) and later.has_measurement:
+    if realised is None and later.has_measurement:
         warn("The fit has realised variances, and the new rows have none. Pass realised=.")
     return state.extend(read_one(arguments)[0], realised=realised)
 
 
-def _portfolio(state: Filtered | FilteredFactors, texts: list[str] | None) -> tuple[Any, str]:
+def _portfolio(state: Any, texts: list[str] | None) -> tuple[Any, str]:
     """Return the weights, and a line that says what they are."""
-    if isinstance(state, Filtered):
+    if not isinstance(state, FilteredFactors):
         return texts, "1"
     if not texts:
         held = listed_holdings(None, state._is_listed())
@@ -82,7 +90,7 @@ def _portfolio(state: Filtered | FilteredFactors, texts: list[str] | None) -> tu
     return weights, f"{values.size} holdings, net {values.sum():g}, gross {abs(values).sum():g}"
 
 
-def _protect(paths: dict[str, Path], state: Filtered | FilteredFactors, saved: Path) -> None:
+def _protect(paths: dict[str, Path], state: Any, saved: Path) -> None:
     """Refuse to replace anything but the files of an earlier update."""
     for ending, path in paths.items():
         if path == saved or not os.path.lexists(path):

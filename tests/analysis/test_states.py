@@ -29,6 +29,17 @@ def test_a_states_risk_is_its_filters_next_law(short, options):
         np.testing.assert_allclose(measure(particles, 0.05, 3, random_seed=1), simulated, 0.05)
 
 
+@pytest.mark.parametrize(
+    "path", [{"phi": [0.3, 0.6]}, {"phi": [0.98, 0.5], "sigma": [0.15, 0.6], "rho": [-0.3, -0.6]}]
+)
+def test_richer_paths_are_forecast_from_their_particles(short, path):
+    state = sv.filter_volatility(short[-30:], **BASIC | path | PARTICLES).extend(-4.0)
+    h = get_group(sv.forecast(state, 3, random_seed=1), "predictions")["h"].values[0]
+    expected = state.extend([np.nan] * 3).table[-3:]
+    np.testing.assert_allclose(h.mean(axis=0), expected["h_mean"], atol=0.07)
+    np.testing.assert_allclose(h.std(axis=0), expected["h_sd"], rtol=0.08)
+
+
 def test_a_state_forecasts_as_a_fit_at_known_parameters_does(short):
     y = pd.concat([short[-100:-1], short[-1:] * 0 - 4])
     options = {"leverage": True, "ar": 2, "priors": BASIC | {"beta": np.array([0.1, 0.5, -0.3])}}

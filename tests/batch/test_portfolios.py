@@ -17,6 +17,9 @@ from tests.factor_particles import LOADINGS, factor_frame
 FRAME = factor_frame(LOADINGS, 400, 3)
 SHORT = {"draws": 30, "tune": 40}
 SMALL = {"factors": 1, "window": 100, "refit_every": 150, "random_seed": 1, "progressbar": False}
+# The plainest model compiles fastest. The docs' examples have the default one.
+PLAIN = {"errors": "normal", "common_volatility": False}
+SMALL |= PLAIN
 pytestmark = pytest.mark.slow
 
 
@@ -64,7 +67,7 @@ def test_the_backtest_prefers_the_loadings_that_follow():
 
 def test_the_estimator_in_skfolio():
     returns = FRAME[:260] / 100
-    estimator = sv.FactorSVCovariance(1, random_state=1, **SHORT)
+    estimator = sv.FactorSVCovariance(1, options=PLAIN, random_state=1, **SHORT)
     first = clone(estimator).fit(returns[:200])
     np.testing.assert_allclose(np.diag(first.covariance_), returns[150:200].var(), rtol=3)
     expected = first.state_.extend(returns[200:230]).covariance

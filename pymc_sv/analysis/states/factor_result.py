@@ -85,6 +85,7 @@ class FilteredFactors:
 
         ``normal_log_score`` is the row's normal log density, per series that it has.
         ``minimum_variance`` is the return of the fully invested portfolio of least variance.
+        On the fitted rows, the parameters have seen the future.
         """
         return self._scores(0)
 
@@ -163,8 +164,11 @@ class FilteredFactors:
             y = y.to_frame() if is_column else y.to_frame().T.infer_objects()
         elif isinstance(y, np.ndarray | list | tuple):
             y = np.atleast_2d(y)
-        if isinstance(y, str | os.PathLike):
-            raise ValueError("Expected rows of returns, not a file's name. Use sv.read_frame.")
+        if np.isscalar(y) or isinstance(y, os.PathLike):
+            raise ValueError(
+                f"Expected rows with a return for each series, not {y!r}. For a file, use "
+                "sv.read_frame."
+            )
         if getattr(y, "shape", (1,))[0] == 0:
             return self._times[:0], self._returns[:0], None
         is_plain = isinstance(y, pd.DataFrame) and y.columns.equals(self._names)

@@ -19,8 +19,8 @@ from pymc_sv.kernels.jit import Floats
 from pymc_sv.models.stored import flat_draws
 from pymc_sv.sampling.alignment import _match
 
-# The rates that are tried, on at most so many of the last fitted rows.
-DRIFTS, _TRIAL_ROWS = (0.005, 0.007, 0.01, 0.014, 0.02, 0.03), 500
+# The rates that are tried, in order of preference, on at most so many of the last fitted rows.
+DRIFTS, _TRIAL_ROWS = (0.008, 0.005, 0.012, 0.02, 0.03), 500
 _FASTEST = 0.05
 # Where the loadings drift: the sd of a step of a series' and of a factor's level, the levels'
 # variance at the start, and the rates of kernels.filters.factor.Parameters.
@@ -112,15 +112,26 @@ def stationary_state(parameters: Parameters, level: Floats, loadings: Floats) ->
 
 
 def drifting(held: FactorState, drift: float, worth: float = _WORTH) -> FactorState:
-    """Let a state's loadings and levels follow the data."""
-    m, (k, r) = held.moments, held.moments.loadings.shape
-    parameters = held.parameters._replace(
+    """Let a state's loadings and levels follow the data.
+
+    One component's dynamics and tail are poorly known, and a spare factor's not at all, though it
+    may come into use. So each goes halfway to the median of the series', or of the factors'.
+    """
+    p, m, (k, r) = held.parameters, held.moments, held.moments.loadings.shape
+
+    def pooled(values: Floats) -> Floats:
+        return np.concatenate([(x + np.median(x)) / 2 for x in np.split(values, [k])])
+
+    parameters = p._replace(
+        phi=pooled(p.phi),
+        sigma=pooled(p.sigma),
+        tail=pooled(p.tail),
         level_drift=np.repeat(_LEVEL_DRIFTS, (k, r)),
         drift=drift,
         reversion=_REVERSION,
         averaging=_AVERAGING,
     )
-    moments = m._replace(
+    moments = stationary_state(parameters, m.level, m.loadings).moments._replace(
         level_variance=np.full(k + r, _LEVEL_VARIANCE),
         loading_covariance=np.exp(m.level[:k, None, None]) * np.eye(r) / worth,
     )
@@ -128,11 +139,10 @@ def drifting(held: FactorState, drift: float, worth: float = _WORTH) -> FactorSt
 
 
 def chosen_drift(held: FactorState, y: Floats) -> float:
-    """Return the fastest rate that scores within a standard error of the best, on the last rows.
+    """Return the first rate that scores within a standard error of the best, on the last rows.
 
     The posterior's loadings have seen those rows, and would favour no drift. So a trial starts
-    unsure of them and does not revert to them, and its first half serves to forget them. Ties go
-    to the faster rate, since a short trial cannot show what stale loadings cost in the end.
+    unsure of them and does not revert to them, and its first half serves to forget them.
     """
     y = y[-_TRIAL_ROWS:]
 
@@ -145,4 +155,4 @@ def chosen_drift(held: FactorState, y: Floats) -> float:
     scores = np.array([trial(drift) for drift in DRIFTS])
     losses = scores[scores.sum(axis=1).argmax()] - scores
     is_close = losses.mean(axis=1) <= losses.std(axis=1) / np.sqrt(losses.shape[1])
-    return DRIFTS[np.flatnonzero(is_close)[-1]]
+    return DRIFTS[is_close.argmax()]

@@ -5,12 +5,15 @@ import os
 from pathlib import Path
 from typing import Any
 
+import h5netcdf
+import h5py
 import xarray as xr
 
 from pymc_sv.files import write_atomically
 
 STATE_VERSION = 1
 VERSION_NAME, _DESCRIPTION = "pymc_sv_state_format", "pymc_sv_state"
+_TYPE = "numpy_type"
 Groups = dict[str, xr.Dataset]
 
 
@@ -19,30 +22,44 @@ def write_state(path: Any, description: dict[str, Any], groups: Groups) -> None:
     path = Path(path).expanduser()
     if os.path.lexists(path) and not is_state_file(path):
         raise FileExistsError(f"{path} exists, and is not a saved state. Choose another name.")
-    # netCDF does not keep the unit of dates.
-    units = {x: str(v["time"].dtype) for x, v in groups.items() if _is_dated(v)}
-    description = description | {"time_types": units}
-    attributes = {VERSION_NAME: STATE_VERSION, _DESCRIPTION: json.dumps(description)}
-    tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups})
-    checksums = {
-        f"/{name}": {
-            key: {"fletcher32": True}
-            for key, x in group.data_vars.items()
-            if x.dtype.kind == "f" and x.ndim and x.size
-        }
-        for name, group in groups.items()
+
+    def write(file: Any) -> None:
+        # xarray's writer would import Dask, which takes longer than the writing.
+        with h5netcdf.File(file, "w") as root:
+            root.attrs.update({VERSION_NAME: STATE_VERSION, _DESCRIPTION: json.dumps(description)})
+            for name, dataset in groups.items():
+                group = root.create_group(name)
+                group.attrs.update(dataset.attrs)
+                group.dimensions = dict(dataset.sizes)
+                for key, variable in dataset.variables.items():
+                    _write_variable(group, str(key), variable)
+
+    write_atomically(path, write)
+
+
+def _write_variable(group: Any, name: str, variable: xr.Variable) -> None:
+    """Write dates and booleans as integers beside their type, and numbers with a checksum."""
+    values, kind = variable.values, variable.values.dtype.kind
+    if kind in "OUT":
+        texts = values.astype(str).astype(object)
+        group.create_variable(name, variable.dims, h5py.string_dtype(), texts)
+        return
+    data = values.astype("int64") if kind in "Mmb" else values
+    checksum = {"fletcher32": True} if values.ndim and values.size else {}
+    stored = group.create_variable(name, variable.dims, data=data, **checksum)
+    stored.attrs[_TYPE] = str(values.dtype)
+
+
+def _restored(group: xr.Dataset) -> xr.Dataset:
+    variables = {
+        name: (x.dims, x.values.astype(x.attrs.get(_TYPE, x.dtype)))
+        for name, x in group.variables.items()
     }
-    write_atomically(path, lambda file: tree.to_netcdf(file, engine="h5netcdf", encoding=checksums))
-
-
-def _is_dated(group: xr.Dataset) -> bool:
-    return "time" in group.coords and group["time"].dtype.kind == "M"
+    return xr.Dataset(variables, attrs=group.attrs)
 
 
 def is_state_file(path: Any) -> bool:
     """Tell whether a file says that it is a saved state."""
-    import h5py
-
     try:
         with h5py.File(Path(path).expanduser(), "r") as file:
             return VERSION_NAME in file.attrs
@@ -55,12 +72,8 @@ def read_state(path: Any) -> tuple[dict[str, Any], Groups]:
     try:
         with xr.open_datatree(Path(path).expanduser(), engine="h5netcdf") as tree:
             if (version := int(tree.attrs[VERSION_NAME])) <= STATE_VERSION:
-                groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
-                description = json.loads(tree.attrs[_DESCRIPTION])
-                for name, dtype in description["time_types"].items():
-                    times = groups[name]["time"].values.astype(dtype)
-                    groups[name] = groups[name].assign_coords(time=times)
-                return description, groups
+                groups = {name: _restored(x.to_dataset()) for name, x in tree.children.items()}
+                return json.loads(tree.attrs[_DESCRIPTION]), groups
     except (OSError, KeyError, RuntimeError, ValueError):
         raise ValueError(
             f"The state in {path} is damaged. Filter the saved fit through the new rows again."

@@ -1,6 +1,6 @@
 """A portfolio's holdings, and the law of its next return under the factor filter."""
 
-from functools import cache, lru_cache
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +14,15 @@ from pymc_sv.labels import aligned, is_labelled
 # A series with no return in so many rows counts as not listed.
 SILENT_ROWS = 5
 # The points of the quadrature, and the components of a portfolio's variance that it varies.
-_POINTS, _LARGEST = 2048, 12
+_POINTS, _LARGEST = 2039, 12
+# Korobov's lattice, by dimension, as places on a grid of probabilities. Its multiplier has the
+# least worst-case error under weights that fall with the dimension. The shifts keep any point from
+# being extreme in all dimensions at once.
+_GRID = (np.arange(_POINTS) + 0.5) / _POINTS
+_PLACES = [
+    (np.arange(_POINTS) * pow(758, j, _POINTS) + 1260 * j) % _POINTS
+    for j in range(1 + 2 * _LARGEST)
+]
 
 
 def holdings(weights: Any, names: list[str]) -> Floats:
@@ -44,18 +52,6 @@ def listed_holdings(weights: Floats | None, listed: np.ndarray) -> Floats:
     return listed * weights
 
 
-@cache
-def _ranks() -> np.ndarray:
-    """Return Sobol's points by dimension, as places on an even grid of probabilities."""
-    from scipy.stats import qmc
-
-    points = qmc.Sobol(1 + 2 * _LARGEST, seed=0).random(_POINTS)
-    return points.T.argsort(axis=1).argsort(axis=1)
-
-
-_GRID = (np.arange(_POINTS) + 0.5) / _POINTS
-
-
 @lru_cache(maxsize=1024)
 def _mixing_quantiles(tail: float) -> Floats:
     return (0.5 / tail - 1) / gammainccinv(0.5 / tail, _GRID) if tail else np.ones(_POINTS)
@@ -76,18 +72,18 @@ class PortfolioLaw(NamedTuple):
     def of(cls, predictions: Predictions, parameters: Parameters, held: Floats) -> "PortfolioLaw":
         """Return the law of the holdings ``held``, which are by row and series."""
         exposures = np.hstack([held, np.einsum("ti,tia->ta", held, predictions.loadings)])
-        parts, ranks, normal = exposures**2 * predictions.variances, _ranks(), ndtri(_GRID)
+        parts, normal = exposures**2 * predictions.variances, ndtri(_GRID)
 
         def lognormal(spread: Floats, dimension: int) -> Floats:
             spread = spread[:, None]
-            return np.exp(np.sqrt(spread) * normal[ranks[dimension]] - spread / 2)
+            return np.exp(np.sqrt(spread) * normal[_PLACES[dimension]] - spread / 2)
 
         rows, order = np.arange(len(parts)), np.argsort(-parts, axis=1)
         total = np.take_along_axis(parts, order[:, _LARGEST:], 1).sum(axis=1, keepdims=True)
         for place, j in enumerate(order[:, :_LARGEST].T):
             mixing = np.array([_mixing_quantiles(x) for x in parameters.tail[j]])
             own = lognormal(predictions.own_spread[rows, j], 2 * place + 2)
-            total = total + parts[rows, j, None] * own * mixing[:, ranks[2 * place + 1]]
+            total = total + parts[rows, j, None] * own * mixing[:, _PLACES[2 * place + 1]]
         sds = np.sqrt(total * lognormal(predictions.shared_spread, 0))
         # A row without holdings has no law.
         sds[~parts.any(axis=1)] = np.nan

@@ -303,7 +303,7 @@ def _advance_loadings(p: Parameters, m: Moments, w: Workspace) -> None:
     k, r = m.loadings.shape
     shear, row, inverse_variance = w.matrix, w.vectors[0], w.vectors[1]
     for a in range(r):
-        inverse_variance[a] = math.exp(-m.level[k + a])
+        inverse_variance[a] = math.exp(-m.level[k + a] - 0.5 * m.path_variance[k + a])
         for b in range(r):
             moment = w.factors[a] * w.factors[b] + w.factor_covariance[a, b]
             weight = w.weight[k + b] * math.sqrt(w.mixing[k + a] / w.mixing[k + b])
