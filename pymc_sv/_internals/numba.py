@@ -6,14 +6,16 @@ for each operation: the address of its code, and any Python function that this c
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba import extending, types
-from numba.core import cgutils
+from numba.core import cgutils, event
 from numba.core.dispatcher import Dispatcher
 from numba.core.typeconv import Conversion
 from numba.core.typing.templates import AttributeTemplate, ConcreteTemplate, signature
@@ -32,11 +34,42 @@ def jit(function: Callable[..., Any], allocates: bool, has_entry: bool = True, *
     return numba.njit(cache=True, error_model="numpy", **options, **more)(function)
 
 
-def compile_only(dispatcher: Any, kinds: Any) -> int:
-    """Compile one signature, refuse all others from now on, and return the code's address."""
+def compile_only(dispatcher: Any, kinds: Any) -> tuple[Callable[..., Any], int]:
+    """Compile one signature; return what Python calls, and the code's address.
+
+    Numba would take microseconds to find each record's type, so the arguments are checked here.
+    """
     dispatcher.compile(kinds)
-    dispatcher.disable_compile()
-    return _address(dispatcher, kinds)
+    entry, each = dispatcher.overloads[kinds.args].entry_point, list(enumerate(kinds.args))
+    arrays = [(i, np.dtype(str(x.dtype)), x.ndim) for i, x in each if isinstance(x, types.Array)]
+    records = [(i, x.cls) for i, x in each if isinstance(x, RecordType)]
+
+    def call(*given: Any) -> Any:
+        for i, dtype, ndim in arrays:
+            x = given[i]
+            if not (x.dtype == dtype and x.ndim == ndim and x.flags.carray):
+                raise TypeError(f"Argument {i} of {dispatcher.__name__} is no {kinds.args[i]}.")
+        for i, cls in records:
+            if not isinstance(given[i], cls):
+                raise TypeError(f"Argument {i} of {dispatcher.__name__} is no {cls.__name__}.")
+        return entry(*given)
+
+    return call, _address(dispatcher, kinds)
+
+
+@contextmanager
+def on_compiling(action: Callable[[], None]) -> Iterator[None]:
+    """Call ``action`` whenever Numba starts to compile what its cache lacks."""
+
+    class Listener(event.Listener):
+        def on_start(self, _: Any) -> None:
+            action()
+
+        def on_end(self, _: Any) -> None:
+            pass
+
+    with event.install_listener("numba:compile", Listener()):
+        yield
 
 
 def _address(dispatcher: Any, kinds: Any) -> int:

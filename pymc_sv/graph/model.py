@@ -319,18 +319,24 @@ class Reading(Graph):
         return [(self.stand_ins[x], known[x]) for x in owners] + [(x, known[x]) for x in potentials]
 
     def _build_terms(self, wanted: list[Any], jacobian: bool) -> dict[Any, Tensor]:
-        """Build the terms of all variables, as PyMC must, but of our returns only if needed."""
+        """Build the terms of all variables, as PyMC must, but of our returns only if wanted."""
         model = self.model
         foreign = [x for x in model.observed_RVs if not isinstance(x.owner.op, LabelledRV)]
-        needed = set(ancestors([*wanted, *model.free_RVs, *foreign]))
+        needed = set(ancestors([*model.free_RVs, *foreign]))
         variables = [x for x in model.basic_RVs if x in needed]
+        # Ours need none of PyMC's rewrites, which take most of the time.
+        stand_ins = {x: self.stand_ins[x] for x in wanted if x not in needed}
+        ours = [pm.logp(self.laws[x], x, warn_rvs=False) for x in stand_ins.values()]
+        found = dict(zip(stand_ins, self.in_values(ours), strict=True))
+        if self._terms[jacobian].keys() >= set(wanted) - found.keys():
+            return found
         terms = transformed_conditional_logp(
             variables,
             rvs_to_values={x: model.rvs_to_values[x] for x in variables},
             rvs_to_transforms={x: model.rvs_to_transforms[x] for x in variables},
             jacobian=jacobian,
         )
-        return dict(zip(variables, self.plain(terms), strict=True))
+        return found | dict(zip(variables, self.plain(terms), strict=True))
 
     def initial_point(self, seed: Any = 0) -> PointType:
         """Return what ``model.initial_point`` does, which compiles its function on each call."""

@@ -14,7 +14,7 @@ import inspect
 import struct
 import weakref
 from functools import cache, cached_property, partial
-from types import MethodType, NoneType, UnionType
+from types import FunctionType, MethodType, NoneType, UnionType
 from typing import Any, ClassVar, Self, Union, cast, get_args, get_origin, get_type_hints
 
 import numpy as np
@@ -121,8 +121,10 @@ class _Operation:
             return self.function, 0
         cls = cls if self._by_class else self._cls
         if cls not in self._code:
-            dispatcher, (result, arguments) = self._jit(self.function), self.signature(cls)
-            self._code[cls] = dispatcher, compile_only(dispatcher, result(*arguments))
+            # A name for each class keeps their cached code in separate files.
+            own, (result, arguments) = self.function, self.signature(cls)
+            own = FunctionType(own.__code__, own.__globals__, f"{cls.__qualname__}.{own.__name__}")
+            self._code[cls] = compile_only(self._jit(own), result(*arguments))
         return self._code[cls]
 
     def __get__(self, record: Any, cls: Any) -> Any:

@@ -21,6 +21,7 @@ from pymc.exceptions import SamplingError
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 from threadpoolctl import threadpool_limits
 
+from pymc_sv._internals.numba import on_compiling
 from pymc_sv.interrupts import first_press_calls
 from pymc_sv.notices import warn
 from pymc_sv.workers import Worker, WorkerDiedError
@@ -41,6 +42,21 @@ def shared_array(shape: tuple[int, ...], dtype: Any = float, is_shared: bool = T
         return np.zeros(shape, dtype)
     memory = mmap.mmap(-1, size, mmap.MAP_SHARED if is_shared else mmap.MAP_PRIVATE)
     return np.frombuffer(memory, dtype).reshape(shape)
+
+
+@contextmanager
+def says_when_compiling(shows: bool) -> Iterator[None]:
+    """Show a line from the first compilation on, since a first fit waits for those."""
+    text = TextColumn("Compiling for this model. Later fits load the result from a cache.")
+    # PyTensor's compilers may fork, which no thread should be running for.
+    line = Progress(text, transient=True, auto_refresh=False, disable=not shows)
+    line.add_task("")
+    try:
+        with on_compiling(line.start):
+            yield
+    finally:
+        if line.live.is_started:
+            line.stop()
 
 
 class Board:

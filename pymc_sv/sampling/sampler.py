@@ -25,6 +25,7 @@ from pymc_sv.sampling.checks import check_convergence
 from pymc_sv.sampling.choose import choose_steps
 from pymc_sv.sampling.loop import Loop, can_loop
 from pymc_sv.sampling.memory import check_draws, path_stride
+from pymc_sv.sampling.processes import says_when_compiling
 from pymc_sv.sampling.recorder import NoParameters, PathRecorder, Sizes, time_long_layouts
 from pymc_sv.sampling.stamps import stamps
 from pymc_sv.steps.base import SweepStep
@@ -80,7 +81,8 @@ class Sampler:
         tune = whole_number("tune", 1000 if tune is None else tune, 0)
         cores = min(chains, usable_cores() if cores is None else whole_number("cores", cores))
         check, names = kwargs.pop("compute_convergence_checks", True), kwargs.pop("var_names", None)
-        with never_lost():
+        shows = kwargs.get("progressbar", True) and not kwargs.get("quiet")
+        with never_lost(), says_when_compiling(bool(shows)):
             sample = self._prepare(draws, tune, chains, cores, keep_path, names, kwargs)
         trace = sample()
         if not kwargs.get("return_inferencedata", True):

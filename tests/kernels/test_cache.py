@@ -11,18 +11,17 @@ from pymc_sv.kernels import jit
 from pymc_sv.kernels.simd.arithmetic import dot
 
 SCRIPT = """
-import gc, json
+import json
 import pymc_sv as sv
+from numba.core import event
+event.register("numba:compile", seen := event.RecordingListener())
 y = sv.simulate(60, rho=-0.5, random_seed=1)["y"]
 model, draws = sv.build_model(y, leverage=True, ar=1), []
 for step in ("joint", "mixture", "block", "asis"):
     trace = sv.sample(model, step, draws=50, tune=50, chains=1, quiet=True, random_seed=1)
     draws.append(trace.posterior["h"].values.tolist())
-kernels = [
-    x for x in gc.get_objects()
-    if type(x).__name__ == "CPUDispatcher" and str(x.__module__).startswith("pymc_sv.")
-]
-print(json.dumps({"compiled": sum(len(k.stats.cache_misses) for k in kernels), "draws": draws}))
+modules = [str(x.data["dispatcher"].__module__) for _, x in seen.buffer if x.is_start]
+print(json.dumps({"compiled": sum(x.startswith("pymc_sv") for x in modules), "draws": draws}))
 """
 
 

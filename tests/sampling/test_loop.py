@@ -1,5 +1,6 @@
 import os
 
+import numba
 import numpy as np
 import pymc as pm
 import pytest
@@ -7,7 +8,7 @@ from pymc.exceptions import SamplingError
 
 import pymc_sv as sv
 from pymc_sv.batch.executors import run_tasks
-from pymc_sv.sampling.processes import Board, run_chains
+from pymc_sv.sampling.processes import Board, run_chains, says_when_compiling
 from tests.helpers import QUIET, draws
 
 
@@ -64,3 +65,14 @@ def test_a_failure_of_the_prior_passes_through_a_compiled_sweep(short):
     step.tune, step.target.parameters = False, lambda z: 1 / 0
     with pytest.raises(ZeroDivisionError):
         step.step(point)
+
+
+def test_the_display_says_when_numba_compiles(capsys, monkeypatch):
+    monkeypatch.setenv("FORCE_COLOR", "1")
+    monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setattr("rich._console", None)
+    function = numba.njit(lambda x: x + 1)
+    for is_first in (True, False):
+        with says_when_compiling(True):
+            function(1)
+        assert ("Compiling" in capsys.readouterr().out) == is_first

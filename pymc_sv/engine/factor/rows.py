@@ -13,17 +13,22 @@ from pymc_sv.kernels.targets.layout import POINT
 _WANTED_RATE = 0.6
 # Where two series nearly are a factor, the data tell little but the sum of their own variances.
 # Either may then own a turbulent spell, and they trade it slowly. So a pair whose variances' errors
-# would correlate this strongly moves so many more times in each sweep.
-_CONFOUNDED, _REPEATS, _MOST_REPEATED = 0.3, 6, 4
+# would correlate this strongly moves up to so many more times in each sweep, within a budget of
+# path points that keeps long series fast.
+_CONFOUNDED, _MOST_REPEATS, _BUDGET = 0.3, 6, 12_000
+# Each must have this share of what the other series leave unexplained in it.
+_LEAST_SHARE = 0.15
 
 
 def confounded(loadings: Floats, variances: Floats) -> Integers:
-    """Return the series of the most confounded pairs, given theirs and the factors' variances."""
+    """Return the most confounded pair of series, if any, given their and the factors' variances."""
     own, common = np.split(variances, [len(loadings)])
-    precision = np.linalg.inv((loadings * common) @ loadings.T + np.diag(own))
-    overlap = precision**2 / np.outer(np.diag(precision), np.diag(precision)) - np.eye(len(own))
-    strongest = np.argsort(-overlap.max(axis=1))[:_MOST_REPEATED]
-    return np.sort(strongest[overlap.max(axis=1)[strongest] > _CONFOUNDED])
+    covariance = (loadings * common) @ loadings.T + np.diag(own)
+    covariance += np.diag(1e-9 * np.diag(covariance))
+    shares = np.linalg.inv(covariance) * np.sqrt(np.outer(own, own))
+    alone = np.where(np.diag(shares) > _LEAST_SHARE, np.diag(shares), np.inf)
+    overlap = np.triu(shares**2 / np.outer(alone, alone), 1)
+    return np.argwhere((overlap == overlap.max()) & (overlap > _CONFOUNDED))[:1].ravel()
 
 
 class RowUpdate(EachRow):
@@ -46,7 +51,7 @@ class RowUpdate(EachRow):
         self.rows = np.arange(len(state.paths))
         super().move(target, state, chain)
         self.rows = self._confounded
-        for _ in range(_REPEATS * bool(self.rows.size)):
+        for _ in range(min(_BUDGET // (2 * target.n), _MOST_REPEATS) * bool(self.rows.size)):
             super().move(target, state, chain)
 
     def adapt(self, target: FactorTarget, state: FactorState, chain: Chain) -> None:
@@ -58,7 +63,4 @@ class RowUpdate(EachRow):
             self.series.adapt(target.panel, state, chain)
             if chain.tuned_sweeps >= self._due:
                 usual, self._due = np.exp(self.series.whitening.pseudo[:, POINT]), 2 * self._due
-                self._confounded = confounded(
-                    state.loadings,
-                    usual.mean(axis=1) + np.append(target.law.floors, np.zeros(target.factors)),
-                )
+                self._confounded = confounded(state.loadings, usual.mean(axis=1))

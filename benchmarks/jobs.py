@@ -1,0 +1,91 @@
+"""Models whose speed is followed from release to release. This uses only what 3c53302 has.
+
+Run as a script with a checkout first on the path, it prints each job's effective draws per second
+of a whole ``sv.sample`` call with one chain, after a short call has filled the caches.
+"""
+
+import json
+import sys
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+
+import pymc_sv as sv
+from benchmarks.common import QUIET, reference_model, returns, series, table
+from benchmarks.many import panel_model, sizes_of
+from tests import macro, spellings
+
+
+class Job(NamedTuple):
+    """A model, its draws, and the variables whose least, or else median, size counts."""
+
+    build: Callable[[], pm.Model]
+    draws: int
+    names: tuple[str, ...] = ("mu", "phi", "sigma")
+    summary: Callable[[Any], float] = np.min
+
+
+def realised() -> pm.Model:
+    """Build skewed errors with leverage and a realised variance."""
+    frame = table("spx_realized")
+    return sv.build_model(frame["ret_cc"], leverage=True, errors="skew", realised=frame["rv5"])
+
+
+def currencies(**options: Any) -> pm.Model:
+    """Build four factors on 23 currencies."""
+    y = returns("ecb", slice(None))
+    return sv.build_factor_model(y - y.mean(), 4, **options)
+
+
+def spelt(path: Any) -> Callable[[], pm.Model]:
+    """Return the builder of a path written by hand, on the pound."""
+    return lambda: spellings.build(path, series("gbpusd").to_numpy())
+
+
+def inflation() -> pm.Model:
+    """Build the trend of US inflation."""
+    return macro.trend_inflation(4 * returns("oecd", "us").to_numpy(), macro.standard)
+
+
+SKEW, FACTOR = ("mu", "phi", "sigma", "rho", "skew", "tails"), ("sigma", "loadings")
+JOBS = {
+    "gbpusd sv": Job(lambda: reference_model(series("gbpusd")), 20_000),
+    "gbpusd svl": Job(lambda: reference_model(series("gbpusd"), leverage=True), 20_000),
+    "sp500 sv": Job(lambda: reference_model(series("sp500")), 10_000),
+    "sp500 svl": Job(lambda: reference_model(series("sp500"), leverage=True), 10_000),
+    "skew": Job(lambda: sv.build_model(series("sp500"), leverage=True, errors="skew"), 2000, SKEW),
+    "skew and realised": Job(realised, 2000, SKEW),
+    "AR(2)": Job(lambda: sv.build_model(series("gbpusd"), order=2), 3000),
+    "AR(2) by hand": Job(spelt(spellings.second_order), 3000, ("mu", "second", "sigma")),
+    "Heston": Job(spelt(spellings.heston), 2000, ("mu", "sigma")),
+    "Student-t shocks": Job(spelt(spellings.student_shocks), 2000, ("mu", "sigma", "df")),
+    "trend inflation": Job(inflation, 1500, ("h_sd", "g_sd")),
+    "VAR(2)": Job(
+        lambda: sv.build_var_model(table("primiceri"), 2),
+        2000,
+        ("coefficients", "q", "phi", "sigma", "tightness"),
+    ),
+    "panel of 100": Job(lambda: panel_model("own", 100), 500, ("phi", "sigma"), np.median),
+    "hierarchy of 3": Job(lambda: panel_model("hierarchical", 3), 3000, ("sigma", "centres")),
+    "factor": Job(currencies, 500, FACTOR, np.median),
+    "factor t": Job(lambda: currencies(errors="t"), 500, FACTOR, np.median),
+}
+
+
+def measure(job: Job) -> dict[str, float]:
+    """Return the seconds of a call, those of its chain, and the effective draws."""
+    options = {"chains": 1, "keep_path": "auto" if job.summary is np.min else "summary", **QUIET}
+    sv.sample(job.build(), tune=3, draws=3, **options)
+    model, began = job.build(), time.perf_counter()
+    trace = sv.sample(model, draws=job.draws, tune=min(job.draws, 1000), **options)
+    seconds, posterior = time.perf_counter() - began, trace.posterior
+    size = job.summary(np.concatenate([sizes_of(posterior[x].values) for x in job.names]))
+    return {"call": seconds, "chain": posterior.attrs["sampling_time"], "size": float(size)}
+
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or JOBS:
+        print(json.dumps({"job": name} | measure(JOBS[name])), flush=True)
