@@ -2,6 +2,8 @@
 PYTHON ?= $(shell for p in python3.13 python3.12 $$HOME/.pyenv/versions/3.13*/bin/python python3; do $$p -c '' 2>/dev/null && echo $$p && break; done)
 VENV ?= .venv
 BIN = $(VENV)/bin
+BENCHMARKS = scaling against_release together mixing many macro reader garch covariance \
+	primiceri replication tsay_checks
 
 .PHONY: demo test test-slow lint docs notebooks bench bench-all
 .PRECIOUS: $(VENV)/.%
@@ -28,11 +30,10 @@ notebooks: $(VENV)/.docs
 
 # FLAGS=--write puts the results into the docs.
 bench: $(VENV)/.bench
-	$(BIN)/python -m benchmarks.speed main $(FLAGS)
+	$(BIN)/python -m benchmarks.speed $(FLAGS)
 
 bench-all: bench
-	$(BIN)/python -m benchmarks.speed lanes gallery $(FLAGS)
-	for name in kernels scaling mixing spellings many macro garch replication tsay_checks reader; do $(BIN)/python -m benchmarks.$$name $(FLAGS) || exit; done
+	for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name $(FLAGS) || exit; done
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

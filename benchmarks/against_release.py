@@ -1,6 +1,6 @@
-"""The jobs of :mod:`benchmarks.jobs` beside another checkout, one job at a time.
+"""The jobs of :mod:`benchmarks.jobs` one at a time, and beside another checkout if one is given.
 
-Usage: python -m benchmarks.against_release FOLDER [JOB ...]
+Usage: python -m benchmarks.against_release [FOLDER [JOB ...]]
 """
 
 import json
@@ -10,7 +10,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks.common import DATA, ROOT, short
+from benchmarks.common import DATA, ROOT, publish, short
 from benchmarks.jobs import JOBS
 
 
@@ -25,14 +25,28 @@ def run(folder: str | Path, name: str) -> dict[str, float]:
 
 
 def main() -> None:
-    """Print each job's effective draws per second in both checkouts."""
-    if not sys.argv[1:]:
-        raise SystemExit(__doc__)
-    for name in sys.argv[2:] or JOBS:
-        old, new = (run(folder, name) for folder in (sys.argv[1], ROOT))
-        ratios = (new["size"] / new[x] / (old["size"] / old[x]) for x in ("call", "chain"))
-        rates = " and ".join(short(x["size"] / x["call"]) for x in (old, new))
-        print("{}: {}; ratio {:.2f}, of the chains alone {:.2f}".format(name, rates, *ratios))
+    """Print each job's effective draws per second, and with --write put the costs in the docs."""
+    folder, *names = [x for x in sys.argv[1:] if x != "--write"] or [None]
+    rows = []
+    for name in names or JOBS:
+        new, draws = run(ROOT, name), JOBS[name].draws
+        seconds = 1000 * new["chain"] / (draws + min(draws, 1000))
+        rows.append(
+            {"Model": JOBS[name].label, "Seconds to build": short(new["call"] - new["chain"])}
+            | {
+                "Seconds for 1,000 draws": short(seconds),
+                "Inefficiency": short(draws / new["size"]),
+            }
+        )
+        if folder:
+            old = run(folder, name)
+            ratios = (new["size"] / new[x] / (old["size"] / old[x]) for x in ("call", "chain"))
+            rates = " and ".join(short(x["size"] / x["call"]) for x in (old, new))
+            print(
+                "{}: {}; ratio {:.2f}, of the chains {:.2f}".format(name, rates, *ratios),
+                flush=True,
+            )
+    publish("performance.md", "costs", [row for row in rows if row["Model"]])
 
 
 if __name__ == "__main__":

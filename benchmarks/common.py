@@ -83,7 +83,8 @@ def inefficiencies(model: pm.Model, step: Any, sweeps: int) -> dict[str, float]:
 
 
 def short(x: float) -> str:
-    """Format a figure to two or three digits."""
+    """Format a figure to two digits."""
+    x = float(f"{x:.2g}")
     return f"{x:,.0f}" if x >= 10 else f"{x:.1f}" if x >= 1 else f"{x:.2g}"
 
 

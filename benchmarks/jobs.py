@@ -20,8 +20,9 @@ from tests import macro, spellings
 
 
 class Job(NamedTuple):
-    """A model, its draws, and the variables whose least, or else median, size counts."""
+    """A model with any label for the docs, its draws, and the variables whose sizes count."""
 
+    label: str
     build: Callable[[], pm.Model]
     draws: int
     names: tuple[str, ...] = ("mu", "phi", "sigma")
@@ -52,26 +53,58 @@ def inflation() -> pm.Model:
 
 SKEW, FACTOR = ("mu", "phi", "sigma", "rho", "skew", "tails"), ("sigma", "loadings")
 JOBS = {
-    "gbpusd sv": Job(lambda: reference_model(series("gbpusd")), 20_000),
-    "gbpusd svl": Job(lambda: reference_model(series("gbpusd"), leverage=True), 20_000),
-    "sp500 sv": Job(lambda: reference_model(series("sp500")), 10_000),
-    "sp500 svl": Job(lambda: reference_model(series("sp500"), leverage=True), 10_000),
-    "skew": Job(lambda: sv.build_model(series("sp500"), leverage=True, errors="skew"), 2000, SKEW),
-    "skew and realised": Job(realised, 2000, SKEW),
-    "AR(2)": Job(lambda: sv.build_model(series("gbpusd"), order=2), 3000),
-    "AR(2) by hand": Job(spelt(spellings.second_order), 3000, ("mu", "second", "sigma")),
-    "Heston": Job(spelt(spellings.heston), 2000, ("mu", "sigma")),
-    "Student-t shocks": Job(spelt(spellings.student_shocks), 2000, ("mu", "sigma", "df")),
-    "trend inflation": Job(inflation, 1500, ("h_sd", "g_sd")),
+    "gbpusd sv": Job(
+        "The basic model, 945 days", lambda: reference_model(series("gbpusd")), 20_000
+    ),
+    "gbpusd svl": Job("", lambda: reference_model(series("gbpusd"), leverage=True), 20_000),
+    "sp500 sv": Job("", lambda: reference_model(series("sp500")), 10_000),
+    "sp500 svl": Job(
+        "Leverage, 5,030 days", lambda: reference_model(series("sp500"), leverage=True), 10_000
+    ),
+    "skew": Job(
+        "The same with skewed errors",
+        lambda: sv.build_model(series("sp500"), leverage=True, errors="skew"),
+        2000,
+        SKEW,
+    ),
+    "skew and realised": Job("The same with a realised variance too", realised, 2000, SKEW),
+    "AR(2)": Job(
+        "An AR(2) path, 945 days", lambda: sv.build_model(series("gbpusd"), order=2), 3000
+    ),
+    "AR(2) by hand": Job(
+        "The same as a `pm.AR`", spelt(spellings.second_order), 3000, ("mu", "second", "sigma")
+    ),
+    "Heston": Job("Heston's variance, 945 days", spelt(spellings.heston), 2000, ("mu", "sigma")),
+    "Student-t shocks": Job(
+        "Student-t shocks in the path, 945 days",
+        spelt(spellings.student_shocks),
+        2000,
+        ("mu", "sigma", "df"),
+    ),
+    "trend inflation": Job("Trend inflation, 215 quarters", inflation, 1500, ("h_sd", "g_sd")),
     "VAR(2)": Job(
+        "A VAR(2) of 3 series, 195 quarters",
         lambda: sv.build_var_model(table("primiceri"), 2),
         2000,
         ("coefficients", "q", "phi", "sigma", "tightness"),
     ),
-    "panel of 100": Job(lambda: panel_model("own", 100), 500, ("phi", "sigma"), np.median),
-    "hierarchy of 3": Job(lambda: panel_model("hierarchical", 3), 3000, ("sigma", "centres")),
-    "factor": Job(currencies, 500, FACTOR, np.median),
-    "factor t": Job(lambda: currencies(errors="t"), 500, FACTOR, np.median),
+    "panel of 100": Job(
+        "A panel of 100 series, 1,000 days",
+        lambda: panel_model("own", 100),
+        500,
+        ("phi", "sigma"),
+        np.median,
+    ),
+    "hierarchy of 3": Job(
+        "A hierarchical panel of 3",
+        lambda: panel_model("hierarchical", 3),
+        3000,
+        ("sigma", "centres"),
+    ),
+    "factor": Job("4 factors, 23 currencies, 3,139 days", currencies, 500, FACTOR, np.median),
+    "factor t": Job(
+        "The same with Student-t errors", lambda: currencies(errors="t"), 500, FACTOR, np.median
+    ),
 }
 
 

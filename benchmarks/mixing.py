@@ -1,7 +1,4 @@
-"""Inefficiency factors per sweep, on hard series and on a grid of parameters."""
-
-from functools import partial
-from itertools import product
+"""Inefficiency factors per sweep, on hard series and with seasons."""
 
 import numpy as np
 
@@ -16,15 +13,6 @@ from benchmarks.common import (
     series,
     short,
 )
-
-SAMPLERS = {
-    "Centred": partial(sv.MixtureFFBS, parameters="centred"),
-    "Non-centred": partial(sv.MixtureFFBS, parameters="noncentred"),
-    "ASIS": sv.ASIS,
-    "Mixture": sv.MixtureFFBS,
-    "Block": sv.BlockMH,
-    "Joint": sv.JointSampler,
-}
 
 
 def hard_series() -> None:
@@ -47,44 +35,8 @@ def hard_series() -> None:
     publish("performance.md", "hard", rows)
 
 
-def heavy_tails() -> None:
-    """Run the joint sampler on the S&P 500 with each kind of heavy tail."""
-    rows = []
-    for (errors, name), leverage in product(
-        [("t", "nu"), ("lognormal", "tau"), ("skew", "tails")], (False, True)
-    ):
-        found = inefficiencies(
-            sv.build_model(series("sp500"), errors=errors, leverage=leverage),
-            sv.JointSampler,
-            2000 if errors == "skew" else 10_000,
-        )
-        rows.append(
-            {
-                "Errors": errors,
-                "Leverage": "yes" if leverage else "no",
-                "nu, tau or tails": short(found[name]),
-                "Worst": short(max(found.values())),
-            }
-        )
-    publish("performance.md", "tails", rows)
-
-
-def grid() -> None:
-    """Run every sampler on simulated series, under a flat prior on phi."""
-    rows = []
-    for phi, sigma, rho in product((0, 0.8, 0.99), (0.05, 0.3, 1), (0, -0.9)):
-        y = sv.simulate(1000, phi=phi, sigma=sigma, rho=rho, random_seed=1)["y"]
-        model = sv.build_model(y, leverage=rho != 0, priors={"phi": sv.SignedBeta.dist(1, 1)})
-        worst = {
-            label: short(max(inefficiencies(model, step, 10_000).values()))
-            for label, step in SAMPLERS.items()
-        }
-        rows.append({"phi": phi, "sigma": sigma, "rho": rho, **worst})
-    publish("performance.md", "grid", rows)
-
-
-def seasons_and_zeros() -> None:
-    """Fit the season within the day, and thinly traded stocks."""
+def seasons() -> None:
+    """Fit the season within the day."""
     rows = []
     for label, prefix in (("AAPL, 15 minutes", "aapl"), ("EUR/USD, hourly", "eurusd")):
         model = sv.build_model(returns(prefix).iloc[-5000:], season="time of day")
@@ -97,18 +49,7 @@ def seasons_and_zeros() -> None:
             | {"Worst inefficiency": short(1000 / min(effective_sizes(trace).values()))}
         )
     publish("models.md", "seasons", rows)
-    rows = []
-    for prefix in ("thin_sif", "thin_mays"):
-        found = sv.summary(sv.fit(returns(prefix), zeros="no_trade", cores=1, **QUIET))
-        rows.append(
-            {"Stock": prefix[5:].upper(), "zero_chance": f"{found.loc['zero_chance', 'mean']:.2f}"}
-            | {
-                "Worst R-hat": f"{found['r_hat'].max():.3f}",
-                "Least ESS": short(found["ess_bulk"].min()),
-            }
-        )
-    publish("performance.md", "thin", rows)
 
 
 if __name__ == "__main__":
-    run_chosen(hard_series, heavy_tails, seasons_and_zeros, grid)
+    run_chosen(hard_series, seasons)

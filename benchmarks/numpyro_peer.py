@@ -33,19 +33,14 @@ def model(y: jax.Array, leverage: bool) -> None:
 
 
 def run(
-    declare: Any, arguments: tuple[Any, ...], tune: int, draws: int, seed: int, chains: int = 1
+    declare: Any, arguments: tuple[Any, ...], tune: int, draws: int, seed: int
 ) -> tuple[dict[str, np.ndarray], float]:
     """Return the parameters' draws, and the seconds with warm-up but without compilation."""
     start, potential, _, _ = initialize_model(
         jax.random.PRNGKey(2 * seed), declare, model_args=arguments
     )
     initialise, advance = hmc(potential, algo="NUTS")
-    key = jax.random.PRNGKey(2 * seed + 1)
-    if chains == 1:
-        state = initialise(start, num_warmup=tune, rng_key=key)
-    else:
-        begin = jax.vmap(lambda key: initialise(start, num_warmup=tune, rng_key=key))
-        state, advance = begin(jax.random.split(key, chains)), jax.vmap(advance)
+    state = initialise(start, num_warmup=tune, rng_key=jax.random.PRNGKey(2 * seed + 1))
 
     def one_draw(state: Any, _: None) -> tuple[Any, dict[str, jax.Array]]:
         state = advance(state)
@@ -59,10 +54,17 @@ def run(
     seconds = time.perf_counter() - began
     # Bulk effective sizes use ranks, so the unconstrained scale gives the same figures.
     return {
-        name: np.asarray(x[tune:]).reshape(draws, chains).T
-        for name, x in values.items()
-        if "noise" not in name
+        name: np.asarray(x[None, tune:]) for name, x in values.items() if "noise" not in name
     }, seconds
+
+
+def correlated_walks(y: jax.Array) -> None:
+    """Declare walks with correlated steps, in terms of their standard normal shocks."""
+    sds = numpyro.sample("sds", dist.HalfNormal(0.5).expand(y.shape[1:]))
+    root = sds[:, None] * numpyro.sample("root", dist.LKJCholesky(y.shape[1], 1.0))
+    noise = numpyro.sample("noise", dist.Normal(0, 1).expand(y.shape))
+    h = jnp.cumsum((noise @ root.T).at[0].set(2 * noise[0]), axis=0)
+    numpyro.sample("y", dist.Normal(0, jnp.exp(h / 2)), obs=y)
 
 
 def trend_inflation(y: jax.Array) -> None:

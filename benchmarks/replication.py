@@ -51,7 +51,9 @@ def pitt_shephard() -> Rows:
         ("relaxed", 302, {"relaxation": 0.65}),
         ("joint", 23, {"parameters": "joint"}),
     ]:
-        found = inefficiencies(model, partial(sv.BlockMH, blocks=11, **options), 80_000)
+        found = inefficiencies(
+            model, partial(sv.BlockMH, blocks=11, **{"parameters": "centred"} | options), 80_000
+        )
         yield source, f"inefficiency of sigma, {label}", str(printed), short(found["sigma"])
 
 
@@ -142,7 +144,9 @@ def six_models() -> Rows:
 def block() -> Rows:
     """Repeat Tables 6, 7 and 9 of Omori and Watanabe."""
     y = returns("nikkei").loc["1997-08-01":"2002-07-31"]
-    trace = fit(sv.build_model(y, leverage=True), partial(sv.BlockMH, blocks=40))
+    trace = fit(
+        sv.build_model(y, leverage=True), partial(sv.BlockMH, blocks=40, parameters="centred")
+    )
     yield (
         "Omori and Watanabe, Table 5 (TOPIX)",
         "phi, sigma, rho",
@@ -158,7 +162,7 @@ def block() -> Rows:
     y = sv.simulate(1000, phi=0.95, sigma=0.1, rho=-0.5, state_dependent=True, random_seed=1)["y"]
     model, step = (
         sv.build_model(y, leverage=True, state_dependent=True),
-        partial(sv.BlockMH, blocks=30, sweeps=1),
+        partial(sv.BlockMH, blocks=30, parameters="centred", sweeps=1),
     )
     trace, source, names = (
         fit(model, step, chains=1, draws=50_000, keep_path="summary"),

@@ -9,47 +9,32 @@ import time
 from pathlib import Path
 
 import pymc_sv as sv
+from benchmarks import stochvol_peer
 from benchmarks.common import ROOT, publish, run_chosen, short
+from pymc_sv._compat import effective_size
 
-# Run in a new process. It times the package's own stages by wrapping them.
-DEFAULT_FIT = """
-import json, time
-from collections import Counter
-clock, spent = time.perf_counter, Counter()
-began = clock()
-import pymc
-spent["Import PyMC"], mark = clock() - began, clock()
+# Run in a new process. It prints the seconds of the fit, and its least effective size.
+FIT = """
+import time
 import pymc_sv as sv
-sv.fit
-spent["Import pymc_sv, and load sv.fit"], mark = clock() - mark, clock()
-y = sv.datasets.load("sp500")
-spent["Import arch and load the data"] = clock() - mark
-from pymc_sv.sampling import run, sampler
-def timed(module, name, label):
-    inner = getattr(module, name)
-    def outer(*arguments, **options):
-        mark = clock()
-        result = inner(*arguments, **options)
-        spent[label] += clock() - mark
-        return result
-    setattr(module, name, outer)
-timed(run, "build_model", "Build the model")
-timed(sampler, "time_long_layouts", "Build the model")
-timed(sampler, "choose_steps", "Compile or load the prior function")
-timed(sampler, "_preload", "Compile or load the kernels")
-timed(sampler.Loop, "run", "Set up the loop, and build the trace")
-timed(sampler, "check_convergence", "Convergence checks")
-mark = clock()
-trace = sv.fit(y, leverage=True, chains=4, cores=2, random_seed=1, quiet=True)
-fit = clock() - mark
-sampling = trace.posterior.attrs["sampling_time"]
-spent["Chains"] = sampling
-spent["Set up the loop, and build the trace"] -= sampling
-spent["**sv.fit in all**"], spent["**The process in all**"] = fit, clock() - began
-summary = sv.summary(trace)
-spent["Worst R-hat"], spent["Least ESS"] = summary["r_hat"].max(), summary["ess_bulk"].min()
-print(json.dumps(spent))
+from benchmarks.common import effective_sizes, table
+data, sample = {data}, sv.sample
+began = time.perf_counter()
+trace = sample({model}, random_seed=1, quiet=True)
+print([time.perf_counter() - began, time.time(), min(effective_sizes(trace).values())])
 """
+FITS = {
+    "S&P 500 with leverage, 5,030 days": (
+        "sv.datasets.load('sp500')",
+        "sv.build_model(data, leverage=True)",
+    ),
+    "A VAR(2) of 3 series": ("table('primiceri')", "sv.build_var_model(data, 2)"),
+    "3 factors, 12 stocks, 755 days": (
+        "table('sp500_stocks_2015_2020_a').join(table('sp500_stocks_2015_2020_b'))[-755:]"
+        "['AAPL MSFT AMZN JPM BAC XOM CVX JNJ PFE KO WMT BA'.split()]",
+        "sv.build_factor_model(data, 3)",
+    ),
+}
 LONG_FIT = """
 import pymc_sv as sv
 y = sv.simulate(10**6, rho=-0.5, random_seed=1)["y"]
@@ -71,24 +56,32 @@ def in_new_process(script: str, **environment: str) -> str:
 
 
 def default_fit() -> None:
-    """Break a default fit down, with empty caches and then with warm ones."""
-    with tempfile.TemporaryDirectory() as folder:
-        caches = {
-            "NUMBA_CACHE_DIR": f"{folder}/numba",
-            "PYTENSOR_FLAGS": f"base_compiledir={folder}/pytensor",
-        }
-        first, later = (json.loads(in_new_process(DEFAULT_FIT, **caches)) for _ in range(2))
-    digits = {"Worst R-hat": 3, "Least ESS": 0}
-    rows = [
-        {
-            "Seconds": stage,
-            **{
-                label: f"{run[stage]:.{digits.get(stage, 1)}f}"
-                for label, run in (("First use", first), ("Warm caches", later))
-            },
-        }
-        for stage in later
-    ]
+    """Time whole processes that fit at the defaults, with empty caches and then with warm ones."""
+    rows = []
+    for label, (data, model) in FITS.items():
+        row = {"Default fit": label}
+        with tempfile.TemporaryDirectory() as folder:
+            caches = {"NUMBA_CACHE_DIR": folder, "PYTENSOR_FLAGS": f"base_compiledir={folder}"}
+            for column in ("First time", "Later"):
+                began, script = time.time(), FIT.format(data=data, model=model)
+                fit, ended, size = json.loads(in_new_process(script, **caches))
+                row[column] = short(ended - began)
+                print(f"{label}, {column}: the fit itself took {fit:.1f} seconds")
+        rows.append(row | {"Least effective draws": short(size)})
+    if stochvol_peer.is_present():
+        draws, _, seconds = stochvol_peer.run(sv.datasets.load("sp500").to_numpy(), True, True)
+        size = min(effective_size(x[None]) for x in draws.T)
+        theirs = {"Default fit": "The same by stochvol's `svlsample`", "Later": short(seconds)}
+        rows.insert(1, theirs | {"Least effective draws": short(size)})
+        ours, theirs = (
+            {
+                "A whole default run": name,
+                "Seconds": row["Later"],
+                "Effective draws": row["Least effective draws"],
+            }
+            for name, row in zip(("`sv.fit`", "stochvol's `svlsample`"), rows, strict=False)
+        )
+        publish("../README.md", "run", [ours, theirs])
     publish("performance.md", "wall", rows)
 
 
@@ -107,14 +100,13 @@ def sweep_times() -> None:
         step.stop_tuning()
         began = time.perf_counter()
         for _ in range(count):
-            point, (stats,) = step.step(point)
+            point, _ = step.step(point)
         seconds = (time.perf_counter() - began) / count
         rows.append(
             {
                 "n": f"{n:,}",
                 "ms per sweep": short(1e3 * seconds),
                 "ns per return": short(1e9 * seconds / n),
-                "Leapfrog steps": int(stats["n_leapfrog"]),
             }
         )
     publish("performance.md", "lengths", rows)

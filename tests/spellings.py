@@ -27,7 +27,7 @@ def ours(mu, phi, sigma, n):
     return sv.LogVolatility("h", mu, phi, sigma, shape=n)
 
 
-def stock_ar(mu, phi, sigma, n):
+def built_in_ar(mu, phi, sigma, n):
     start = pm.Normal.dist(mu, stationary_sd(phi, sigma))
     rho = [mu * (1 - phi), phi]
     return pm.AR("h", rho, sigma, constant=True, ar_order=1, init_dist=start, shape=n)
@@ -95,7 +95,7 @@ def custom_scan(mu, phi, sigma, n):
 AR1 = {
     spelling.__name__: spelling
     for spelling in (
-        *(ours, stock_ar, level_outside, negative_scale, scan_of_shocks),
+        *(ours, built_in_ar, level_outside, negative_scale, scan_of_shocks),
         *(scan_from_a_variable, scan_as_in_stan, euler, custom_scan),
     )
 }
@@ -173,7 +173,7 @@ WALKS = (cumsum, cumsum_after_a_start, flat_start, two_sigmas, student_walk)
 
 
 def build(spelling, y, leverage=False):
-    """Declare a path under the reference priors, and stock normal returns unless with leverage."""
+    """Declare a path under the reference priors, and pm.Normal returns unless with leverage."""
     with pm.Model() as model:
         mu = None if spelling is flat_start else pm.Normal("mu", 0, 10)
         phi = None if spelling in WALKS else sv.SignedBeta("phi", 20, 1.5)

@@ -243,7 +243,7 @@ class Standard(Univariate):
         )
 
     def widening(self, nu: Any) -> Any:
-        """Return the log of a stock Student-t's variance over its squared scale, if it has one."""
+        """Return the log of a ``pm.StudentT``'s variance over its squared scale, if it has one."""
         if self.link.observation.errors is not Errors.SCALED_STUDENT:
             return np.zeros(np.shape(nu))
         with np.errstate(all="ignore"):

@@ -22,7 +22,7 @@ from pymc_sv.analysis.traces import (
 )
 from pymc_sv.engine.factor.target import FactorLaw, given_paths, variance_floors
 from pymc_sv.labels import aligned
-from pymc_sv.models.factor import by_lane, common_names, future_lanes, means_of
+from pymc_sv.models.factor import common_names, future_paths, means_of, series_then_factors
 from pymc_sv.models.spec import instants_at
 from pymc_sv.models.stored import StoredFit, flat_draws
 from pymc_sv.series import as_dates, as_table, labels_on_clock
@@ -97,17 +97,19 @@ def factor_paths(idata: Trace, *, draws: int = 200, random_seed: Any = None) -> 
     fit = StoredFit(new_trace(groups_of(trace) | {"posterior": paths}), description, rows.ravel())
     means, loadings, dynamics = means_of(fit), fit["loadings"], [None] * fit.count
     if "rho" in shapes:
-        mu, phi, sigma, rho = (by_lane(fit, name) for name in ("mu", "phi", "sigma", "rho"))
+        mu, phi, sigma, rho = (
+            series_then_factors(fit, name) for name in ("mu", "phi", "sigma", "rho")
+        )
         dynamics = list(np.stack([mu * (1 - phi), phi, sigma, rho], axis=1))
     for i, place in enumerate(np.ndindex(rows.shape)):
-        h = _lanes(paths, ["h", "factor_h"], place)
-        log_scales = np.log(_lanes(paths, scales, place)) if "nu" in shapes else None
+        h = _stacked(paths, ["h", "factor_h"], place)
+        log_scales = np.log(_stacked(paths, scales, place)) if "nu" in shapes else None
         law.rebuild(loadings[i].copy(), means[i], *given_paths(h, log_scales, dynamics[i]))
         result.values[place] = law.draw(rng).T
     return result
 
 
-def _lanes(paths: xr.Dataset, names: list[str], place: tuple[int, ...]) -> np.ndarray:
+def _stacked(paths: xr.Dataset, names: list[str], place: tuple[int, ...]) -> np.ndarray:
     return np.ascontiguousarray(np.concatenate([paths[name].values[place].T for name in names]))
 
 
@@ -174,7 +176,7 @@ def predictive_log_score(idata: Trace, rows: Any, *, random_seed: Any = None) ->
     count, values = sizes["chain"] * sizes["draw"], []
     for draws in np.array_split(np.arange(count), -(-count // _CHUNK)):
         fit = StoredFit(trace, description, draws)
-        future, loadings = future_lanes(fit, len(y), rng), fit["loadings"]
+        future, loadings = future_paths(fit, len(y), rng), fit["loadings"]
         (own, common), (h, g) = (np.split(x, [len(names)], axis=2) for x in future[1:3])
         deviations = y - means_of(fit)[:, None] - own - common @ loadings.swapaxes(1, 2)
         steps = zip(

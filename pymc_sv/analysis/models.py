@@ -19,8 +19,8 @@ from pymc_sv.models.priors import rebuild_prior
 from pymc_sv.models.realised import CONTAINER, MEASUREMENT
 from pymc_sv.models.spec import EXTENSIONS, FORMAT_NAME, SPEC_DIMENSION, Spec, read_description
 from pymc_sv.models.univariate import DATA_DIMS, declare_model
+from pymc_sv.sampling.metadata import TERMS, term_values
 from pymc_sv.sampling.mixing import parameter_names
-from pymc_sv.sampling.stamps import TERMS, term_values
 
 # What an analysis takes from the model, by the number of EXTENSIONS that leave that as described.
 PRIORS, LIKELIHOOD, FUTURE, VOLATILITY = range(4)

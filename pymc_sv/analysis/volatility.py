@@ -29,7 +29,7 @@ from pymc_sv.graph.nodes import UnsupportedModelError, sources
 from pymc_sv.graph.series import Series, named_log_variance
 from pymc_sv.models.spec import read_description
 from pymc_sv.notices import warn
-from pymc_sv.sampling.stamps import LOG_VARIANCES
+from pymc_sv.sampling.metadata import LOG_VARIANCES
 
 _USUAL_LEVELS = (0.05, 0.5, 0.95)
 _STAND_INS = 500
@@ -80,7 +80,7 @@ def find_volatility(
     if found := _of_several(trace, name, levels, model):
         return found
     has_model = model is not None or pm.Model.get_context(error_if_none=False) is not None
-    if model is None and (found := _from_stamp(trace, name, levels)):
+    if model is None and (found := _from_metadata(trace, name, levels)):
         return found
     try:
         fitted = Fitted(trace, model, VOLATILITY)
@@ -146,7 +146,7 @@ def _from_moments(trace: Trace, names: list[str]) -> xr.Dataset:
     return draws
 
 
-def _from_stamp(trace: Trace, name: str, levels: Sequence[float] | None) -> Found | None:
+def _from_metadata(trace: Trace, name: str, levels: Sequence[float] | None) -> Found | None:
     forms = json.loads(get_group(trace, "posterior").attrs.get(LOG_VARIANCES, "{}"))
     chosen = [y for y, form in forms.items() if name in (y, form and form[0])]
     chosen = chosen or list(forms) * (name == "h")

@@ -230,7 +230,7 @@ class FactorBinding:
             self._load(point)
         z, w = self.coordinates.pack(point), self._hyper.pack(point)
         given, loadings = point[self.variables[2].name], target.fixed.copy()
-        loadings.flat[target.places] = np.ravel(
+        loadings.flat[target.positions] = np.ravel(
             self._transforms[0](w) if self._transforms else given
         )
         h, scales = (
@@ -275,7 +275,7 @@ class FactorBinding:
 
     def values(self, state: FactorState) -> PointType:
         """Return the step's part of a point, in fresh arrays."""
-        free = state.loadings.ravel()[self.target.places]
+        free = state.loadings.ravel()[self.target.positions]
         free = np.array(self._transforms[1](state.w, free)) if self._transforms else free
         own = [x.T.copy() for x in np.split(state.paths, [self.target.series])]
         own.append(free.reshape(self.reading.shape(self._loadings)))

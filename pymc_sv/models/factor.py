@@ -233,9 +233,9 @@ def _declare_loadings(prior: Any, free: np.ndarray, sizes: np.ndarray) -> Any:
 
 
 class Future(NamedTuple):
-    """The lanes' log variances, and their shocks' mean and log variance given paths and lambda.
+    """Future log variances, and their shocks' mean and log variance given paths and lambda.
 
-    Each is by draw, step and lane: the series first, and then the factors. ``common`` has any
+    Each is by draw, step and path: the series first, and then the factors. ``common`` has any
     common paths by name, which ``h`` leaves out.
     """
 
@@ -245,7 +245,7 @@ class Future(NamedTuple):
     common: dict[str, np.ndarray]
 
 
-def by_lane(fit: StoredFit, name: str) -> np.ndarray:
+def series_then_factors(fit: StoredFit, name: str) -> np.ndarray:
     """Return a parameter of the series and then of the factors, whose level is zero."""
     common = 0 * fit["factor_phi"] if name == "mu" else fit[f"factor_{name}"]
     return np.concatenate([fit[name], common], axis=1)
@@ -275,19 +275,19 @@ def _last_errors(fit: StoredFit, h: np.ndarray, rng: np.random.Generator) -> np.
     return np.concatenate([own, common[..., 0]], axis=1)
 
 
-def future_lanes(fit: StoredFit, horizon: int, rng: np.random.Generator) -> Future:
+def future_paths(fit: StoredFit, horizon: int, rng: np.random.Generator) -> Future:
     """Continue the series' and the factors' paths."""
-    mu, phi, sigma = (by_lane(fit, name) for name in ("mu", "phi", "sigma"))
+    mu, phi, sigma = (series_then_factors(fit, name) for name in ("mu", "phi", "sigma"))
     shapes, steps = fit.description["shapes"], [_last(fit, "h", "factor_h")]
     eta, rho = rng.standard_normal((horizon + 1, *mu.shape)), 0 * mu
     if "rho" in shapes:
-        rho = by_lane(fit, "rho")
+        rho = series_then_factors(fit, "rho")
         eta[0] = rho * _last_errors(fit, steps[0], rng) + np.sqrt(1 - rho**2) * eta[0]
     for shock in eta[:-1]:
         steps.append(mu + phi * (steps[-1] - mu) + sigma * shock)
     log_variance = h = np.array(steps[1:])
     if "nu" in shapes:
-        half = by_lane(fit, "nu") / 2
+        half = series_then_factors(fit, "nu") / 2
         log_variance = h + np.log((half - 1) / rng.standard_gamma(half, h.shape))
     common = _future_common(fit, horizon, rng)
     log_variance = log_variance + sum(x.T[..., None] for x in common.values())
@@ -308,7 +308,7 @@ def continue_factors(
     fit: StoredFit, index: pd.Index, regressors: Any, rng: np.random.Generator
 ) -> xr.Dataset:
     """Draw future returns and log variances."""
-    future, loadings = future_lanes(fit, len(index), rng), fit["loadings"].swapaxes(1, 2)
+    future, loadings = future_paths(fit, len(index), rng), fit["loadings"].swapaxes(1, 2)
     shocks = future.shift + np.exp(future.log_variance / 2) * rng.standard_normal(future.h.shape)
     (h, g), (own, common) = (np.split(x, loadings.shape[2:], axis=2) for x in (future.h, shocks))
     dims, added = ("path", "time", "series"), sum(x[..., None] for x in future.common.values())

@@ -1,7 +1,7 @@
 """Give a factor model's draws one order and one sign of the factors.
 
 The posterior is the same under any order and signs, unless the model says otherwise, and a
-chain may be in any of those copies. Each draw is matched to a common picture of the loadings.
+chain may be in any of those copies. Each draw is matched to a common template of the loadings.
 """
 
 from typing import Any
@@ -104,18 +104,18 @@ def _recompute(reading: Reading, posterior: xr.Dataset, stale: dict[str, Any]) -
 def _match(loadings: np.ndarray, description: dict) -> tuple[np.ndarray, np.ndarray]:
     """Return by chain and draw the factor that takes each place, and the sign it takes there."""
     flat = loadings.reshape(-1, *loadings.shape[2:])
-    count, picture = flat.shape[2], loadings[0, -1]
+    count, template = flat.shape[2], loadings[0, -1]
     order, signs = np.tile(np.arange(count), (len(flat), 1)), np.ones((len(flat), count))
     for _ in range(3):
-        agreement = picture.T @ flat
+        agreement = template.T @ flat
         if description["any_order"]:
             order = np.array([linear_sum_assignment(-np.abs(x))[1] for x in agreement])
         if description["any_sign"]:
             signs = np.where(np.take_along_axis(agreement, order[..., None], 2)[..., 0] < 0, -1, 1)
-        picture = (np.take_along_axis(flat, order[:, None], 2) * signs[:, None]).mean(axis=0)
+        template = (np.take_along_axis(flat, order[:, None], 2) * signs[:, None]).mean(axis=0)
     # The largest factor comes first, and each one's largest loading is positive.
     if description["any_sign"]:
-        signs = signs * np.where(picture[np.abs(picture).argmax(axis=0), range(count)] < 0, -1, 1)
-    places = np.argsort(-(picture**2).sum(axis=0)) if description["any_order"] else slice(None)
+        signs = signs * np.where(template[np.abs(template).argmax(axis=0), range(count)] < 0, -1, 1)
+    places = np.argsort(-(template**2).sum(axis=0)) if description["any_order"] else slice(None)
     shape = (*loadings.shape[:2], count)
     return order[:, places].reshape(shape), signs[:, places].reshape(shape)

@@ -25,9 +25,9 @@ from pymc_sv.sampling.checks import check_convergence
 from pymc_sv.sampling.choose import choose_steps
 from pymc_sv.sampling.loop import Loop, can_loop
 from pymc_sv.sampling.memory import check_draws, path_stride
+from pymc_sv.sampling.metadata import metadata_of
 from pymc_sv.sampling.processes import says_when_compiling
 from pymc_sv.sampling.recorder import NoParameters, PathRecorder, Sizes, time_long_layouts
-from pymc_sv.sampling.stamps import stamps
 from pymc_sv.steps.base import SweepStep
 from pymc_sv.steps.path_step import PathStep
 from pymc_sv.workers import script_not_rerun
@@ -88,8 +88,8 @@ class Sampler:
         if not kwargs.get("return_inferencedata", True):
             return trace
         align_factors(trace, self._model)
-        stamp = stamps(read(self._model))
-        set_group(trace, "posterior", get_group(trace, "posterior").assign_attrs(stamp))
+        metadata = metadata_of(read(self._model))
+        set_group(trace, "posterior", get_group(trace, "posterior").assign_attrs(metadata))
         if check:
             check_convergence(trace)
         return trace

@@ -97,7 +97,7 @@ def test_joint_sampler_in_blocks(monkeypatch):
 
 @dataclass
 class Counts(World):
-    """Poisson counts on a stock AR(1) with a constant, which need not be stationary."""
+    """Poisson counts on a built-in AR(1) with a constant, which need not be stationary."""
 
     def recursion(self, p):
         return p["intercept"], p["phi"], p["sigma"], 0.5, 0.8
@@ -114,7 +114,7 @@ class Counts(World):
 
 @dataclass
 class Gallery(World):
-    """A random walk in the log sd of stock Student-t returns."""
+    """A random walk in the log sd of built-in Student-t returns."""
 
     def recursion(self, p):
         return 0.0, 1.0, p["sigma"] / 3, 0.0, 0.5
@@ -134,7 +134,7 @@ class Gallery(World):
     [Counts(("intercept", "phi", "sigma")), Gallery(("sigma", "nu"))],
     ids=["counts", "gallery"],
 )
-def test_stock_distributions(step, world):
+def test_built_in_distributions(step, world):
     assert_invariant(world, on_path(step), length=20)
 
 

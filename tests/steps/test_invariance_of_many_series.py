@@ -37,7 +37,7 @@ def heavy_leverage(data):
     sv.Returns("y", h, rho=pm.Uniform("rho", -0.9, 0), nu=nu, zero_threshold=0.2, observed=data)
 
 
-def stock_walks(data):
+def built_in_walks(data):
     steps = pm.Gamma("sigma", 5, 20, shape=K)[:, None] * pm.Normal("z", shape=(K, N))
     h = pm.Deterministic("h", pm.Normal("level", shape=K)[:, None] + steps.cumsum(axis=1))
     pm.StudentT("y", nu=pm.Uniform("nu", 2, 9), sigma=pt.exp(h), observed=data)
@@ -101,7 +101,7 @@ def joint(model):
         (hierarchy, (N, K), (0, 3, 20)),
         (factor_model, (N, K), (0, 3, 9, 10, 11)),
         (heavy_leverage, (N, K), (4,)),
-        (stock_walks, (K, N), ()),
+        (built_in_walks, (K, N), ()),
         (positive_triangle, (N, K), ()),
         (factors_with_leverage, (N, K), (3,)),
         (heavy_factors, (N, K), (3,)),

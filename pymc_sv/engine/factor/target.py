@@ -49,7 +49,7 @@ class FactorTarget(Factors):
     ----------
     prior, prior_slope
         Functions of w and of the free loadings.
-    places
+    positions
         The flat position in the loadings of each free one.
     free, fixed
         Which loadings are free, and the values of the others.
@@ -75,11 +75,11 @@ class FactorTarget(Factors):
         self.panel = Panel(function, errors, is_noisy=self.is_plain)
         self.prior, self.prior_slope = prior, prior_slope
 
-    def load(self, y: Floats, floors: Floats, fixed: Floats, places: Integers) -> None:
+    def load(self, y: Floats, floors: Floats, fixed: Floats, positions: Integers) -> None:
         """Take the returns by series, with NaN in gaps, their floors and the loadings' pattern."""
         (self.series, self.n), self.factors = y.shape, fixed.shape[1]
-        self.law, self.fixed, self.places = FactorLaw(y, floors, self.factors), fixed, places
-        self.free = np.isin(np.arange(fixed.size), places).reshape(fixed.shape)
+        self.law, self.fixed, self.positions = FactorLaw(y, floors, self.factors), fixed, positions
+        self.free = np.isin(np.arange(fixed.size), positions).reshape(fixed.shape)
         self.sizes = np.sqrt((self.law.y**2).sum(axis=1) / self.law.observed.sum(axis=1))
         if self.common:
             self._rows = self.law.y.copy()
@@ -128,20 +128,20 @@ class FactorTarget(Factors):
 
     def log_prior(self, w: Floats, loadings: Floats) -> float:
         """Return the terms that involve the loadings or w, other than the likelihood."""
-        return float(self.prior(w, loadings.ravel()[self.places]))
+        return float(self.prior(w, loadings.ravel()[self.positions]))
 
     def normal_prior(self, w: Floats) -> Floats:
         """Return the precisions and pulls of a normal like the prior, and the free entries.
 
         It involves no loading, so proposals may use it.
         """
-        size = np.repeat(self.sizes, self.factors)[self.places]
+        size = np.repeat(self.sizes, self.factors)[self.positions]
         near, far = (np.array(self.prior_slope(w, share * size)) for share in (0.5, 1.0))
         left = np.array(self.prior_slope(w, -0.5 * size))
         is_two_sided = np.isfinite(left) & (left != 0)
         precision = np.where(is_two_sided, left - near, 2 * (near - far)) / size
         precision = np.maximum(np.nan_to_num(precision), 1e-3 / size**2)
         found = np.zeros((3, self.free.size))
-        found[:2, self.places] = precision, np.nan_to_num(near + 0.5 * size * precision)
+        found[:2, self.positions] = precision, np.nan_to_num(near + 0.5 * size * precision)
         found[2] = self.free.ravel()
         return found.reshape(3, *self.free.shape)

@@ -51,7 +51,7 @@ class GivenMultipliers(Coefficients):
             plain.slopes,
             plain.rho,
         )
-        self._cells, self._places = (
+        self._cells, self._within = (
             np.full(n - self._first, _NODES.size // 2),
             np.zeros(n - self._first),
         )
@@ -64,7 +64,7 @@ class GivenMultipliers(Coefficients):
         plain.update(h, z, theta)
         nodes = _log_quantiles(nu := theta[EXTRAS])
         widths = np.diff(nodes)
-        logs = nodes.take(self._cells) + widths.take(self._cells) * self._places
+        logs = nodes.take(self._cells) + widths.take(self._cells) * self._within
         sizes, self.sd[:] = np.exp(-0.5 * logs), plain.sd
         self.sd[0, self._first :] *= sizes
         constant = nu / 2 * np.log(nu / 2) - special.gammaln(nu / 2)
@@ -87,7 +87,7 @@ class GivenMultipliers(Coefficients):
         inverse = 2 * rng.standard_gamma((nu + 1) / 2, shocks.size) / (nu + shocks**2)
         logs, nodes = np.log(inverse), _log_quantiles(nu)
         self._cells = np.searchsorted(nodes[1:-1], logs)
-        self._places = (logs - nodes[self._cells]) / np.diff(nodes)[self._cells]
+        self._within = (logs - nodes[self._cells]) / np.diff(nodes)[self._cells]
 
 
 def multipliers_of(target: Target) -> GivenMultipliers | None:

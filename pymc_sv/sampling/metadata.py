@@ -47,7 +47,7 @@ def term_values(reading: Reading) -> dict[str, float | None]:
     return found
 
 
-def stamps(reading: Reading) -> dict[str, Any]:
+def metadata_of(reading: Reading) -> dict[str, Any]:
     """Return the attributes."""
     log_variances = {x.name: named_log_variance(reading, x) for x in returns_of(reading)}
     found = {FORMAT_NAME: FORMAT_VERSION, "pymc_sv_version": version("pymc_sv")}
