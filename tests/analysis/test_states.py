@@ -126,3 +126,15 @@ def test_recalibrated_levels_cover_and_use_the_past_alone():
     np.testing.assert_allclose((pits[:, None] < used)[300:].mean(axis=0), levels, rtol=0.2)
     changed = walk_forward(np.append(pits[:1000], np.zeros(9)), levels, 500)[0]
     np.testing.assert_array_equal(changed[:1001], used[:1001])
+
+
+def test_a_mean_of_earlier_returns_is_forecast_one_step(short):
+    with pm.Model() as model:
+        y = pm.Data("returns", short[:60].to_numpy())
+        h = sv.LogVolatility("h", 0.0, 0.9, 0.3, shape=60)
+        pm.Normal("y", pm.math.concatenate([[0.0], 0.5 * y[:-1]]), pm.math.exp(h / 2), observed=y)
+    state = sv.filter_volatility(sv.sample(model, **QUICK | {"tune": 20, "draws": 5}), model=model)
+    state = state.extend(4.0)
+    assert sv.value_at_risk(state, 0.5)[1] == pytest.approx(-2.0)
+    with pytest.raises(ValueError, match="one step only"):
+        sv.forecast(state, 2)

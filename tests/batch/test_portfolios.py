@@ -72,7 +72,7 @@ def test_the_estimator_in_skfolio():
     np.testing.assert_allclose(np.diag(first.covariance_), returns[150:200].var(), rtol=3)
     expected = first.state_.extend(returns[200:230]).covariance
     prior = EmpiricalPrior(mu_estimator=EWMu(), covariance_estimator=estimator)
-    model, walk = MeanRisk(prior_estimator=prior), WalkForward(train_size=200, test_size=30)
+    model, walk = MeanRisk(prior_estimator=prior), WalkForward(train_size=200, test_size=60)
     online = online_predict(model, returns, warmup_size=200, test_size=30)
     least = np.linalg.solve(expected, np.ones(4))
     assert (least > 0).all()
