@@ -212,8 +212,12 @@ def _errors(h: Any, options: Mapping[str, Any], priors: Mapping[str, Any]) -> di
         nu = declare_stored("nu", priors)
         scales = declare_scales("y_lambda", h[:, 0], nu, None, {"dims": "time"})
         return {"h": h + pt.log(scales)[:, None]}
+    nu = declare_stored("nu", priors, dims="series")
+    if options["volatility"] == "correlated" or "h" in priors:
+        scales = declare_scales("y_lambda", h, nu, None, {"dims": ("time", "series")})
+        return {"h": h + pt.log(scales)}
     # A rho that is a tensor keeps lambda in the model, given which the errors are normal.
-    return {"h": h, "nu": declare_stored("nu", priors, dims="series"), "rho": pt.constant(0.0)}
+    return {"h": h, "nu": nu, "rho": pt.constant(0.0)}
 
 
 def _filled(frame: pd.DataFrame) -> pd.DataFrame:

@@ -26,8 +26,9 @@ def declare_log_variances(
     if volatility == "common":
         mu = declare_stored("mu", {"mu": _wishart_levels(sizes), **priors}, dims="series")
         dynamics = (declare_stored(x, priors) for x in ("phi", "sigma"))
-        common = LogVolatility("common_h", 0.0, *dynamics, dims="time")
-        h = pm.Deterministic("h", mu + common[:, None], dims=_DIMS)
+        # The path carries the mean level, which would else trade off against the path's own.
+        common = LogVolatility("common_h", mu.mean(), *dynamics, dims="time")
+        h = pm.Deterministic("h", mu - mu.mean() + common[:, None], dims=_DIMS)
         return h, pm.Normal.dist(0, pt.exp(mu / 2)[later] / sizes[earlier])
     if "h" in priors:
         h = declare("h", priors["h"], _DIMS)

@@ -71,12 +71,14 @@ def at(model, point, expressions):
     return evaluate(expressions, {x: point[x.name] for x in model.value_vars})
 
 
-@pytest.mark.parametrize("drift", [False, True])
+@pytest.mark.parametrize("drift, errors", [(False, "t"), (True, "normal")])
 @pytest.mark.parametrize("volatility", ["correlated", "common"])
-def test_the_likelihood_is_the_vars(volatility, drift):
-    model = sv.build_var_model(FRAME, 2, volatility=volatility, drift=drift, regressors=OIL[::-1])
+def test_the_likelihood_is_the_vars(volatility, drift, errors):
+    options = {"volatility": volatility, "drift": drift, "errors": errors}
+    model = sv.build_var_model(FRAME, 2, regressors=OIL[::-1], **options)
     wanted = [model.logp(model["y"]), model["coefficients"], model["q"], model["h"]]
-    found, table, q, h = at(model, scattered_point(model), wanted)
+    found, table, q, h = at(model, point := scattered_point(model), wanted)
+    h = h + point.get("y_lambda_log__", np.zeros(10)).reshape(10, -1)
     for t in range(10):
         row = np.r_[FRAME.iloc[t + 1], FRAME.iloc[t], 1, OIL.iloc[t + 2]]
         root = impact_matrix(q[:, t] if q.ndim == 2 else q, 3) * np.exp(h[t] / 2)
