@@ -136,9 +136,7 @@ class _FromGradients(Factorisation):
         reading, terms = block.reading, block.terms.items()
         # Without the integral, only the variables of the block's prior are worth moving here.
         inside = [x for owner, x in terms if self.is_marginal or owner in block.variables]
-        paths = [
-            x for x in every_path(reading) if x.node not in (part.node for part in block.parts)
-        ]
+        paths = [x for x in every_path(reading) if x.variables[-1] not in block.variables]
         behind = sources(inside, [x.node for x in paths])
         taken = sources([reading.laws[x] for path in paths for x in path.variables])
         small = [x for x in reading.free if x in behind - taken and x not in block.owners]
