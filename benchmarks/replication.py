@@ -10,6 +10,7 @@ import pymc as pm
 
 import pymc_sv as sv
 from benchmarks.common import QUIET, inefficiencies, publish, returns, series, short, table
+from benchmarks.primiceri import compared, fitted
 from pymc_sv.models.priors import declare
 
 # The source, the quantity, the paper's figure and ours.
@@ -312,9 +313,30 @@ def cisco() -> Rows:
     )
 
 
+def primiceri() -> Rows:
+    """Compare Primiceri's VAR with a run of the R package bvarsv."""
+    yield (
+        "Primiceri, as bvarsv 1.1 fits it",
+        "widest gap of a residual sd; of a median response; least effective draws of an sd per CPU "
+        "second",
+        "none; none; 1.5",
+        compared(*fitted(table("primiceri"))),
+    )
+
+
 EXAMPLES = {
     f.__name__: f
-    for f in (pitt_shephard, mixture, six_models, block, autoregressions, monthly, switching, cisco)
+    for f in (
+        pitt_shephard,
+        mixture,
+        six_models,
+        block,
+        autoregressions,
+        monthly,
+        switching,
+        cisco,
+        primiceri,
+    )
 }
 
 

@@ -294,9 +294,8 @@ def test_bad_options_are_named(options, message):
 
 @pytest.mark.slow
 def test_a_drifting_var_is_sampled_saved_and_analysed(tmp_path, capsys):
-    frame = FRAME[["a", "b"]]
     options = {"chains": 1, "tune": 30, "draws": 40, "keep_path": 4, **QUIET}
-    save_trace(sv.sample(sv.build_var_model(frame, drift=True), **options), tmp_path / "var.nc")
+    save_trace(sv.sample(sv.build_var_model(FRAME, drift=True), **options), tmp_path / "var.nc")
     trace = sv.load_trace(tmp_path / "var.nc")
     assert "tree_depth" not in trace.sample_stats
     every, kept = (sv.impulse_responses(trace, 2, date=x)["response"] for x in (None, DATES[4]))
