@@ -3,7 +3,7 @@ PYTHON ?= $(shell for p in python3.13 python3.12 $$HOME/.pyenv/versions/3.13*/bi
 VENV ?= .venv
 BIN = $(VENV)/bin
 BENCHMARKS = scaling against_release together mixing many macro reader garch covariance \
-	primiceri replication tsay_checks
+	var primiceri replication tsay_checks
 
 .PHONY: demo test test-slow lint docs notebooks bench bench-all
 .PRECIOUS: $(VENV)/.%

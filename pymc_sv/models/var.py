@@ -119,7 +119,7 @@ def build_var_model(
         if drift:
             # So ``drift`` is the sd that a period's steps add to a mean, in units of its error.
             units = sizes / (spreads[:, None] * np.sqrt(spreads.size))
-            coefficients = _declare_walk("coefficients", _TABLE, "drift", 0.1, units, priors)
+            coefficients = _declare_walk("coefficients", _TABLE, "drift", 0.02, units, priors)
             fitted = (design[:-1, :, None] * coefficients).sum(axis=1)
         else:
             fitted = pt.dot(design[:-1], declare("coefficients", priors["coefficients"], _TABLE))
