@@ -16,6 +16,7 @@ from pymc_sv.analysis.fitted import Fitted
 from pymc_sv.analysis.future_data import FutureData
 from pymc_sv.analysis.trial import try_forecast
 from pymc_sv.graph.algebra import Algebra
+from pymc_sv.graph.correlated import every_path
 from pymc_sv.graph.nodes import Tensor, UnsupportedModelError, evaluate, sources
 from pymc_sv.graph.observations import Observation, observation_of
 from pymc_sv.graph.series import Series, latent_series, series_of
@@ -259,7 +260,7 @@ class _Run:
                     lifted(simulator.rows(padded), series),
                     labels,
                 )
-        for path in fitted.reading.paths if fitted.spec is None else []:
+        for path in every_path(fitted.reading) if fitted.spec is None else []:
             if fitted.reading.name_of(path.node):
                 axes = list(fitted.labels(path.name, fitted.reading.shape(path.node)).items())
                 wanted[path.name] = (

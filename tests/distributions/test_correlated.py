@@ -147,13 +147,15 @@ def test_forecasts_keep_the_correlation(declare):
 
 def test_a_common_path_moves_every_series():
     def declare():
-        own = sv.LogVolatilities("own", MU, PHI, SIGMA, dims=DIMS)
+        own = sv.LogVolatilities("own", MU, PHI, SIGMA, correlation=R, dims=DIMS)
         common = sv.LogVolatility("common", 0, 0.7, 0.6, dims="time")
         pm.Deterministic("h", own + common[:, None], dims=DIMS)
         return {"own": H - 1, "common": np.ones(N)}, MU + PHI * (H[-1] - 1 - MU) + 0.7
 
     model, trace, mean = known(declare)
     np.testing.assert_allclose(sv.volatility(trace, model=model)[0, 0], np.exp(H / 2))
-    h = sv.forecast(trace, 1, model=model, random_seed=1).predictions["h"].values[0, :, 0]
-    for noise in np.linalg.solve(np.linalg.cholesky(np.diag(SIGMA**2) + 0.36), (h - mean).T):
+    future = get_group(sv.forecast(trace, 1, model=model, random_seed=1), "predictions")
+    h, own, common = (future[x].values[0, :, 0] for x in ("h", "own", "common"))
+    np.testing.assert_allclose(h, own + common[:, None])
+    for noise in np.linalg.solve(np.linalg.cholesky(ROOT @ ROOT.T + 0.36), (h - mean).T):
         assert_standard(noise)
