@@ -53,7 +53,7 @@ def align_factors(trace: Trace, model: pm.Model) -> None:
             return
     moved = {name + ending for name in by_factor for ending in _STORED_AS}
     sizes = np.sqrt(np.nanmean(get_group(trace, "observed_data")["y"].values ** 2, axis=0))
-    order, signs = _match(posterior["loadings"].values / sizes[:, None], description)
+    order, signs = match_factors(posterior["loadings"].values / sizes[:, None], description)
     for name in ("posterior", "path_draws", "path_summary"):
         group = get_group(trace, name)
         for variable in (x for x in group.data_vars.values() if x.name in moved):
@@ -101,7 +101,7 @@ def _recompute(reading: Reading, posterior: xr.Dataset, stale: dict[str, Any]) -
         posterior[name].values[:] = draws.reshape(posterior[name].shape)
 
 
-def _match(loadings: np.ndarray, description: dict) -> tuple[np.ndarray, np.ndarray]:
+def match_factors(loadings: np.ndarray, description: dict) -> tuple[np.ndarray, np.ndarray]:
     """Return by chain and draw the factor that takes each place, and the sign it takes there."""
     flat = loadings.reshape(-1, *loadings.shape[2:])
     count, template = flat.shape[2], loadings[0, -1]

@@ -9,6 +9,8 @@ from tests.release import surface
 
 RELEASES = sorted(Path(__file__).parent.glob("*/surface.json"))
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
+# These only give other draws of the same posterior.
+NEW_DEFAULTS = {("BlockMH", "parameters"): "'interwoven'"}
 
 
 @pytest.fixture(params=RELEASES, ids=lambda path: path.parent.name)
@@ -22,6 +24,7 @@ def test_every_released_call_still_binds_alike(released):
         new = today[name]
         positional = [p for p in old if p[1] in POSITIONAL]
         assert new[: len(positional)] == positional, name
+        old = [[*p[:2], NEW_DEFAULTS.get((name, p[0]), p[2])] for p in old]
         assert all(p in new for p in old), name
         added = [p for p in new if p not in old]
         assert all(default is not None or kind.startswith("VAR") for _, kind, default in added)

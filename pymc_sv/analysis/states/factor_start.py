@@ -17,7 +17,7 @@ from pymc_sv.engine.factor.target import variance_floors
 from pymc_sv.kernels.filters.factor import Moments, Parameters
 from pymc_sv.kernels.jit import Floats
 from pymc_sv.models.stored import flat_draws
-from pymc_sv.sampling.alignment import _match
+from pymc_sv.sampling.alignment import match_factors
 
 # The rates that are tried, in order of preference, on at most so many of the last fitted rows.
 DRIFTS, _TRIAL_ROWS = (0.008, 0.005, 0.012, 0.02, 0.03), 500
@@ -59,7 +59,7 @@ def held_state(trace: Trace, description: dict[str, Any], y: Floats) -> FactorSt
     sizes = np.sqrt(np.nanmean(y**2, axis=0))
     # pm.sample leaves each draw's factors in any order and sign.
     draws = flat_draws(posterior, "loadings")
-    order, signs = (x[0] for x in _match(draws[None] / sizes[:, None], description))
+    order, signs = (x[0] for x in match_factors(draws[None] / sizes[:, None], description))
     loadings = (np.take_along_axis(draws, order[:, None], 2) * signs[:, None]).mean(axis=0)
     zeros = np.zeros(sum(loadings.shape))
 

@@ -5,18 +5,21 @@ that, and c sees m[t] normal returns a row, whose mean square comes of the row's
 """
 
 from functools import partial
+from typing import cast
 
 import numpy as np
 
 from pymc_sv.engine.adaptation.learnt import joint_updates
 from pymc_sv.engine.chain import Chain
 from pymc_sv.engine.factor.target import FactorTarget
+from pymc_sv.engine.panel.adaptation import EachSeries
 from pymc_sv.engine.panel.ridge import Ridge
 from pymc_sv.engine.univariate.start import start_chain
 from pymc_sv.kernels.jit import Floats
+from pymc_sv.kernels.moves.hamiltonian import Hamiltonian
 from pymc_sv.kernels.moves.update import Update
 from pymc_sv.kernels.targets.factors import FactorState
-from pymc_sv.kernels.targets.layout import EXTRAS, OBSERVED, RESIDUAL, START_SD
+from pymc_sv.kernels.targets.layout import CURVATURE, EXTRAS, OBSERVED, POINT, RESIDUAL, START_SD
 
 
 def _observe(target: FactorTarget, state: FactorState) -> None:
@@ -40,16 +43,37 @@ def _with_common(target: FactorTarget, state: FactorState, z: Floats) -> tuple[F
     return np.concatenate([own, common]), rest
 
 
+class FollowLevel(Update):
+    """Shifts the series' approximations with the common paths' mean, which their levels offset."""
+
+    def __init__(self, series: EachSeries) -> None:
+        self._shift, self._level = series.shift_levels, 0.0
+
+    def move(self, target: FactorTarget, state: FactorState, chain: Chain) -> None:
+        """Shift them. The state stays."""
+        level = state.common.h.sum() / target.n
+        self._shift(slice(target.series), self._level - level)
+        self._level = level
+
+
 class CommonUpdate(Update):
     """The joint sampler's moves on the common paths, and the first one's ridge with the others."""
 
     def __init__(
-        self, target: FactorTarget, state: FactorState, chain: Chain, free: np.ndarray
+        self,
+        target: FactorTarget,
+        state: FactorState,
+        chain: Chain,
+        free: np.ndarray,
+        has_paths: bool,
     ) -> None:
         _observe(target, state)
+        if not has_paths:
+            state.common.h[:] = 0.0
         self.chain = Chain(chain.generator)
         laplace = start_chain(target.common, state.common, chain, free)
         self.chain.updates, self.chain.tuning = joint_updates(target.common, laplace), chain.tuning
+        self._whitened = cast(Hamiltonian, self.chain.updates[0]).whitened
         weights = np.append(-np.ones(len(state.paths)), np.eye(target.common.path.width)[0])
         self._ridge = Ridge(partial(_with_common, target, state), state.z, weights)
 
@@ -61,6 +85,10 @@ class CommonUpdate(Update):
         """Make the moves."""
         common, count = state.common, len(state.paths)
         _observe(target, state)
+        # The other variables shift each row's likelihood too far for an average to serve.
+        held, (size, counts, _) = self._whitened, target.common.returns.data
+        held.pseudo[:], held.is_factored = 0.0, False
+        held.pseudo[[POINT, CURVATURE], : target.n] = 2 * np.log(size + (counts == 0)), counts / 2
         self.chain.sweep(target.common, common)
         chain.report("shared_accept", self.chain.collect().get("parameter_accept", 1.0))
 

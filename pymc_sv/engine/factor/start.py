@@ -4,11 +4,12 @@ import numpy as np
 
 from pymc_sv.engine.chain import Chain
 from pymc_sv.engine.factor.columns import ColumnUpdate
-from pymc_sv.engine.factor.common import CommonUpdate
+from pymc_sv.engine.factor.common import CommonUpdate, FollowLevel
 from pymc_sv.engine.factor.given_factors import GivenFactors
 from pymc_sv.engine.factor.rows import RowUpdate
 from pymc_sv.engine.factor.target import FactorTarget
 from pymc_sv.engine.panel.start import start_panel
+from pymc_sv.engine.univariate.start import smoothed_log_variance
 from pymc_sv.kernels.jit import Floats
 from pymc_sv.kernels.moves.update import Update
 from pymc_sv.kernels.targets.factors import FactorState
@@ -21,6 +22,8 @@ def start_factors(
     """Move what the user has not set, and return the updates."""
     law, panel, sizes = target.law, target.panel, target.sizes[:, None]
     free, free_common = np.split(free, [state.z.size])
+    if target.common and not (has_common := bool(np.ptp(state.common.h))):
+        state.common.h[:] = _common_guess(target)
     target.rebuild(state)
     if not has_loadings:
         guess = np.where(target.free, sizes * _components(target), target.fixed)
@@ -44,8 +47,17 @@ def start_factors(
     if not target.is_plain:
         updates.append(GivenFactors(columns, sweep))
     if target.common:
-        updates.append(CommonUpdate(target, state, chain, free_common))
+        common = CommonUpdate(target, state, chain, free_common, has_common)
+        updates = [FollowLevel(each), *updates, common]
     return updates
+
+
+def _common_guess(target: FactorTarget) -> Floats:
+    """Return a smooth first path from the rows' sizes, lest the own paths take all their moves."""
+    counts = target.law.observed.sum(axis=0)
+    sizes = np.abs(target.law.y / target.sizes[:, None]).sum(axis=0) / np.maximum(counts, 1)
+    path = smoothed_log_variance(sizes, 1.0 * (counts > 0))
+    return np.outer(path - path.mean(), np.eye(target.common.path.width)[0]).ravel()
 
 
 def _components(target: FactorTarget) -> Floats:

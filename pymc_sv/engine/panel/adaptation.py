@@ -10,10 +10,11 @@ from pymc_sv.engine.panel.target import Panel
 from pymc_sv.kernels.jit import Floats
 from pymc_sv.kernels.moves import candidates, series
 from pymc_sv.kernels.moves.hamiltonian import FIRST_ROUGHNESS, Hamiltonian
-from pymc_sv.kernels.moves.local_laplace import LocalLaplace
+from pymc_sv.kernels.moves.local_laplace import LEVEL, LocalLaplace
 from pymc_sv.kernels.moves.metropolis import Metropolis
 from pymc_sv.kernels.moves.parametrisations import Whitened
 from pymc_sv.kernels.moves.series import PanelWhitening
+from pymc_sv.kernels.targets.layout import POINT
 from pymc_sv.kernels.targets.panel import PanelState
 
 _STAY_CHANCE, _MOST_MOVES = 0.12, 8
@@ -121,6 +122,13 @@ class EachSeries(series.EachSeries):
             laplace.quadratic.learn(panel, self.whitening, state.paths, state.thetas, weight)
             laplace.reference += weight * (state.z[panel.local] - laplace.reference)
             offer.refit()
+
+    def shift_levels(self, rows: slice, change: float) -> None:
+        """Move all that was learnt of some series' likelihoods to higher log variances."""
+        laplace: Any = self.candidates.laplace
+        self.whitening.pseudo[rows, POINT] += change
+        laplace.quadratic.point[rows, LEVEL] += change / laplace.quadratic.steps[rows, LEVEL]
+        laplace.is_fitted = False
 
     def freeze(self, chain: Any) -> None:
         """Stop learning the pseudo-observations."""
