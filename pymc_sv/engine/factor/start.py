@@ -56,7 +56,7 @@ def _common_guess(target: FactorTarget) -> Floats:
     """Return a smooth first path from the rows' sizes, lest the own paths take all their moves."""
     counts = target.law.observed.sum(axis=0)
     sizes = np.abs(target.law.y / target.sizes[:, None]).sum(axis=0) / np.maximum(counts, 1)
-    path = smoothed_log_variance(sizes, 1.0 * (counts > 0))
+    path = smoothed_log_variance(sizes, np.minimum(counts, 1.0))
     return np.outer(path - path.mean(), np.eye(target.common.path.width)[0]).ravel()
 
 
