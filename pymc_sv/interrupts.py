@@ -92,3 +92,10 @@ def first_press_calls(stop: Callable[[], None]) -> Iterator[None]:
         yield
     finally:
         signal.signal(signal.SIGINT, previous)
+
+
+def interrupt_behind(error: BaseException | None) -> KeyboardInterrupt | None:
+    """Find the Ctrl-C behind an error. Numba reports one in its own calls as a SystemError."""
+    while error is not None and not isinstance(error, KeyboardInterrupt):
+        error = error.__cause__ or error.__context__
+    return error

@@ -191,3 +191,14 @@ print(sv.fit(y, cores=2, callback=lambda trace, draw: None, **run).posterior.siz
 """)
     done = subprocess.run([sys.executable, script], capture_output=True, timeout=PATIENCE)
     assert done.stdout == b"2 a\n2\n", done.stderr
+
+
+def test_a_ctrl_c_that_numba_reports_as_its_own_error_is_a_ctrl_c(short):
+    def interrupted(z):
+        raise SystemError("returned a result with an exception set") from KeyboardInterrupt()
+
+    step = sv.JointSampler("h", model=(model := sv.build_model(short)), rng=1)
+    point, _ = step.step(model.initial_point())
+    step.target.parameters = interrupted
+    with pytest.raises(KeyboardInterrupt):
+        step.step(point)

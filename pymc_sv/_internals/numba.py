@@ -219,6 +219,7 @@ def _call_python(_: Any, arguments: Any) -> Any:
         for kind, value in zip(arguments, given, strict=True):
             context.nrt.incref(builder, kind, value)
             objects.append(python.from_native_value(kind, value, environment))
+            _pass_on_failure(context, builder, objects[-1])
         callee = builder.load(_word(builder, given[0], CALLEE, _POINTER))
         returned = python.call_function_objargs(callee, objects)
         for each in objects:

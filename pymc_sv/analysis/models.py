@@ -166,7 +166,9 @@ def _mismatch(trace: Trace, model: pm.Model) -> str | None:
             ):
                 return f"'{x}' has another shape in the trace than the model's {reading.shape(x)}"
     if TERMS in posterior.attrs:
-        return _changed_term(json.loads(posterior.attrs[TERMS]), model)
+        # PyMC 5 takes the log of a small whole number in half precision, and PyMC 6 does not.
+        is_same = str(posterior.attrs.get("inference_library_version"))[:2] == pm.__version__[:2]
+        return _changed_term(json.loads(posterior.attrs[TERMS]), model, 1e-6 if is_same else 1e-3)
     for name in (name for name in parameter_names(posterior) if name not in model.named_vars):
         if not name.endswith("__"):
             return f"The posterior has '{name}', and the model has not"
@@ -193,7 +195,7 @@ def _same(stored: xr.DataArray, value: Any) -> bool:
     return any(np.array_equal(stored.values.ravel(), x, equal_nan=is_real) for x in forms)
 
 
-def _changed_term(then: dict[str, Any], model: pm.Model) -> str | None:
+def _changed_term(then: dict[str, Any], model: pm.Model, tolerance: float) -> str | None:
     now, free = term_values(read(model)), {x.name for x in model.free_RVs}
     for name in then.keys() - now.keys():
         return f"The sampled model had '{name}', and this one has not"
@@ -202,6 +204,6 @@ def _changed_term(then: dict[str, Any], model: pm.Model) -> str | None:
         return f"This model has '{name}', and the sampled one had not"
     for name, value in then.items():
         pair: Any = value, now[name]
-        if None not in pair and not np.isclose(pair[0], pair[1], 1e-6, 1e-6):
+        if None not in pair and not np.isclose(pair[0], pair[1], tolerance, tolerance):
             return f"The density of '{name}' is not what it was in the sampled model"
     return None

@@ -169,7 +169,7 @@ class Binding:
                 [x for _, x in view.terms] + view.data_terms,
             )
             leave = [*view.own, *view.term_values, *(reading.values[x] for x in view.drawn)]
-            leave += [reading.values[x] for x in reading.free if x.name in plan.left]
+            leave += [x for x in reading.values.values() if x.name in plan.left]
             # A mean is drawn from a normal law only if the errors are normal, given lambda.
             law = view.link.observation.errors.law if view.link else Normal
             mean, curved = (

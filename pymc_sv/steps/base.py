@@ -14,6 +14,7 @@ from pymc.util import get_random_generator
 from pymc_sv._compat import ChainAwareStep
 from pymc_sv.distributions.arguments import require_double_precision
 from pymc_sv.engine.chain import Chain
+from pymc_sv.interrupts import interrupt_behind
 from pymc_sv.options import whole_number
 
 RATES = {"path_accept": "Path accept", "parameter_accept": "Param. accept"}
@@ -100,8 +101,11 @@ class SweepStep(ChainAwareStep):
         """Make one draw."""
         if self.chain:
             self._freeze_if_tuned(self.chain)
-        with np.errstate(all="ignore"):
-            values, sweeps = self._advance(point)
+        try:
+            with np.errstate(all="ignore"):
+                values, sweeps = self._advance(point)
+        except SystemError as error:
+            raise interrupt_behind(error) or error from None
         self.has_run = True
         stats: dict[str, Any] = {
             **self._blank,

@@ -104,6 +104,7 @@ def test_each_spelling_has_the_models_own_density(paths):
 def test_the_slope_is_that_of_the_whitened_density():
     with pytensor.config.change_flags(mode="FAST_COMPILE"):
         step = joint(model := model_of(ours, heavy=True))
+        step.set_rng(np.random.default_rng(0))
         z = step.binding.coordinates.pack(step.step(model.initial_point())[0])
     slope = WhitenedSlope(step.chain.updates[-1].parametrisation)
     rises = [

@@ -48,7 +48,7 @@ class ColumnUpdate(Update):
 
     def __init__(self, target: FactorTarget, state: FactorState) -> None:
         self._lines = Lines()
-        self._companions = [_companion(target, state, j) for j in range(target.factors)]
+        self.companions = [_companion(target, state, j) for j in range(target.factors)]
         self._means = _mean_positions(target, state)
 
     def move(self, target: FactorTarget, state: FactorState, chain: Chain) -> None:
@@ -138,11 +138,11 @@ class ColumnUpdate(Update):
 
         def density(size: float) -> float:
             path = -2 * size * (slope + size * bend)
-            moved = _scaled(state, j, size, self._companions[j])
+            moved = _scaled(state, j, size, self.companions[j])
             return path + target.log_prior(*moved) + count * size
 
         size = self._lines.wander(("scale", j), chain, density)
-        state.w, state.loadings = _scaled(state, j, size, self._companions[j])
+        state.w, state.loadings = _scaled(state, j, size, self.companions[j])
         g -= 2 * size
         return size
 

@@ -13,7 +13,7 @@ from pymc_sv.engine.adaptation.learnt import joint_updates
 from pymc_sv.engine.chain import Chain
 from pymc_sv.engine.factor.target import FactorTarget
 from pymc_sv.engine.panel.adaptation import EachSeries
-from pymc_sv.engine.panel.ridge import Ridge
+from pymc_sv.engine.panel.ridge import Ridge, level_direction
 from pymc_sv.engine.univariate.start import start_chain
 from pymc_sv.kernels.jit import Floats
 from pymc_sv.kernels.moves.hamiltonian import Hamiltonian
@@ -65,17 +65,20 @@ class CommonUpdate(Update):
         state: FactorState,
         chain: Chain,
         free: np.ndarray,
-        has_paths: bool,
+        companions: list[int],
     ) -> None:
         _observe(target, state)
-        if not has_paths:
-            state.common.h[:] = 0.0
         self.chain = Chain(chain.generator)
         laplace = start_chain(target.common, state.common, chain, free)
         self.chain.updates, self.chain.tuning = joint_updates(target.common, laplace), chain.tuning
         self._whitened = cast(Hamiltonian, self.chain.updates[0]).whitened
         weights = np.append(-np.ones(len(state.paths)), np.eye(target.common.path.width)[0])
-        self._ridge = Ridge(partial(_with_common, target, state), state.z, weights)
+        # A factor has no level of its own, so its loadings take that up, if they are all free to.
+        self._scaled, level_weights = ~target.fixed.any(axis=0), weights.copy()
+        level_weights[target.series + np.flatnonzero(self._scaled)] = 0.0
+        levels = level_direction(partial(_with_common, target, state), state.z, level_weights)
+        self._ridge = Ridge(weights, np.append(levels, -0.5), level_weights)
+        self._companions = np.isin(np.arange(state.w.size), np.compress(self._scaled, companions))
 
     def freeze(self, chain: Chain) -> None:
         """End the tuning of the common paths' own chain."""
@@ -92,14 +95,25 @@ class CommonUpdate(Update):
         self.chain.sweep(target.common, common)
         chain.report("shared_accept", self.chain.collect().get("parameter_accept", 1.0))
 
+        w, loadings, scaled = state.w, state.loadings, self._scaled
+
+        # The ridge's z ends with the log of the change in the loadings' size.
+        def resized(size: float) -> tuple[Floats, Floats]:
+            return w + size * self._companions, loadings * np.exp(size * scaled)
+
+        def thetas_of(z: Floats) -> tuple[Floats, float]:
+            thetas, rest = _with_common(target, state, z[:-1])
+            jacobian = z[-1] * target.free[:, scaled].sum()
+            return thetas, rest + target.log_prior(*resized(z[-1])) + jacobian
+
         def adopt(z: Floats, paths: Floats) -> FactorState:
-            state.z, state.paths, common.h[:] = z, paths[:count], paths[count:].T.ravel()
+            (state.w, state.loadings), state.z = resized(z[-1]), z[:-1]
+            state.paths, common.h[:] = paths[:count], paths[count:].T.ravel()
             return state
 
         def log_likelihood(z: Floats, paths: Floats) -> float:
             return target.log_likelihood(adopt(z, paths))
 
         paths = np.concatenate([state.paths, common.h.reshape(target.n, -1).T])
-        thetas_of = partial(_with_common, target, state)
-        adopt(*self._ridge.move(thetas_of, log_likelihood, state.z, paths, chain))
+        adopt(*self._ridge.move(thetas_of, log_likelihood, np.append(state.z, 0.0), paths, chain))
         state.thetas = target.panel.thetas_of(state.z)[0]

@@ -22,8 +22,10 @@ def start_factors(
     """Move what the user has not set, and return the updates."""
     law, panel, sizes = target.law, target.panel, target.sizes[:, None]
     free, free_common = np.split(free, [state.z.size])
-    if target.common and not (has_common := bool(np.ptp(state.common.h))):
-        state.common.h[:] = _common_guess(target)
+    if target.common and not np.ptp(state.common.h):
+        state.common.h[:] = _common_guess(target) + 0.1 * chain.generator.normal(
+            size=state.common.h.size
+        )
     target.rebuild(state)
     if not has_loadings:
         guess = np.where(target.free, sizes * _components(target), target.fixed)
@@ -47,7 +49,7 @@ def start_factors(
     if not target.is_plain:
         updates.append(GivenFactors(columns, sweep))
     if target.common:
-        common = CommonUpdate(target, state, chain, free_common, has_common)
+        common = CommonUpdate(target, state, chain, free_common, columns.companions)
         updates = [FollowLevel(each), *updates, common]
     return updates
 

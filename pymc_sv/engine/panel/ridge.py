@@ -64,11 +64,14 @@ def level_direction(thetas_of: Thetas, z: Floats, weights: Floats) -> Floats:
 
 
 class Ridge:
-    """The moves in which each path changes by its weight."""
+    """The moves in which each path changes by its weight.
 
-    def __init__(self, thetas_of: Thetas, z: Floats, weights: Floats) -> None:
-        self._weights, self._lines = weights, Lines(_LONGEST_STEP)
-        self._levels = level_direction(thetas_of, z, weights)
+    In the move of the levels, z follows the direction ``levels``, and the paths ``level_weights``.
+    """
+
+    def __init__(self, weights: Floats, levels: Floats, level_weights: Floats) -> None:
+        self._weights, self._levels, self._level_weights = weights, levels, level_weights
+        self._lines = Lines(_LONGEST_STEP)
 
     def move(
         self,
@@ -79,11 +82,11 @@ class Ridge:
         chain: Chain,
     ) -> tuple[Floats, Floats]:
         """Return the new z and paths. ``log_likelihood`` takes those, and has all other terms."""
-        weights, present = self._weights[:, None], log_likelihood(z, paths)
+        weights, present = self._level_weights[:, None], log_likelihood(z, paths)
 
-        def test(new_z: Floats, change: Floats | float) -> None:
+        def test(new_z: Floats, change: Floats) -> None:
             nonlocal z, paths, present
-            value = log_likelihood(new_z, moved := paths + weights * change)
+            value = log_likelihood(new_z, moved := paths + change)
             chain.report("other_accept", accepted := accepts(chain.stream, float(value - present)))
             if accepted:
                 z, paths, present = new_z, moved, value
@@ -92,9 +95,9 @@ class Ridge:
             thetas, rest = thetas_of(z + step * self._levels)
             return rest + thetas[:, LOG_PRIOR].sum() + path_density(paths + step * weights, thetas)
 
-        test(z, draw_change(paths, thetas_of(z)[0], self._weights, chain))
+        test(z, np.outer(self._weights, draw_change(paths, thetas_of(z)[0], self._weights, chain)))
         if self._levels.any() and (step := self._lines.wander(None, chain, log_prior)):
-            test(z + step * self._levels, step)
+            test(z + step * self._levels, step * weights)
         return z, paths
 
 
@@ -102,7 +105,7 @@ class RidgeUpdate(Update):
     """Those moves on a panel whose ``other_terms`` are the likelihood."""
 
     def __init__(self, panel: Any, state: PanelState, weights: Floats) -> None:
-        self._ridge = Ridge(panel.thetas_of, state.z, weights)
+        self._ridge = Ridge(weights, level_direction(panel.thetas_of, state.z, weights), weights)
 
     def move(self, panel: Any, state: PanelState, chain: Chain) -> None:
         """Make them."""

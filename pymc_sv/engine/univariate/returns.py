@@ -128,7 +128,7 @@ class Returns(target.Returns):
         self._divide()
 
     def _divide(self) -> None:
-        logs, weights = self.log_scales, self.observed
+        logs, weights = self.log_scales, np.minimum(self.observed, 1.0)
         if logs is not None:
             inverse_sds = np.exp(-0.5 * logs)
             other = inverse_sds @ inverse_sds if self.student else logs @ logs
