@@ -23,6 +23,8 @@ _MARKS = (
 _DELIMITERS = ",;\t| "
 _DECLARATION = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
 _PERIOD = re.compile(r"(1[789]|20)\d\d(\.?[01]\d)?")
+# What a spreadsheet writes for a formula that failed, or in a column that is too narrow.
+FAILED_CELL = re.compile(r"#(N/A|NV|[A-Z/0]+[!?])|#{3,}")
 _TOP_LINES, _LONG_TEXT = 200, 50_000
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a\x00"))
 
@@ -140,13 +142,16 @@ def _text_grid(text: str) -> Grid:
     return Grid(_split(lines, delimiter), delimiter, text * is_long)
 
 
+def _is_comment(line: str, delimiter: str) -> bool:
+    if not line.lstrip().startswith("#"):
+        return False
+    first, cut, _ = line.strip().partition(delimiter)
+    is_cell = FAILED_CELL.fullmatch(first) and (first.strip("#") or (cut and delimiter != " "))
+    return not (is_cell or line.startswith(f"#{delimiter}"))
+
+
 def _split(lines: list[str], delimiter: str) -> list[Row]:
-    kept = (
-        ""
-        if line.lstrip().startswith("#") and not line.startswith(f"#{delimiter}")
-        else line + "\n"
-        for line in lines
-    )
+    kept = ("" if _is_comment(line, delimiter) else line + "\n" for line in lines)
     reader = csv.reader(
         (line.strip() for line in kept) if delimiter == " " else kept,
         delimiter=delimiter,

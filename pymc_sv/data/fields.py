@@ -204,8 +204,7 @@ def _are_tickers(
         or (_rank(x.field) == _PRICE and all(y.name.isupper() for y in columns))
         for x in chosen
     )
-    known = sum(bool(x.field) for x in columns)
-    if is_plain or (known > 2 and 4 * known > len(columns)):
+    if is_plain:
         return False
 
     def is_apart(values: np.ndarray, price: np.ndarray) -> bool:
@@ -216,6 +215,16 @@ def _are_tickers(
         follows = _median(np.log(values / price)) < 1.5 * _move(price)
         return 0 < _move(values) < _ERRATIC and not (follows or np.corrcoef(moves)[0, 1] > 0.95)
 
+    known = [x for x in columns if x.field]
+    if len(known) > 2 and 4 * len(known) > len(columns):
+        # These are one asset's fields, unless OPEN and LOW, say, go their own ways too.
+        priced = [x for x in known if not _VOLUME.fullmatch(plain_name(x.field))]
+        if (
+            len(priced) < 3
+            or any(_rank(x.field) < _PRICE for x in priced)
+            or not all(is_apart(sample(x), sample(y)) for x, y in permutations(priced, 2))
+        ):
+            return False
     seen = [x for x in others[:40] if np.isfinite(sample(x)).any()]
     apart = [
         x

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -11,7 +11,7 @@ import pandas as pd
 
 from pymc_sv.data import fields
 from pymc_sv.data.fields import Column
-from pymc_sv.data.sources import Source
+from pymc_sv.data.sources import Source, is_nameless
 from pymc_sv.data.values import TooFewValuesError, convert
 from pymc_sv.notices import warn
 from pymc_sv.options import KINDS, choice
@@ -71,7 +71,9 @@ def read_returns(
     """
     try:
         with _opened(path, locals()) as file:
-            return file.series(*file.one_series(column))
+            field, asset = file.one_series(column)
+            file.note_strays(asset)
+            return file.series(field, asset)
     except SeveralSeriesError as error:
         raise SeveralSeriesError(f"{error} {READ_THEM_ALL}") from None
 
@@ -104,7 +106,7 @@ def read_frame(
         chosen = file.choose(column, is_many=True)
         wanted: list[tuple[Column, str | None]]
         if assets := file.source.assets():
-            wanted = [(file.only(chosen), asset) for asset in assets[1]]
+            wanted = [(file.only(chosen), asset) for asset in file.named_assets(assets[1])]
         else:
             wanted = [(x, None) for x in chosen]
         kept, series = [], []
@@ -170,6 +172,29 @@ class _File:
     def note(self, text: str, *names: str) -> None:
         """Keep a notice, with the columns that it is about."""
         self._notices.setdefault(text, []).extend(names)
+
+    def note_strays(self, asset: str | None) -> None:
+        """Tell of rows that an asset may have lost to a damaged name."""
+        if asset is not None and (strays := self.source.strays(asset)):
+            line, name = strays[0]
+            self.note(
+                f"{len(strays)} row(s) on dates that it lacks have a rare name or none, and are "
+                f"left out, the first {name!r} on line {line} (correct the name if they are its)",
+                asset,
+            )
+
+    def named_assets(self, assets: Mapping[str, Any]) -> list[str]:
+        """List the assets of a long table, and tell of the rows that name none."""
+        nameless = [row for name in filter(is_nameless, assets) for row in assets[name]]
+        if nameless:
+            text = (
+                f"{len(nameless)} row(s) name no asset, the first on line "
+                f"{self.source.line(min(nameless))}"
+            )
+            if 2 * len(nameless) > sum(map(len, assets.values())):
+                raise ValueError(f"{text}. Write the name in every row.")
+            self.note(f"{text}, and are left out")
+        return [name for name in assets if not is_nameless(name)]
 
     def notices(self) -> list[str]:
         """Return them all, first those that may mean a wrong result."""

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_sv.data.body import read_body
-from pymc_sv.data.cells import Grid, read_grid
+from pymc_sv.data.cells import FAILED_CELL, Grid, read_grid
 from pymc_sv.data.fields import Column, describe, is_field, plain_name, words
 from pymc_sv.data.layouts import join_date_parts, side_by_side, text_of
 from pymc_sv.data.numbers import best_reading, decimal_hint, is_missing, is_number, parse_numbers
@@ -19,11 +19,20 @@ from pymc_sv.data.tables import ASSET_LABELS, find_table
 from pymc_sv.data.times import parse_stamps
 
 _SAMPLE_ROWS = 60
+# A name on no more rows than this may be another's, damaged.
+_STRAY_ROWS = 3
+
+
+def is_nameless(asset: str) -> bool:
+    """Tell whether the cell that should name a row's asset is empty, or a spreadsheet's error."""
+    return not asset or bool(FAILED_CELL.fullmatch(asset))
 
 
 def _spelt_alike(cells: np.ndarray, dates: pd.Index) -> tuple[np.ndarray, Any]:
     """Return codes and names. Those that differ in case or a stop, and share no date, join."""
     codes, names = pd.factorize(cells)
+    if codes.min() < 0:
+        codes, names = pd.factorize(np.where(codes < 0, "", cells.astype(object)))
     keys = [unicodedata.normalize("NFKC", str(x)).casefold().rstrip(".") for x in names]
     groups, distinct = pd.factorize(np.array(keys))
     if (
@@ -115,6 +124,24 @@ class Source:
                 rows = pd.Series(codes).groupby(codes).indices
                 return column, {str(text_of(name)): rows[i] for i, name in enumerate(names)}
         return None
+
+    def line(self, row: int) -> int:
+        """Return the line of a row of a long table."""
+        rows = self.tables[0].rows
+        return rows[row].line if self._body is None else rows[0].line + row
+
+    def strays(self, asset: str) -> list[tuple[int, str]]:
+        """List by line and name the rows that may be an asset's, under a damaged name."""
+        assets, dates = self.assets(), self._dates(0)
+        if assets is None or dates is None:
+            return []
+        own = dates[assets[1][asset]]
+        return sorted(
+            (self.line(row), name)
+            for name, rows in assets[1].items()
+            if is_nameless(name) or len(rows) <= _STRAY_ROWS
+            for row in rows[~dates[rows].isin(own)]
+        )
 
     def columns(self) -> list[Column]:
         """List the columns of numbers, each under a name of its own."""

@@ -105,7 +105,7 @@ def _in_time_order(rows: pd.DataFrame, duplicates: str | None, notices: list[str
         raise ValueError(
             f"lines {lines} have the duplicate date {date:%Y-%m-%d} and different values. Keep "
             "one with duplicates='first' or duplicates='last'; or if the rows are of several "
-            "assets, add a column that names them."
+            "assets, add a column that names them; or if of several fields, keep the close's alone."
         )
     rows = rows[~rows.index.duplicated(keep=duplicates or "first")]
     if not (rows.index.is_monotonic_increasing or rows.index.is_monotonic_decreasing):

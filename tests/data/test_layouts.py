@@ -309,3 +309,33 @@ def test_many_assets_are_pointed_to_the_factor_model(saved, capsys):
     assert "--factors" in capsys.readouterr().err
     with pytest.raises(ValueError, match="build_factor_model"):
         sv.fit(closes("ABC"))
+
+
+@each_length
+@pytest.mark.parametrize("names", [["AAA", "BBB"], ["10107", "14593"]])
+@pytest.mark.parametrize("damaged", ["A?A", "", "#N/A"])
+def test_a_row_with_a_damaged_name_is_not_lost_in_silence(saved, count, names, damaged):
+    prices = closes(names, count)
+    table = prices.melt(var_name="ticker", value_name="Close", ignore_index=False).reset_index()
+    table.loc[count - 5, "ticker"] = damaged
+    path = saved(table[["ticker", "Date", "Close"]], index=False)
+    with pytest.warns(UserWarning, match=re.escape(f"{damaged!r} on line {count - 3} ")):
+        found = sv.read_returns(path, names[0])
+    assert_returns(found, prices[names[0]].drop(prices.index[-5]))
+    with pytest.warns(UserWarning, match=rf"no asset, the first on line {count - 3},|'A\?A'"):
+        assert list(sv.read_frame(path)) == names
+    with warnings.catch_warnings(action="error"):
+        assert_returns(sv.read_returns(path, names[1]), prices[names[1]])
+
+
+def test_a_failed_formula_is_no_comment(saved):
+    lines = ["#" * 20, "# closes", *closes(["AAA"]).to_csv().splitlines()]
+    assert_returns(sv.read_returns(saved("\n".join(lines))), closes(["AAA"])["AAA"])
+    lines[9] = "#REF!" + lines[9][10:]
+    with pytest.raises(ValueError, match="line 10 has '#REF!' where a date should be"):
+        sv.read_returns(saved("\n".join(lines)))
+
+
+def test_several_tickers_that_are_named_like_fields(saved):
+    prices = closes(["OPEN", "LOW", "NAV", "SPY"]) * [0.1, 2, 0.5, 4]
+    assert_returns(sv.read_frame(saved(prices)), prices)
