@@ -49,13 +49,29 @@ def forecast_index(
     ):
         if (given := dates_of(values)) is not None:
             given = labels_on_clock(given.sort_values(), index, clock)
-            if len(ahead := given[given > index[-1]]) >= horizon:
+            ahead = given[given > index[-1]]
+            if len(ahead) >= horizon and _may_follow(index, ahead, horizon):
                 return ahead[:horizon]
     if known.empty:
         return future_index(index, horizon)
     later = future_index(index.append(known), horizon)
     is_continued = later.dtype.kind == known.dtype.kind and later[0] > known[-1]
     return known.append(later)[:horizon] if is_continued or len(known) >= horizon else later
+
+
+def _may_follow(index: pd.DatetimeIndex, ahead: pd.DatetimeIndex, horizon: int) -> bool:
+    """Tell whether the first later dates can be the next times.
+
+    Trading days have holidays, but a run of months, quarters or years skips and repeats none.
+    """
+    past, later = (np.asarray(12 * x.year + x.month - 1) for x in (index[-12:], ahead[:horizon]))
+    steps = np.unique(np.diff(past))
+    if len(past) < 3 or steps.tolist() not in ([1], [3], [6], [12]):
+        return True
+    periods = past[-1] // steps[0] + np.arange(1, horizon + 1)
+    is_next = np.array_equal(later // steps[0], periods)
+    # Where the sample's own dates go on among them, those are meant.
+    return is_next and not future_index(index, horizon).isin(ahead).all()
 
 
 def _trading_hours(index: pd.DatetimeIndex) -> pd.TimedeltaIndex | None:

@@ -46,22 +46,26 @@ def scenario_table(given: Any, names: list[str], times: pd.Index) -> np.ndarray:
     return table
 
 
-def _by_period(values: Any, times: pd.Index) -> tuple[Any, pd.Index]:
+def _by_period(values: Any, times: pd.Index, what: str) -> tuple[Any, pd.Index]:
     """Label both sides by period if the values are, since any day may stand for a quarter."""
     values = pd.Series(dict(values)) if isinstance(values, Mapping) else values
     if not (isinstance(values, pd.Series) and isinstance(times, pd.DatetimeIndex)):
         return values, times
     labels = values.index
     labels = pd.PeriodIndex(labels, freq="Q") if all(map(is_quarter, labels)) else labels
-    if isinstance(labels, pd.PeriodIndex):
-        return values.set_axis(labels.map(str)), times.tz_localize(None).to_period(labels.freq).map(
-            str
+    if not isinstance(labels, pd.PeriodIndex):
+        return values, times
+    periods = times.tz_localize(None).to_period(labels.freq)
+    for label in labels.intersection(periods[periods.duplicated()]):
+        raise ValueError(
+            f"{what} names {label}, which means {(periods == label).sum()} times of the forecast. "
+            "A scenario sets single values, not averages, so give one for each time."
         )
-    return values, times
+    return values.set_axis(labels.map(str)), periods.map(str)
 
 
 def _path(values: Any, times: pd.Index, what: str) -> np.ndarray:
-    values, times = _by_period(values, times)
+    values, times = _by_period(values, times, what)
     # An axis called "time" would pass over the dates that the forecast does not have.
     found = aligned(values, {"date": times}, what, fill=np.nan)
     try:

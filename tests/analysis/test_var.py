@@ -304,3 +304,21 @@ def test_a_drifting_var_is_sampled_saved_and_analysed(tmp_path, capsys):
     np.testing.assert_allclose(variances, sv.volatility(trace).sel(time=DATES[4]) ** 2)
     assert main(["forecast", str(tmp_path / "var.nc"), "--output", str(tmp_path)]) == 0
     assert "1993-01-01" in capsys.readouterr().out
+
+
+def test_future_regressors_are_those_of_the_next_quarters():
+    trace = known(20, {"coefficients": TABLE}, regressors=OIL)
+    wanted = predicted(trace, 2, regressors=OIL[12:14])
+    monthly = predicted(trace, 2, regressors=OIL.resample("MS").interpolate())
+    xr.testing.assert_equal(monthly, wanted)
+    at_ends = OIL[12:14].set_axis(DATES[12:14] + pd.offsets.QuarterEnd())
+    np.testing.assert_array_equal(predicted(trace, 2, regressors=at_ends)["y"], wanted["y"])
+    for skipping in (OIL[13:], OIL.drop(DATES[13])):
+        with pytest.raises(ValueError, match="'oil' has no value at 1993"):
+            predicted(trace, 2, regressors=skipping)
+
+
+def test_a_scenario_for_a_year_is_not_set_in_each_quarter():
+    yearly = pd.Series([1.0], pd.period_range("1993", periods=1, freq="Y"))
+    with pytest.raises(ValueError, match="1993, which means 4 times"):
+        predicted(known(20), 4, given={"a": yearly})
