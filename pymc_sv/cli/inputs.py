@@ -1,6 +1,8 @@
 """Read the returns that a command's arguments name."""
 
+import warnings
 from argparse import Namespace
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -52,6 +54,16 @@ def read_many(arguments: Namespace) -> tuple[pd.DataFrame, str]:
     return read_frame(arguments.source, **given(arguments, READER_OPTIONS)), Path(
         arguments.source
     ).stem
+
+
+def row_dates(arguments: Namespace, is_many: bool) -> pd.DatetimeIndex:
+    """Return the dates of a file's values, of which a first price has no return; or else none."""
+    read: Any = read_frame if is_many else read_returns
+    options = given(arguments, READER_OPTIONS) | {"kind": "levels"}
+    # The reading of the returns has said what there is to say of the file.
+    with warnings.catch_warnings(action="ignore"), suppress(ValueError, FileNotFoundError):
+        return pd.DatetimeIndex(read(arguments.source, **options).index)
+    return pd.DatetimeIndex([])
 
 
 def read_realised(arguments: Namespace) -> Any:

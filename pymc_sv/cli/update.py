@@ -13,12 +13,13 @@ from pymc_sv.analysis.states.files import is_state_file, read_state
 from pymc_sv.analysis.states.portfolio import listed_holdings
 from pymc_sv.analysis.states.risk import state_risk
 from pymc_sv.analysis.states.rows import date_text
-from pymc_sv.cli.inputs import read_many, read_one, read_realised
+from pymc_sv.cli.inputs import read_many, read_one, read_realised, row_dates
 from pymc_sv.cli.output import Output
 from pymc_sv.cli.weights import read_weights
 from pymc_sv.files import as_spreadsheet_text
 from pymc_sv.notices import warn
 from pymc_sv.options import tail_probability
+from pymc_sv.series import labels_on_clock
 
 _STATE, _COVARIANCE = "-state.nc", "-covariance.csv"
 # The first cell of the covariance's file, which the date follows.
@@ -36,7 +37,9 @@ def run_update(arguments: Namespace) -> tuple[pd.DataFrame, str, Output]:
     output = Output(arguments.output or saved.parent, stem, endings, force=True)
     if is_state and arguments.output is None:
         output.paths[_STATE] = saved
-    state = before.extend(read_many(arguments)[0]) if is_many else _extended(before, arguments)
+    rows = (read_many if is_many else read_one)(arguments)[0]
+    _require_last_price(before, rows.index, arguments)
+    state = before.extend(rows) if is_many else _extended(before, rows, arguments)
     date = date_text(state._times[-1])
     if state is before:
         warn(f"{Path(arguments.source).name} has no row after {date}, the last that was seen.")
@@ -69,11 +72,28 @@ def _opened(path: Path, seed: int | None) -> Any:
     return filter_volatility(path, random_seed=seed)
 
 
-def _extended(state: Any, arguments: Namespace) -> Any:
+def _require_last_price(state: Any, dates: pd.Index, arguments: Namespace) -> None:
+    """Refuse prices whose first return is a new one, but not from the state's last date."""
+    times = state._times
+    if not all(isinstance(x, pd.DatetimeIndex) for x in (times, dates)):
+        return
+    if (first := labels_on_clock(dates[:1], times, state._clock)[0]) <= times[-1]:
+        return
+    rows = labels_on_clock(
+        row_dates(arguments, isinstance(state, FilteredFactors)), times, state._clock
+    )
+    if len(earlier := rows[rows < first]) and times[-1] not in earlier:
+        raise ValueError(
+            f"{Path(arguments.source).name} has no price at {date_text(times[-1])}, the last date "
+            "that was seen, so the next return is unknown. Pass a file that includes that date."
+        )
+
+
+def _extended(state: Any, rows: Any, arguments: Namespace) -> Any:
     later, realised = state._extensible().later, read_realised(arguments)
     if realised is None and later.has_measurement:
         warn("The fit has realised variances, and the new rows have none. Pass realised=.")
-    return state.extend(read_one(arguments)[0], realised=realised)
+    return state.extend(rows, realised=realised)
 
 
 def _portfolio(state: Any, texts: list[str] | None) -> tuple[Any, str]:

@@ -48,6 +48,7 @@ def test_a_daily_job(update, monkeypatch):
     revised = PRICES.copy()
     revised.loc["2020-03-02", "b"] *= 1.01
     assert "'b' at 2020-03-02" in update("book-state.nc", revised)
+    assert f"no price at {PRICES.index[289].date()}" in update("book-state.nc", PRICES[290:])
     assert Path("book-state.nc").read_bytes() == before
 
     (row,) = update("book-state.nc", PRICES[PRICES.columns[::-1]], *flags)["table"]
@@ -68,6 +69,11 @@ def test_one_series(update):
     PRICES[["a"]][:280].to_csv("book.csv")
     assert main(["fit", "book.csv", *SMALL]) == 0
     update("book.nc", PRICES[["a"]][:290])
+    for rows in (PRICES[290:], PRICES[288:].drop(PRICES.index[289])):
+        assert f"no price at {PRICES.index[289].date()}" in update("book-state.nc", rows[["a"]])
+    update("book-state.nc", PRICES[["a"]][289:293])
+    returns = 100 * np.log(PRICES[["a"]]).diff()[293:296]
+    assert update("book-state.nc", returns, "--kind", "log-percent")["table"]
     (row,) = update("book-state.nc", PRICES[["a"]])["table"]
     state = sv.filter_volatility("book.nc").extend(sv.read_returns("book.csv"))
     assert row["expected_shortfall"] == pytest.approx(sv.expected_shortfall(state)[1])
