@@ -3,9 +3,11 @@
 import math
 from typing import Any
 
+import pandas as pd
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+import xarray as xr
 from pytensor.graph.basic import Constant
 from pytensor.tensor.variable import TensorVariable
 
@@ -78,6 +80,19 @@ def on_dims(value: Any, dims: Any, what: str, first: int = 0) -> Any:
         return value
     names = [TIME, *dims[1:]][first:]
     return aligned(value, dict(zip(names, labels, strict=True)), what)
+
+
+def in_one_order(given: dict[str, Any]) -> dict[str, Any]:
+    """Give arguments with the same labels the first one's order, where no ``dims`` set one."""
+    orders: dict[frozenset[Any], pd.Index] = {}
+    found = dict(given)
+    for name, value in given.items():
+        table = value.to_pandas() if isinstance(value, xr.DataArray) and value.ndim < 3 else value
+        if isinstance(table, pd.Series | pd.DataFrame) and table.index.is_unique:
+            order = orders.setdefault(frozenset(table.index), table.index)
+            if not order.equals(table.index):
+                found[name] = table.loc[order]
+    return found
 
 
 def series_parameter(name: str, value: Any, count: Any) -> TensorVariable:

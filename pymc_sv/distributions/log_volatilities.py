@@ -11,7 +11,7 @@ from pytensor.tensor.variable import TensorVariable
 
 from pymc_sv._compat import INTERPRETED, draw_with_rng
 from pymc_sv._internals.pymc import register_logprob
-from pymc_sv.distributions.arguments import series_parameter
+from pymc_sv.distributions.arguments import in_one_order, series_parameter
 from pymc_sv.distributions.correlation import correlation_parameter, in_order
 from pymc_sv.distributions.log_volatility import (
     first_order_recipe,
@@ -119,7 +119,8 @@ class LogVolatilities(PathDistribution):
     def __new__(cls, name: str, *args: Any, correlation: Any = None, **kwargs: Any) -> Any:
         """Add the paths to the model on the context stack."""
         dims = convert_dims(kwargs.get("dims")) or [None]
-        correlation = in_order(correlation, pm.modelcontext(None).coords.get(dims[-1]))
+        if (labels := pm.modelcontext(None).coords.get(dims[-1])) is not None:
+            correlation = in_order(correlation, labels)
         return super().__new__(cls, name, *args, correlation=correlation, **kwargs)
 
     @classmethod
@@ -129,7 +130,8 @@ class LogVolatilities(PathDistribution):
         """Create the distribution without adding it to a model."""
         shape: Any = convert_shape(kwargs.get("shape")) or ()
         count = int(pt.as_tensor(shape[-1]).eval(mode=INTERPRETED)) if len(shape) == 2 else None
-        given = {"mu": mu, "phi": phi, "sigma": sigma}
+        given = in_one_order({"mu": mu, "phi": phi, "sigma": sigma, "correlation": correlation})
+        correlation = given.pop("correlation")
         parameters = [series_parameter(name, x, count) for name, x in given.items()]
         spread = [pt.specify_shape(pt.zeros(count) + x, count) if count else x for x in parameters]
         if correlation is None or count is None:

@@ -159,3 +159,14 @@ def test_a_common_path_moves_every_series():
     np.testing.assert_allclose(h, own + common[:, None])
     for noise in np.linalg.solve(np.linalg.cholesky(ROOT @ ROOT.T + 0.36), (h - mean).T):
         assert_standard(noise)
+
+
+def test_labelled_arguments_are_matched_with_each_other_without_dims():
+    mu, sigma = (pd.Series(x, list("abc")) for x in (MU, SIGMA))
+    table = pd.DataFrame(R, mu.index, mu.index).loc[list("bca"), list("cba")]
+    with pm.Model():
+        plain = sv.LogVolatilities("h", MU, PHI, SIGMA, correlation=R, shape=(N, 3))
+        named = sv.LogVolatilities("g", mu, PHI, sigma[::-1], correlation=table, shape=(N, 3))
+    value = np.random.default_rng(0).normal(size=(N, 3))
+    ours, theirs = (pm.logp(x, value).eval(mode=INTERPRETED) for x in (named, plain))
+    assert ours == pytest.approx(theirs)
