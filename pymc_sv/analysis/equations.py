@@ -43,6 +43,12 @@ def count_of(values: Values) -> int:
     return len(next(iter(values.values()))) if values else 1
 
 
+def _several_series(series: Series) -> UnsupportedModelError:
+    return UnsupportedModelError(
+        f"'{series.name}' has several series, and this needs one. Fit each by itself."
+    )
+
+
 class Univariate:
     """One path, the series that it lies behind, and the parameters of both.
 
@@ -64,6 +70,8 @@ class Univariate:
 
     def __init__(self, fitted: Fitted) -> None:
         self.fitted, reading = fitted, fitted.reading
+        if len(fitted.returns) == 1 and fitted.returns[0].values.ndim > 1:
+            raise _several_series(fitted.returns[0])
         if len(reading.paths) != 1 or len(fitted.returns) != 1 or reading.faults:
             faults = "".join(f" {fault}" for fault in dict.fromkeys(reading.faults.values()))
             raise UnsupportedModelError(
@@ -73,10 +81,8 @@ class Univariate:
             )
         (self.path,), (self.series,) = reading.paths, fitted.returns
         path, self.measurements = self.path, series_of(reading)
-        if (path.node.ndim > 1 and not path.is_summed) or self.series.values.ndim > 1:
-            raise UnsupportedModelError(
-                f"'{self.series.name}' has several series, and this needs one. Fit each by itself."
-            )
+        if path.node.ndim > 1 and not path.is_summed:
+            raise _several_series(self.series)
         for potential, term in zip(reading.model.potentials, reading.terms, strict=True):
             if depends_on(term, path.variables):
                 raise UnsupportedModelError(
