@@ -14,7 +14,7 @@ from pymc_sv.analysis.forecast import FROM_STATE, HAD_INPUTS, HORIZON, simulate_
 from pymc_sv.analysis.states.factor_result import FilteredFactors
 from pymc_sv.analysis.states.portfolio import holdings
 from pymc_sv.analysis.states.risk import MOST_VALUES, risk_of_losses, state_risk
-from pymc_sv.analysis.traces import exact_trace
+from pymc_sv.analysis.traces import exact_trace, is_trace
 from pymc_sv.options import tail_probability, whole_number
 
 # Simulated returns of several series that are held at once.
@@ -104,9 +104,19 @@ def _tail_risk(
     if not isinstance(source, Filtered | FilteredFactors):
         if recalibrate is None:
             return risk_of_losses(_losses(source, horizon, paths, weights, **options), level)
+        if is_trace(source):
+            _refuse_forecast_of_state(get_group(source, "predictions"))
         model, seed = options.get("model"), options.get("random_seed")
         source = filter_volatility(source, model=model, random_seed=seed)
     return state_risk(source, level, horizon, weights, paths, recalibrate, **options)
+
+
+def _refuse_forecast_of_state(predictions: xr.Dataset) -> None:
+    if FROM_STATE in predictions.attrs:
+        raise ValueError(
+            "This is a state's forecast, which cannot be continued, recalibrated or given other "
+            "inputs. Pass the state itself."
+        )
 
 
 def _losses(
@@ -140,11 +150,7 @@ def _losses(
             )
         stored = stored.transpose("chain", "draw", "time", ...).sortby("time")
         return -_portfolio(stored, weights, 2, order)[:, :horizon].cumsum(axis=1)
-    if FROM_STATE in stored.attrs:
-        raise ValueError(
-            "This is a state's forecast, which cannot be continued or given other inputs. Pass the "
-            "state itself."
-        )
+    _refuse_forecast_of_state(stored)
     observed = get_group(trace, "observed_data").data_vars.values()
     width = max((x.size // len(x) for x in observed if x.ndim), default=1)
     rng = np.random.default_rng(random_seed)

@@ -207,3 +207,16 @@ def test_a_pair_that_the_factors_miss_is_named(trace):
     for analysis in (sv.filter_volatility, sv.variance_shares):
         with pytest.warns(UserWarning, match=r"'b' and 'g' .* too few factors"):
             analysis(short)
+
+
+def test_weights_without_labels_follow_a_reordered_trace(trace, state):
+    order = list(FRAME)[::-1]
+    turned, options = trace.sel(series=order), {"level": 0.05, "recalibrate": 100}
+    covariance = sv.filter_volatility(turned).covariance
+    pd.testing.assert_frame_equal(covariance, state.covariance.loc[order, order])
+    pd.testing.assert_series_equal(
+        sv.value_at_risk(turned, weights=np.eye(6)[0], **options),
+        sv.value_at_risk(state, weights={order[0]: 1}, **options),
+    )
+    with pytest.raises(ValueError, match="Pass the state itself"):
+        sv.value_at_risk(sv.forecast(state, 1), weights=WEIGHTS, **options)

@@ -1,5 +1,7 @@
 """Forecasts, risk and saving, from the filter of one series."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -138,3 +140,21 @@ def test_a_mean_of_earlier_returns_is_forecast_one_step(short):
     assert sv.value_at_risk(state, 0.5)[1] == pytest.approx(-2.0)
     with pytest.raises(ValueError, match="one step only"):
         sv.forecast(state, 2)
+
+
+def test_rows_in_other_units_or_given_twice_are_noted(short):
+    old, new = short[-60:-10], short[-10:]
+    state = sv.filter_volatility(old, **BASIC)
+    evening = short[-11:].set_axis(short.index[-11:] + pd.Timedelta(hours=16))
+    for rows, note in (
+        (new / 100, "times their usual size"),
+        (100 + new.cumsum(), "times their usual size"),
+        (pd.concat([short[:-5], short[-6:]]), f"{short.index[-6].date()} is the second of its day"),
+        (evening, "16:00:00 is the second of its day"),
+        (short.to_numpy()[-17:], "first 7 new row"),
+    ):
+        with pytest.warns(UserWarning, match=note):
+            state.extend(rows)
+    with warnings.catch_warnings(action="error"):
+        for rows in (new, short, new.to_numpy(), [np.nan] * 3):
+            state.extend(rows)

@@ -24,15 +24,13 @@ from pymc_sv.analysis.states.portfolio import (
     is_listed,
     listed_holdings,
 )
-from pymc_sv.analysis.states.rows import date_text, root_mean_square, unseen_rows
+from pymc_sv.analysis.states.rows import date_text, unseen_rows
 from pymc_sv.kernels.filters.factor import Parameters, Predictions
 from pymc_sv.kernels.jit import Floats
 from pymc_sv.labels import aligned, listed
 from pymc_sv.notices import warn
 from pymc_sv.series import as_series, as_table, as_time_index, instants_of
 
-# New returns this many times smaller or larger than usual are taken to be in other units.
-_OTHER_UNITS = 25.0
 # Simulated returns held at once.
 _BATCH_VALUES = 2_000_000
 
@@ -107,7 +105,6 @@ class FilteredFactors:
         if not len(times):
             return self
         values, names, old = values[skipped:], self._names, self._returns
-        self._note_other_units(values, times)
         if others is not None and not (new := self._new_series(others.iloc[skipped:])).empty:
             self._note_listing(new, values)
             values, names = np.hstack([values, new]), names.append(new.columns).rename("series")
@@ -197,17 +194,6 @@ class FilteredFactors:
         has_begun = np.logical_or.accumulate(~np.isnan(self._with_gaps(others.to_numpy())))
         order = np.argsort(has_begun.argmax(axis=0), kind="stable")
         return others.where(has_begun).iloc[:, order[has_begun[-1, order]]]
-
-    def _note_other_units(self, values: Floats, times: pd.Index) -> None:
-        usual = root_mean_square(self._returns[-20:])
-        ratios = np.abs(values[:, usual > 0] / usual[usual > 0])
-        if (ratios := ratios[ratios > 0]).size >= 5:
-            is_small = ratios.max() < 2 / _OTHER_UNITS and ratios.mean() < 0.5 / _OTHER_UNITS
-            if is_small or np.median(ratios) > _OTHER_UNITS:
-                warn(
-                    f"The returns from {date_text(times[0])} on are {np.median(ratios):.2g} times "
-                    "their usual size. Check that they are returns, in the units of the fit."
-                )
 
     def _note_listing(self, new: pd.DataFrame, values: Floats) -> None:
         absent = self._names[np.isnan(values).all(axis=0) & ~np.isnan(self._returns[-1])]

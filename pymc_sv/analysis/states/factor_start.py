@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from pymc_sv._compat import Trace, get_group
+from pymc_sv._compat import Trace, get_group, new_trace
 from pymc_sv.analysis.axes import require_whole
 from pymc_sv.analysis.factors import factor_description
 from pymc_sv.analysis.residuals import warn_of_missing_factors
 from pymc_sv.analysis.states.factor import FactorState, normal_scores
 from pymc_sv.analysis.states.factor_result import FilteredFactors
-from pymc_sv.analysis.traces import exact_trace, observed_returns
+from pymc_sv.analysis.traces import exact_trace, groups_of, observed_returns
 from pymc_sv.engine.factor.target import variance_floors
 from pymc_sv.kernels.filters.factor import Moments, Parameters
 from pymc_sv.kernels.jit import Floats
@@ -44,6 +44,7 @@ def filter_factors(idata: Trace, drift: float | None) -> FilteredFactors:
     trace = exact_trace(idata)
     require_whole(description := factor_description(trace))
     warn_of_missing_factors(trace)
+    trace = _in_order(trace, get_group(idata, "posterior").indexes.get("series"))
     returns, options = observed_returns(trace), (description["zeros"], description.get("clock"))
     held = held_state(trace, description, returns.values)
     filtered = FilteredFactors._from_start(returns, held, *options)
@@ -51,6 +52,14 @@ def filter_factors(idata: Trace, drift: float | None) -> FilteredFactors:
     drift = chosen_drift(held, y) if drift is None else float(drift)
     start = drifting(held, drift) if drift else held
     return replace(filtered, _start=start, _state=start.after(y))
+
+
+def _in_order(trace: Trace, series: Any) -> Trace:
+    """Give the series the order of the user's trace, which weights without labels go by."""
+    if series is None or series.equals(get_group(trace, "posterior").get_index("series")):
+        return trace
+    groups = groups_of(trace)
+    return new_trace({x: groups[x].sel(series=series) for x in ("posterior", "observed_data")})
 
 
 def held_state(trace: Trace, description: dict[str, Any], y: Floats) -> FactorState:

@@ -12,6 +12,12 @@ from pymc_sv.series import labels_on_clock
 
 # Returns from prices that were adjusted anew differ by rounding: this share of a series' size.
 _ROUNDING = 2e-3
+# New returns this many times smaller or larger than usual are taken to be in other units.
+_OTHER_UNITS = 25.0
+# So many different returns do not recur in their order by chance.
+_TELLING = 5
+# Rows that are never closer than this are a day or more apart, whatever the clocks do.
+_SHORTEST_DAY = np.timedelta64(20, "h")
 
 
 def unseen_rows(
@@ -44,17 +50,22 @@ def unseen_rows(
         labels = given if given.tz is old.tz is None else labels_on_clock(given, old, clock)
         if labels.values[0] > old.values[-1]:
             _note_hole(old, labels)
+            _note_doubles(old, labels, given)
+            _note_other_units(seen, values, labels)
             return 0, labels
         places = _keys(old).get_indexer(_keys(labels, given if str(clock) != "UTC" else None))
         is_past = (places >= 0) | ((labels <= old[-1]) & ~_is_repeated(given))
         count = int(np.flatnonzero(is_past).max(initial=-1)) + 1
         places[:count][labels[:count] < old[0]] = -2
         later = labels[count:]
+        _note_doubles(old, later, given[count:])
     else:
         places, labels = _undated_places(old, seen, given, values), given
         count = int(np.flatnonzero(places >= 0).max(initial=-1)) + 1
         later = future_index(old, len(given) - count) if count < len(given) else old[:0]
-    places, values = places[:count, None], values[:count]
+        if not count:
+            _note_overlap(seen, values)
+    places, values, new = places[:count, None], values[:count], values[count:]
     known = np.where(places >= 0, seen[places[:, 0].clip(0)], np.nan)
     agrees = np.abs(values - known) <= _ROUNDING * root_mean_square(seen) if count else True
     is_compared = ~np.isnan(values) & ((places == -1) | (places >= first_rows))
@@ -66,6 +77,7 @@ def unseen_rows(
             f"{'none' if np.isnan(then) else f'{then:.6g}'}. If the data were revised, fit them "
             f"again; or pass only the rows after {date_text(old[-1])}."
         )
+    _note_other_units(seen, new, later)
     return count, later
 
 
@@ -101,6 +113,47 @@ def _note_hole(old: pd.DatetimeIndex, new: pd.DatetimeIndex) -> None:
             f"The new rows start at {date_text(new[0])}, long after the filter's last, "
             f"{date_text(old[-1])}. They are taken as the very next, so pass any rows between."
         )
+
+
+def _note_doubles(old: pd.DatetimeIndex, new: pd.DatetimeIndex, given: pd.DatetimeIndex) -> None:
+    """Warn of a second row for one time, or for one day of daily data, if the old had none."""
+    steps = np.diff(new.values, prepend=old.values[-1])
+    if len(old) < 2 or not (steps < _SHORTEST_DAY).any():
+        return
+    least = np.diff(old.values).min()
+    is_double = steps < _SHORTEST_DAY if least >= _SHORTEST_DAY else ~steps.astype(bool)
+    if least and (is_double := is_double & ~_is_repeated(given)).any():
+        warn(
+            f"The new row at {date_text(new[is_double.argmax()])} is the second of its "
+            f"{'day' if least >= _SHORTEST_DAY else 'time'}, and counts as a further period. If it "
+            "repeats or revises the row before, drop one of the two."
+        )
+
+
+def _note_overlap(seen: Floats, values: Floats) -> None:
+    """Warn if rows that no labels place begin with the filter's last ones."""
+    is_last = np.isclose(values[: len(seen)], seen[-1], 1e-6, 0, equal_nan=True).all(axis=1)
+    for count in np.flatnonzero(is_last)[::-1] + 1:
+        ours = seen[-count:]
+        is_same = np.allclose(values[:count], ours, 1e-6, 0, equal_nan=True)
+        if is_same and np.unique(np.abs(ours[np.abs(ours) > 0])).size >= _TELLING:
+            warn(
+                f"The first {count} new row(s) equal the filter's last, and with no dates to place "
+                "them they are counted again. Pass only the later rows, or give them dates."
+            )
+            return
+
+
+def _note_other_units(seen: Floats, values: Floats, times: pd.Index) -> None:
+    usual = root_mean_square(seen[-20:])
+    ratios = np.abs(values[:, usual > 0] / usual[usual > 0])
+    if (ratios := ratios[ratios > 0]).size >= 5:
+        is_small = ratios.max() < 2 / _OTHER_UNITS and ratios.mean() < 0.5 / _OTHER_UNITS
+        if is_small or np.median(ratios) > _OTHER_UNITS:
+            warn(
+                f"The returns from {date_text(times[0])} on are {np.median(ratios):.2g} times "
+                "their usual size. Check that they are returns, in the units of the fit."
+            )
 
 
 def root_mean_square(values: Floats) -> Floats:
