@@ -13,7 +13,13 @@ from pymc_sv.analysis.dates import is_quarter
 from pymc_sv.analysis.factors import kept_paths
 from pymc_sv.analysis.multivariate import covariance_of, multivariate_description, path_names
 from pymc_sv.analysis.residuals import warn_of_missing_factors
-from pymc_sv.analysis.traces import description_of, evenly_spaced, exact_trace, same_draws
+from pymc_sv.analysis.traces import (
+    description_of,
+    evenly_spaced,
+    exact_trace,
+    require_fit,
+    same_draws,
+)
 from pymc_sv.files import safe_name
 from pymc_sv.series import labels_on_clock
 
@@ -43,7 +49,7 @@ def covariances(
     xarray.Dataset
         ``covariance`` and ``correlation`` by chain, draw, time, series and other.
     """
-    trace = exact_trace(idata)
+    require_fit(trace := exact_trace(idata))
     description = multivariate_description(trace)
     warn_of_missing_factors(trace)
     names = description["series"]

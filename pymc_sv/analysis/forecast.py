@@ -17,7 +17,13 @@ from pymc_sv.analysis.models import FUTURE, description_holds, description_is_en
 from pymc_sv.analysis.scenario import continue_given
 from pymc_sv.analysis.states.factor_result import FilteredFactors
 from pymc_sv.analysis.states.risk import state_inputs
-from pymc_sv.analysis.traces import exact_trace, groups_of, unweighted_trace
+from pymc_sv.analysis.traces import (
+    FROM_STATE,
+    exact_trace,
+    groups_of,
+    require_fit,
+    unweighted_trace,
+)
 from pymc_sv.models.autoregression import continue_autoregression
 from pymc_sv.models.cholesky import continue_cholesky
 from pymc_sv.models.factor import continue_factors
@@ -30,7 +36,6 @@ from pymc_sv.options import whole_number
 # Marks predictions that the trace alone cannot repeat.
 HAD_INPUTS = "pymc_sv_had_inputs"
 HORIZON = "pymc_sv_horizon"
-FROM_STATE = "pymc_sv_from_state"
 _STATE_DRAWS = 4000
 _OTHER_MODELS = {
     "autoregression": continue_autoregression,
@@ -49,6 +54,7 @@ def simulate_future(
     ``inputs`` are ``data``, ``regressors`` and ``mean``, and may include ``given``.
     """
     trace, rng = exact_trace(idata), np.random.default_rng(random_seed)
+    require_fit(trace)
     posterior = get_group(trace, "posterior")
     count = posterior.sizes["chain"] * posterior.sizes["draw"]
     draws = np.tile(np.arange(count), -(-paths // count))

@@ -10,11 +10,11 @@ import xarray as xr
 from pymc_sv._compat import Trace, get_group
 from pymc_sv.analysis.continuation import RETURNS
 from pymc_sv.analysis.filtering import Filtered, filter_volatility
-from pymc_sv.analysis.forecast import FROM_STATE, HAD_INPUTS, HORIZON, simulate_future
+from pymc_sv.analysis.forecast import HAD_INPUTS, HORIZON, simulate_future
 from pymc_sv.analysis.states.factor_result import FilteredFactors
 from pymc_sv.analysis.states.portfolio import holdings
 from pymc_sv.analysis.states.risk import MOST_VALUES, risk_of_losses, state_risk
-from pymc_sv.analysis.traces import exact_trace, is_trace
+from pymc_sv.analysis.traces import exact_trace, require_fit
 from pymc_sv.options import tail_probability, whole_number
 
 # Simulated returns of several series that are held at once.
@@ -104,19 +104,10 @@ def _tail_risk(
     if not isinstance(source, Filtered | FilteredFactors):
         if recalibrate is None:
             return risk_of_losses(_losses(source, horizon, paths, weights, **options), level)
-        if is_trace(source):
-            _refuse_forecast_of_state(get_group(source, "predictions"))
+        require_fit(source)
         model, seed = options.get("model"), options.get("random_seed")
         source = filter_volatility(source, model=model, random_seed=seed)
     return state_risk(source, level, horizon, weights, paths, recalibrate, **options)
-
-
-def _refuse_forecast_of_state(predictions: xr.Dataset) -> None:
-    if FROM_STATE in predictions.attrs:
-        raise ValueError(
-            "This is a state's forecast, which cannot be continued, recalibrated or given other "
-            "inputs. Pass the state itself."
-        )
 
 
 def _losses(
@@ -150,7 +141,6 @@ def _losses(
             )
         stored = stored.transpose("chain", "draw", "time", ...).sortby("time")
         return -_portfolio(stored, weights, 2, order)[:, :horizon].cumsum(axis=1)
-    _refuse_forecast_of_state(stored)
     observed = get_group(trace, "observed_data").data_vars.values()
     width = max((x.size // len(x) for x in observed if x.ndim), default=1)
     rng = np.random.default_rng(random_seed)

@@ -18,6 +18,9 @@ from pymc_sv.notices import warn
 from pymc_sv.options import whole_number
 from pymc_sv.sampling.weights import log_weights, resample
 
+# Marks the predictions of a filter's state, whose trace has no parameters and no past paths.
+FROM_STATE = "pymc_sv_from_state"
+
 
 def is_trace(value: Any) -> bool:
     """Tell whether a value is an InferenceData or a DataTree."""
@@ -62,6 +65,15 @@ def _check(idata: Any) -> None:
             f"{type(idata).__name__}."
         )
     check_format(int(get_group(idata, "posterior").attrs.get(FORMAT_NAME, 0)))
+
+
+def require_fit(idata: Any) -> None:
+    """Refuse the forecast of a filter's state."""
+    if is_trace(idata) and FROM_STATE in get_group(idata, "predictions").attrs:
+        raise ValueError(
+            "This is a state's forecast, which has only the futures that were drawn. Pass the "
+            "state itself to forecast or for other risk, and see its table or its covariance."
+        )
 
 
 def groups_of(trace: Trace) -> Groups:

@@ -22,6 +22,7 @@ from pymc_sv.analysis.traces import (
     evenly_spaced,
     exact_trace,
     path_moments,
+    require_fit,
     with_paths,
 )
 from pymc_sv.analysis.trial import try_volatility
@@ -69,6 +70,7 @@ def volatility(
     """
     if quantiles is not None and not all(0 < x < 1 for x in np.atleast_1d(quantiles)):
         raise ValueError(f"quantiles must lie between 0 and 1, not {quantiles}.")
+    require_fit(idata)
     levels = None if quantiles is None else list(np.atleast_1d(quantiles))
     return find_volatility(exact_trace(idata), var_name or "h", levels, model)[0]
 

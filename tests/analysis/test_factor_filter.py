@@ -1,4 +1,5 @@
 import warnings
+from functools import partial
 
 import h5py
 import numpy as np
@@ -218,5 +219,11 @@ def test_weights_without_labels_follow_a_reordered_trace(trace, state):
         sv.value_at_risk(turned, weights=np.eye(6)[0], **options),
         sv.value_at_risk(state, weights={order[0]: 1}, **options),
     )
-    with pytest.raises(ValueError, match="Pass the state itself"):
-        sv.value_at_risk(sv.forecast(state, 1), weights=WEIGHTS, **options)
+
+
+def test_a_states_forecast_is_not_taken_for_a_fit(state):
+    future = sv.forecast(state, 1)
+    risk = partial(sv.value_at_risk, weights=WEIGHTS, recalibrate=100)
+    for analysis in (risk, partial(sv.forecast, horizon=2), sv.volatility, sv.covariances):
+        with pytest.raises(ValueError, match="Pass the state itself"):
+            analysis(future)

@@ -11,10 +11,9 @@ import xarray as xr
 from pymc_sv._compat import Trace, get_group
 from pymc_sv.analysis.covariances import covariances
 from pymc_sv.analysis.dates import periods_per_year
-from pymc_sv.analysis.forecast import FROM_STATE
 from pymc_sv.analysis.multivariate import multivariate_description
 from pymc_sv.analysis.plots.canvas import ACCENT, MAIN, MUTED, Axes, axes, plain, positions
-from pymc_sv.analysis.traces import description_of, exact_trace
+from pymc_sv.analysis.traces import FROM_STATE, description_of, exact_trace
 from pymc_sv.analysis.volatility import find_volatility
 from pymc_sv.models.spec import SERIES_NAME
 from pymc_sv.options import choice, probability
