@@ -13,7 +13,7 @@ from pymc_sv.engine.errors import Errors
 from pymc_sv.engine.gaussian.band import Band, Integrated
 from pymc_sv.engine.univariate.expanded import Expanded
 from pymc_sv.engine.univariate.paths import FromFunction, FromGraph, recursion_of
-from pymc_sv.engine.univariate.returns import Profile, Returns
+from pymc_sv.engine.univariate.returns import GraphProfile, Returns
 from pymc_sv.engine.univariate.start import first_guess
 from pymc_sv.engine.univariate.student_shocks import GivenMultipliers, declared_density
 from pymc_sv.engine.univariate.target import Target
@@ -27,6 +27,7 @@ from pymc_sv.graph.nodes import Tensor, UnsupportedModelError, depends_on, evalu
 from pymc_sv.graph.observations import best_link, observation_of
 from pymc_sv.graph.paths import Path
 from pymc_sv.graph.roles import Roles, series_values
+from pymc_sv.graph.square_root import is_variance_of
 from pymc_sv.graph.support import Support, summands, support_of
 from pymc_sv.graph.trial import Trial
 from pymc_sv.kernels.jit import Floats, Integers
@@ -34,11 +35,14 @@ from pymc_sv.kernels.targets.correlated import Correlated
 from pymc_sv.kernels.targets.errors.normal import Normal
 from pymc_sv.kernels.targets.errors.student import Student
 from pymc_sv.kernels.targets.first_order import FirstOrder, StateDependent
-from pymc_sv.kernels.targets.recursion import Recursion, ShortTable
+from pymc_sv.kernels.targets.profiles import Profile
+from pymc_sv.kernels.targets.recursion import Coefficients, Recursion, ShortTable
+from pymc_sv.kernels.targets.square_root import LogVariance, SquareRoot
 from pymc_sv.kernels.targets.target import PathLaw, State
 from pymc_sv.series import MIN_LENGTH, as_returns, default_zero_threshold
 
 _MOST_REACH = 3
+_FROM_CONDITIONALS = ("tabled", "student", "square_root", "graph")
 _NO_STATE = State(*[np.full(1, np.nan)] * 3)
 
 
@@ -161,7 +165,7 @@ class Binding:
         self.plan, self.view, self._band = plan, plan.view, band
         view, reading, point = plan.view, plan.view.reading, plan.point
         scalars, tables, extra = view.theta()
-        graph_inputs = view.path_inputs() if view.kind in ("tabled", "student", "graph") else []
+        graph_inputs = view.path_inputs() if view.kind in _FROM_CONDITIONALS else []
         self.roles = Roles(reading, point)
         if owns_parameters:
             dynamics, terms = (
@@ -252,21 +256,27 @@ class Binding:
             return FirstOrder() if view.kind == "first_order" else StateDependent()
         if view.kind == "banded":
             return Recursion(ShortTable(order, view.width))
-        tables, is_linear = self._compile(view.tables(), view.state), view.path.is_linear
+        if view.kind == "square_root":
+            return SquareRoot()
+        table: Coefficients = ShortTable(order, heads=len(view.path.heads))
+        if not view.is_short:
+            tables = self._compile(view.tables(), view.state)
+            table = FromFunction(order, tables, view.path.is_linear)
         if view.kind == "student":
-            return recursion_of(GivenMultipliers(order, tables, view.path.first_student or 0))
-        tabled = recursion_of(FromFunction(order, tables, is_linear), has_knots=is_linear)
+            return recursion_of(GivenMultipliers(table, view.path.first_student or 0))
+        tabled = recursion_of(table, has_knots=view.path.is_linear)
         if view.kind == "tabled":
             return tabled
         inputs = view.state, pt.dvector("shocks"), pt.dvector("observed")
         density = view.path_density(*inputs[1:])
         slopes = [slope_in_path(view.path.name, density, x) for x in inputs[:2]]
-        return FromGraph(
-            tabled, self._compile([density], *inputs), self._compile([density, *slopes], *inputs)
-        )
+        functions = [self._compile([density, *more], *inputs) for more in ([], slopes)]
+        if view.link and view.link.observation.rho is not None:
+            functions.append(self._compile(view.in_state([view.path.noise(view.h)]), view.state))
+        return FromGraph(tabled, *functions)
 
     def _returns(self) -> Returns:
-        view, link = self.view, self.view.link
+        view, link, mean, offset = self.view, self.view.link, self.plan.mean, self.plan.offset
         if link is None:
             return Returns()
 
@@ -274,14 +284,18 @@ class Binding:
             if expression is None or _is_zero(expression):
                 return None
             if not depends_on(expression, [view.state]):
-                return Profile(self._compile([expression]))
+                return GraphProfile(self._compile([expression]))
             slope = slope_in_path(link.observed.name, expression, view.state)
-            return Profile(self._compile([expression, slope], view.state), has_path=True)
+            return GraphProfile(self._compile([expression, slope], view.state), has_path=True)
 
-        parts = [x for x in (self.plan.mean, self.plan.offset) if x is not None]
+        parts = [x for x in (mean, offset) if x is not None]
         varies = not sources(parts).isdisjoint([view.state, *self.roles.nonlinear])
-        offset = self.plan.offset
-        return Returns(link.observation.errors, profile(self.plan.mean), profile(offset), varies)
+        is_variance = view.kind == "square_root" and is_variance_of(view.reading, view.path, link)
+        if is_variance and self.plan.link_times(self.plan.point) is None:
+            (rest,) = view.without_state([offset], 1.0)
+            in_kernel = LogVariance(rest=profile(rest))
+            return Returns(link.observation.errors, profile(mean), in_kernel, varies)
+        return Returns(link.observation.errors, profile(mean), profile(offset), varies)
 
     def _terms(self) -> Terms | None:
         view = self.view
@@ -397,6 +411,8 @@ class Binding:
         if n < MIN_LENGTH:
             raise ValueError(f"'{self.view.path.name}' needs at least {MIN_LENGTH} time points.")
         times, y, threshold = plan.link_times(point), np.full(n, np.nan), 0.0
+        if times is not None and isinstance(target.returns.offset_profile, LogVariance):
+            raise StaleReadingError
         if self.view.link:
             y[slice(None) if times is None else times], threshold = self._observations()
         target.returns.load(y, times, threshold)

@@ -28,6 +28,7 @@ from pymc_sv.graph.nodes import (
 )
 from pymc_sv.graph.observations import Coordinate, Link, likely_coordinate
 from pymc_sv.graph.paths import Conditional, Path
+from pymc_sv.graph.square_root import square_root_law
 from pymc_sv.kernels.targets.layout import LOG_PRIOR, SHAPES, SIGMA
 
 _ELEMENTWISE_TRANSFORMS = ("log", "interval", "logodds", "log_exp_m1")
@@ -190,11 +191,18 @@ class Viewpoint:
             return "graph"
         if path.recipe and path.recipe.kernel:
             return path.recipe.kernel[0]
+        if self.transform is None and self.coordinate.is_root and square_root_law(path):
+            return "square_root"
         if self.transform is not None or not path.is_linear:
             return "graph"
         if not path.is_normal:
             return "graph" if path.first_student is None else "student"
         return "tabled" if path.dynamics is None else "first_order"
+
+    @property
+    def is_short(self) -> bool:
+        """Whether the path is linear and alike at all later times, so theta holds its table."""
+        return self.kind in ("tabled", "student") and not self.path.moving
 
     def theta(self) -> tuple[list[Tensor], list[Tensor], Tensor]:
         """Return the dynamics, rho and shape; any further tables; and a term of the log prior."""
@@ -213,6 +221,12 @@ class Viewpoint:
             tables = [*path.recipe.kernel[1], pt.zeros(self.width) + rho]  # type: ignore[index, union-attr]
         if self.kind == "student":
             tables = [path.steady.law.nu]
+        if self.is_short:
+            drift, sd, slopes = self._tables(pt.zeros(len(path.heads) + 1, "float64"))
+            tables += [drift, sd, slopes.T, rho]
+        if self.kind == "square_root":
+            tables = square_root_law(path) or []
+            tables += self.coordinate.law(*tables[-2:])[:2]
         if conditions:
             extra = pt.switch(pt.all([pt.all(x) for x in conditions]), extra, -np.inf)
         shape = [*(observation.shape if observation else ()), *[0.0] * SHAPES][:SHAPES]
@@ -248,23 +262,24 @@ class Viewpoint:
 
     def tables(self) -> list[Tensor]:
         """Return the drift, the signed sd and the slopes of the state's law, linearised at it."""
-        path, order = self.path, len(self.path.lags)
-        widening = self.kind == "graph"
-        location = path.along(lambda c: c.location, self.h)
+        return self.in_state(self._tables(self.state))
+
+    def _tables(self, state: Tensor) -> list[Tensor]:
+        path, h, widening = self.path, self.coordinate.path(state), self.kind == "graph"
         mean, sd, gain = self.coordinate.law(
-            location, path.along(lambda c: _spread(c, widening), self.h)
+            path.along(lambda c: c.location, h), path.along(lambda c: _spread(c, widening), h)
         )
 
         def lagged(x: Tensor, lag: int) -> Tensor:
             return pt.concatenate([pt.zeros(lag), x[:-lag]])
 
-        stretch = self.coordinate.stretch(self.state)
+        stretch = self.coordinate.stretch(state)
         slopes = [
-            gain * path.along(partial(path.slope, lag=j), self.h) * lagged(stretch, j)
-            for j in range(1, order + 1)
+            gain * path.along(partial(path.slope, lag=j), h) * lagged(stretch, j)
+            for j in range(1, len(path.lags) + 1)
         ]
-        drift = mean - sum(x * lagged(self.state, j) for j, x in enumerate(slopes, 1))
-        return self.in_state([drift, sd, pt.stack(slopes)])
+        drift = mean - sum(x * lagged(state, j) for j, x in enumerate(slopes, 1))
+        return [drift, sd, pt.stack(slopes)]
 
     def path_density(self, shocks: Tensor, observed: Tensor) -> Tensor:
         """Return the model's own log density of the state, given the returns' shocks."""
@@ -291,10 +306,10 @@ class Viewpoint:
             (mean,) = self.without_state([mean])
         return mean.astype("float64"), log_variance if self.link.has_offset else None
 
-    def without_state(self, expressions: list[Tensor]) -> list[Tensor]:
-        """Set the state to zero. The model's own values lend it their shape."""
-        zeros = like(self.state, pt.zeros(sum(x.size for x in self.own)))
-        return substitute(expressions, {self.state: zeros})
+    def without_state(self, expressions: list[Tensor], value: float = 0.0) -> list[Tensor]:
+        """Set the state to a constant. The model's own values lend it their shape."""
+        constant = like(self.state, pt.full(sum(x.size for x in self.own), value))
+        return substitute(expressions, {self.state: constant})
 
     def to_state(self) -> Tensor:
         """Return the state in terms of the model's own value variables."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,11 @@ import pytensor.tensor as pt
 from pymc.blocking import PointType
 
 from pymc_sv.engine.chain import Chain
-from pymc_sv.engine.gaussian.band import MOST_ERROR, Band
-from pymc_sv.engine.gaussian.columns import column_slope, draw_columns
+from pymc_sv.engine.gaussian.band import MOST_ERROR, Band, Normal, Reading
+from pymc_sv.engine.gaussian.columns import column_slope, draw_columns, expand_likelihood
 from pymc_sv.engine.gaussian.kalman import Kalman
 from pymc_sv.graph.correlated import every_path
-from pymc_sv.graph.functions import ModelFunction, total_of
+from pymc_sv.graph.functions import ModelFunction, slope_in_path, total_of
 from pymc_sv.graph.gaussian import Block, StateSpace
 from pymc_sv.graph.nodes import Tensor, depends_on, evaluate, sources
 from pymc_sv.graph.panel import point_values
@@ -26,7 +27,7 @@ from pymc_sv.kernels.targets.target import Posterior
 # parameters with the block integrated out; and drawing it whole.
 _WIDEST_FOR_PARAMETERS, _WIDEST = 60, 1500
 _WIDEST_WITHOUT_COLUMNS, _MOST_PARAMETERS = 150, 12
-_NEAR_LIMIT = 0.05
+_NARROWEST_TABLE, _NEAR_LIMIT = 12, 0.05
 
 
 class Factorisation(Posterior):
@@ -118,32 +119,34 @@ class Filtered(Factorisation):
         return self.kalman.draw(chain.stream, theta)
 
 
+def _parameters(block: Block, is_marginal: bool) -> list[Tensor]:
+    """List the variables that a block read from gradients moves as its own."""
+    reading, terms = block.reading, block.terms.items()
+    # Without the integral, only the variables of the block's prior are worth moving here.
+    inside = [x for owner, x in terms if is_marginal or owner in block.variables]
+    paths = [x for x in every_path(reading) if x.variables[-1] not in block.variables]
+    behind = sources(inside, [x.node for x in paths])
+    taken = sources([reading.laws[x] for path in paths for x in path.variables])
+    small = [x for x in reading.free if x in behind - taken and x not in block.owners]
+    small = [x for x in small if np.prod(reading.shape(x)) <= _MOST_PARAMETERS]
+    if is_marginal and not any(x.path for x in block.parts):
+        return [x for x in small if x in sources([reading.laws[y] for y in block.variables])]
+    return small
+
+
 class _FromGradients(Factorisation):
     """A block whose precision is read off its gradient, and is zero beyond a ``width``."""
 
     def __init__(self, block: Block, width: int) -> None:
         reading, self.width = block.reading, width
         self.is_marginal = width <= _WIDEST_FOR_PARAMETERS
-        own = OwnParameters(reading, [], block.owners, behind=self._parameters(block))
+        own = OwnParameters(reading, [], block.owners, behind=_parameters(block, self.is_marginal))
         super().__init__(block, own)
         if not self.is_marginal:
             terms = reading.in_values(list(block.terms.values()))
             used = [x for x in terms if depends_on(x, own.coordinates.variables)]
             self._given_block = self.compiled([total_of(used)], block.state)
             self._to_state = self.compiled([block.to_state()])
-
-    def _parameters(self, block: Block) -> list[Tensor]:
-        reading, terms = block.reading, block.terms.items()
-        # Without the integral, only the variables of the block's prior are worth moving here.
-        inside = [x for owner, x in terms if self.is_marginal or owner in block.variables]
-        paths = [x for x in every_path(reading) if x.variables[-1] not in block.variables]
-        behind = sources(inside, [x.node for x in paths])
-        taken = sources([reading.laws[x] for path in paths for x in path.variables])
-        small = [x for x in reading.free if x in behind - taken and x not in block.owners]
-        small = [x for x in small if np.prod(reading.shape(x)) <= _MOST_PARAMETERS]
-        if self.is_marginal and not any(x.path for x in block.parts):
-            return [x for x in small if x in sources([reading.laws[y] for y in block.variables])]
-        return small
 
     def held(self, z: Floats) -> Floats:
         return super().held(z) if self.is_marginal else np.array(self._to_state(z), float)
@@ -161,14 +164,37 @@ class Banded(_FromGradients):
     def __init__(self, block: Block, width: int) -> None:
         super().__init__(block, width)
         self.band = Band(block.size, width)
-        self._density = self.compiled([block.total, block.slope], block.state)
+        self._compile()
+        self._forget()
+
+    def _compile(self) -> None:
+        self._density = self.compiled([self.block.total, self.block.slope], self.block.state)
+
+    def _forget(self) -> None:
+        self._laws: dict[bytes, Normal] = {}
+        self._whitened: Floats | None = None
 
     def begin_chain(self) -> None:
         """Expand at zero again."""
         self.band.reference = np.zeros(self.block.size)
 
-    def _solve(self, z: Floats, most_error: float = MOST_ERROR) -> Any:
-        return self.band.solve(lambda x: self._density(z, x), most_error)
+    def condition(self, point: PointType) -> Floats:
+        """Also forget the last point's laws."""
+        self._forget()
+        return super().condition(point)
+
+    def relax_from(self, x: Floats, z: Floats) -> None:
+        """Let the next draw lean away from x. Whitened, that is independent of z."""
+        if self.is_marginal and (normal := self._solve(z)):
+            self._whitened = self.band.whiten(normal, x)
+
+    def _read(self, z: Floats, x: Floats) -> Reading:
+        return self.band.read(partial(self._density, z), x)
+
+    def _solve(self, z: Floats, most_error: float = MOST_ERROR) -> Normal | None:
+        if (key := z.tobytes()) not in self._laws:
+            self._laws[key] = self.band.law_of(partial(self._read, z))
+        return self._laws[key] if self._laws[key].rounding < most_error else None
 
     def log_marginal(self, x: Floats, z: Floats, theta: Floats) -> float:
         """Integrate the block out, if its band is narrow."""
@@ -179,21 +205,55 @@ class Banded(_FromGradients):
 
     def log_density(self, x: Floats, z: Floats, point: PointType) -> float:
         """Multiply the integral by the normal law; where rounding forbids, trust the band."""
-        normal = self._solve(z, 1e-6)
-        own = (
-            normal.log_integral + self.band.log_density(normal, x)
-            if normal
-            else self._density(z, x)[0]
-        )
+        if normal := self._solve(z, 1e-6):
+            own = normal.log_integral + self.band.log_density(normal, x)
+        else:
+            own = self._read(z, x)[0]
         return self.own.parameters(z)[LOG_PRIOR] + own
 
     def draw(self, x: Floats, z: Floats, theta: Floats, chain: Chain) -> Floats | None:
         """Draw through the band's Cholesky factor."""
         if (normal := self._solve(z, math.inf)) is None:
             return None
-        self.band.reference = normal.mean
+        self.band.reference, last = normal.mean, self._whitened
+        self._forget()
         self.is_near_limit = self.is_marginal and normal.rounding > _NEAR_LIMIT * MOST_ERROR
-        return self.band.draw(normal, chain.generator)
+        return self.band.draw(normal, chain.generator, last)
+
+
+class BandedTable(Banded):
+    """A table that the data see through one product, and whose parameters are in its prior alone.
+
+    The likelihood is read once for all their moves, with a gradient for each column.
+    """
+
+    def __init__(self, block: Block, width: int, columns: Any) -> None:
+        self._columns, self._shape = columns, block.reading.shape(block.parts[0].node)
+        super().__init__(block, width)
+
+    def _compile(self) -> None:
+        block, (design, (fitted, slope), _) = self.block, self._columns
+        (prior,) = block.reading.in_values([block.terms[block.parts[0].node].sum()])
+        in_prior = slope_in_path(block.names[0], prior, block.state)
+        self._prior = self.compiled([prior, in_prior], block.state)
+        self._design, self._slope = self.compiled([design]), self.compiled([slope], fitted)
+
+    def _forget(self) -> None:
+        super()._forget()
+        self._likelihood: Reading | None = None
+
+    def holds(self, point: PointType) -> bool:
+        """Check also that the rows are still apart."""
+        return super().holds(point) and self.block.columns(point) is not None
+
+    def _read(self, z: Floats, x: Floats) -> Reading:
+        band, found = self.band, self._likelihood
+        if found is None or x is not band.reference:
+            regression = np.asarray(self._design(z), float), partial(self._slope, z)
+            found = band.of_dense(x, *expand_likelihood(x.reshape(self._shape), *regression))
+            self._likelihood = found if x is band.reference else self._likelihood
+        value, gradients = band.read(partial(self._prior, z), x, is_diagonal=True)
+        return value + found[0], gradients + found[1]
 
 
 class ByColumns(_FromGradients):
@@ -238,4 +298,12 @@ def factorise(block: Block, point: PointType) -> Factorisation:
         return ByColumns(block, width, columns)
     if width > _WIDEST:
         raise block.refusal(f"its {block.size} values are all tied, which is too many to factor")
+    if width > _NARROWEST_TABLE and (columns := block.columns(point)):
+        terms = block.reading.in_values(list(block.terms.values()))
+        own = _parameters(block, width <= _WIDEST_FOR_PARAMETERS)
+        others = [
+            x for owner, x in zip(block.terms, terms, strict=True) if owner not in block.variables
+        ]
+        if sources(others).isdisjoint(block.reading.values[x] for x in own):
+            return BandedTable(block, width, columns)
     return Banded(block, width)

@@ -29,6 +29,7 @@ from pymc_sv.graph.nodes import (
 )
 from pymc_sv.graph.paths import Path, recipe_of
 from pymc_sv.graph.rows import At, Rows
+from pymc_sv.kernels.targets.square_root import root_law
 
 _ZERO, _ONE = pt.constant(0.0, dtype="float64"), pt.constant(1.0, dtype="float64")
 
@@ -133,11 +134,9 @@ class Coordinate(NamedTuple):
 
     def law(self, location: Tensor, sd: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return a row's mean and sd as a state, and that mean's slope; roughly so for a root."""
-        if not self.is_root:
-            return self.state(location), self.slope * sd, self.slope
-        typical = pt.sqrt(location**2 + sd**2 / 4)
-        root = pt.sqrt(typical)
-        return root * (1 - 3 / 16 * (sd / typical) ** 2), sd / (2 * root), 1 / (2 * root)
+        if self.is_root:
+            return root_law(location, sd, pt.sqrt)
+        return self.state(location), self.slope * sd, self.slope
 
 
 @dataclass(frozen=True)

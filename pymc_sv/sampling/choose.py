@@ -89,7 +89,7 @@ def choose_steps(model: pm.Model, step: Any) -> tuple[pm.Model, list[Any]]:
     # A block's draw costs far more than a sweep of the paths beside it.
     for other in steps:
         if blocks and isinstance(other, JointSampler):
-            other.sweeps *= 3
+            other.sweeps *= 5
     _warn_of_the_rest(reading, steps, reasons)
     return model, steps
 

@@ -10,7 +10,7 @@ from pymc.blocking import PointType
 from pymc_sv.engine.adaptation.learnt import HamiltonianPath
 from pymc_sv.engine.chain import Chain
 from pymc_sv.engine.gaussian.band import Band, Integrated
-from pymc_sv.engine.gaussian.together import Strand, Together
+from pymc_sv.engine.gaussian.together import Together
 from pymc_sv.graph.binding import Binding, Plan
 from pymc_sv.graph.coordinates import Coordinates
 from pymc_sv.graph.functions import ModelFunction, slope_in_path
@@ -19,11 +19,12 @@ from pymc_sv.graph.model import Reading
 from pymc_sv.graph.nodes import UnsupportedModelError, depends_on, like, sources, substitute
 from pymc_sv.graph.panel import is_array
 from pymc_sv.graph.paths import Path
+from pymc_sv.kernels.jit import Floats
 from pymc_sv.kernels.targets.target import State
 from pymc_sv.steps.joint import JointSampler
 
 # The paths move one at a time in the first draws of the warm-up, and then once in so many.
-_FIRST_DRAWS, _SINGLY_EVERY = 60, 4
+_FIRST_DRAWS, _SINGLY_EVERY = 60, 12
 
 
 class _CollapsedPath(JointSampler):
@@ -38,14 +39,17 @@ class _CollapsedPath(JointSampler):
         plan = Plan(reading, reading.find_path(path.variables[-1].name), self._block, trusts_proofs)
         return Binding(plan, owns_parameters=True, band=self._band)
 
+    def warning_after(self, stats: dict[str, Any], draws: int) -> None:
+        """Leave warnings to the block's step, which reports these rates."""
+
     def _must_wait(self, state: State) -> bool:
         return False
 
-    def strand(self, point: PointType) -> Strand:
-        """Return the path at a point, under the approximation that it has learnt."""
+    @property
+    def pseudo(self) -> Floats:
+        """The pseudo-observations that it has learnt."""
         assert self.chain is not None
-        update = next(x for x in self.chain.updates if isinstance(x, HamiltonianPath))
-        return Strand(self.target, self.binding.bind(point), update.whitened.pseudo)
+        return next(x for x in self.chain.updates if isinstance(x, HamiltonianPath)).whitened.pseudo
 
 
 class CollapsedPaths:
@@ -102,7 +106,8 @@ class CollapsedPaths:
         """Start the paths' chains."""
         for step in self.steps:
             step.set_rng(rng.spawn(1)[0])
-        self._together, self._draws = Together(), 0
+        self._together: Together | None = None
+        self._draws = 0
 
     def advance(self, point: PointType, chain: Chain, statistics: Any) -> PointType:
         """Move the paths and their parameters, and report some ``statistics``."""
@@ -118,8 +123,11 @@ class CollapsedPaths:
             return point
         for function in self._functions:
             function.bind(point)
-        strands = [step.strand(point) for step in self.steps]
-        self._together(strands, self._integral.with_slope, chain)
-        for step, strand in zip(self.steps, strands, strict=True):
-            point = point | step.binding.values(strand.state, chain.generator, point)
+        states = [step.binding.bind(point) for step in self.steps]
+        if self._together is None:
+            targets = [step.target for step in self.steps]
+            self._together = Together(targets, states, self._integral.with_slope)
+        self._together(states, [step.pseudo for step in self.steps], chain)
+        for step, state in zip(self.steps, states, strict=True):
+            point = point | step.binding.values(state, chain.generator, point)
         return point

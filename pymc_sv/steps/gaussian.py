@@ -146,6 +146,10 @@ class GaussianBlock(SweepStep):
         state = State(z, law.own.parameters(z), law.held(z))
         if is_first and z.size:
             self._start(state, chain)
+        # A chain's start may be far out, and paths that have just moved make the block stale.
+        is_fresh = not (chain.tuning or is_first or self._path_steps)
+        if is_fresh and isinstance(law, Banded) and self._from_state is None:
+            law.relax_from(np.ravel(point[self._block.variables[0].name]), z)
         # Parameters that move with the block held wait for its first draw.
         if law.is_marginal or not is_first:
             chain.sweep(law, state)

@@ -23,6 +23,9 @@ from pymc_sv.steps.factor import FactorSweeps
 from pymc_sv.steps.panel import PanelSweeps
 from pymc_sv.steps.path_step import PathStep
 
+# The paths that mix more slowly, by their kind.
+_SWEEPS = {"tabled": 1, "graph": 2, "student": 4, "square_root": 4}
+
 
 class JointSampler(PathStep):
     """Move the path and its parameters together. The fastest step, and it needs no settings.
@@ -41,7 +44,7 @@ class JointSampler(PathStep):
     parameters : {"whitened", None}, default "whitened"
         None leaves the parameters to other steps.
     sweeps : int, optional
-        Sweeps per stored draw. By default 1, and 2 or 3 for what mixes more slowly: built-in
+        Sweeps per stored draw. By default 1, and 2 to 6 for what mixes more slowly: built-in
         paths that are not Gaussian or of first order, and lambda on any path but a Gaussian AR(1).
     model : pm.Model, optional
         By default the model on the context stack.
@@ -84,8 +87,8 @@ class JointSampler(PathStep):
         view = self.binding.view
         if sweeps is None and self.target.returns.errors.has_scales:
             self.sweeps = 1 if can_carry(self.target) else 3
-        elif sweeps is None and view.kind in ("graph", "student", "tabled"):
-            self.sweeps = (2 if view.kind != "tabled" else 1) + 2 * (len(view.path.lags) > 1)
+        elif sweeps is None and view.kind in _SWEEPS:
+            self.sweeps = _SWEEPS[view.kind] + 2 * (len(view.path.lags) > 1)
 
     def _check(self, plan: Plan) -> None:
         """Take every path, and any differentiable terms."""

@@ -19,7 +19,7 @@ from pymc_sv.kernels.targets import layout
 from pymc_sv.sampling.choose import choose_steps
 from tests import macro
 from tests.declared import Declared
-from tests.geweke import assert_invariant, failures, geweke_statistics
+from tests.geweke import assert_invariant, failures, geweke_statistics, plant
 from tests.helpers import (
     QUIET,
     assert_mean,
@@ -112,11 +112,23 @@ def test_invariance(declare, shape, gaps):
 
 @pytest.mark.slow
 def test_power_a_wrong_test_of_the_paths_together_fails(monkeypatch):
-    density = together.Strand._density
-    monkeypatch.setattr(
-        together.Strand, "_density", lambda self, z, *rest: density(self, z, *rest) + z.sum()
-    )
+    plant(monkeypatch, together.Strand, "density", lambda value, _, z, *__: value + z.sum())
     assert failures(geweke_statistics(Declared(trend, (N,)), block, length=20))
+
+
+@pytest.mark.slow
+def test_invariance_of_a_table_read_through_its_product(monkeypatch):
+    monkeypatch.setattr(factorisations, "_NARROWEST_TABLE", 0)
+    world = Declared(table, (N, 3))
+    with world.model:
+        assert isinstance(block(world.model)._law, factorisations.BandedTable)
+    assert_invariant(world, block, length=20)
+
+
+@pytest.mark.slow
+def test_power_a_wrong_relaxation_fails(monkeypatch, untried):
+    plant(monkeypatch, band.Band, "whiten", lambda u, *_: 0.5 * u)
+    assert failures(geweke_statistics(Declared(table, (N, 3)), block, length=20))
 
 
 @pytest.mark.slow
@@ -129,7 +141,7 @@ def test_invariance_by_columns(monkeypatch):
 
 @pytest.mark.slow
 def test_power_a_wrong_integral_fails(monkeypatch, untried):
-    solve = band.Band.solve
+    solve = band.Band.law_of
 
     def with_less_determinant(*given):
         normal = solve(*given)
@@ -137,7 +149,7 @@ def test_power_a_wrong_integral_fails(monkeypatch, untried):
             log_integral=normal.log_integral + 0.1 * np.log(normal.factor[ROOT]).sum()
         )
 
-    monkeypatch.setattr(band.Band, "solve", with_less_determinant)
+    monkeypatch.setattr(band.Band, "law_of", with_less_determinant)
     assert failures(geweke_statistics(Declared(drifting_in_two_series, (N, 2)), block, length=20))
 
 

@@ -65,7 +65,7 @@ def shrunken_scales(_, stream, laplace, observed, tail, student, workspace, log_
 
 
 def small_multipliers(_, table, *__):
-    table._cells = np.minimum(table._cells + 2, student_shocks._NODES.size - 2)
+    table.cells = np.minimum(table.cells + 2, table.nodes.size - 2)
 
 
 def one_side(_, flip, target, state, chain):

@@ -7,6 +7,7 @@ of a band as wide as the block.
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +21,11 @@ from pymc_sv.kernels.linalg.spread import narrow_normal
 
 _EPSILON, _FAR, _MOST_EXPANSIONS, _NARROW = float(np.finfo(float).eps), 1e6, 4, 12
 MOST_ERROR = 0.05
+# This offsets the pull of other steps' variables, at little cost to a draw's squares.
+_RELAXATION = -0.6
+
+Density = Callable[[Floats], Any]
+Reading = tuple[float, Floats]
 
 
 class Normal(NamedTuple):
@@ -54,28 +60,45 @@ class Band:
         self._solver = Banded.of_width(width)
         self._corners = helmert(width + 2).T * math.sqrt(width + 2)
 
-    def solve(
-        self, density: Callable[[Floats], Any], most_error: float = MOST_ERROR
-    ) -> Normal | None:
+    def read(self, density: Density, point: Floats, is_diagonal: bool = False) -> Reading:
+        """Return a function's value at a point, and its gradients there and at each comb."""
+        if is_diagonal:
+            value, gradient = density(point)
+            gradient = np.array(gradient)
+            return float(value), gradient + (density(point + 1.0)[1] - gradient) * self._combs
+        gradients = np.empty(self._combs.shape)
+        for i, x in enumerate((point + self._combs)[::-1], 1):
+            value, gradients[-i] = density(x)
+        return float(value), gradients
+
+    def of_dense(self, point: Floats, gradient: Floats, precision: Floats) -> Reading:
+        """Return the reading of a quadratic that is zero at the origin."""
+        value = float(point @ (gradient + 0.5 * precision @ point))
+        return value, gradient - self._combs @ precision
+
+    def solve(self, density: Density, most_error: float = MOST_ERROR) -> Normal | None:
         """Return the law of a function that gives value and gradient.
 
         None means that it is improper, or so stiff that rounding could put more than
         ``most_error`` into the log integral, where a chain would take that noise for density.
         """
-        reference, gradients = self.reference, np.empty(self._combs.shape)
+        normal = self.law_of(partial(self.read, density))
+        return normal if normal.rounding < most_error else None
+
+    def law_of(self, read: Callable[[Floats], Reading]) -> Normal:
+        """Return the law of any readings. If it is improper, its rounding is not finite."""
+        reference = self.reference
         for _ in range(_MOST_EXPANSIONS):
-            for i, x in enumerate((reference + self._combs)[::-1], 1):
-                value, gradients[-i] = density(x)
+            value, gradients = read(reference)
             factor, step, vectors, rise, log_jacobian, stiffness = self._factorise(gradients)
             reference = reference + step
             # Far from the mode the integral is a small difference of large numbers.
             if not rise > _FAR:
                 break
-        total = float(value) + rise + log_jacobian
+        total = value + rise + log_jacobian
         # Each diagonal entry's rounding enters the determinant times that element's variance.
-        rounding = _EPSILON * (stiffness + rise + abs(value))
-        is_sound = rounding < most_error and math.isfinite(total)
-        return Normal(total, reference, factor, vectors, rounding) if is_sound else None
+        rounding = _EPSILON * (stiffness + rise + abs(value)) if math.isfinite(total) else math.inf
+        return Normal(total, reference, factor, vectors, rounding)
 
     def _factorise(self, gradients: Floats) -> tuple[Any, ...]:
         """Return the factor, the step to the mode, the vectors, the rise to the mode, and two sums.
@@ -97,16 +120,22 @@ class Band:
         stiffness = precision[0] @ band[ROOT] ** 2
         return band, step, None, 0.5 * half @ half, np.log(band[ROOT]).sum(), stiffness
 
-    def draw(self, normal: Normal, rng: np.random.Generator) -> Floats:
-        """Draw from a law."""
-        self._solver.colour(
-            normal.factor, rng.standard_normal(normal.mean.size), x := np.empty(normal.mean.size)
-        )
+    def draw(self, normal: Normal, rng: np.random.Generator, last: Floats | None = None) -> Floats:
+        """Draw from a law; given the ``last`` draw, whitened, by over-relaxation (Adler, 1981)."""
+        noise, x = rng.standard_normal(normal.mean.size), np.empty(normal.mean.size)
+        if last is not None:
+            noise = _RELAXATION * last + math.sqrt(1 - _RELAXATION**2) * noise
+        self._solver.colour(normal.factor, noise, x)
         return normal.mean + x
+
+    def whiten(self, normal: Normal, x: Floats) -> Floats:
+        """Return the standard normals that give x."""
+        self._solver.whiten(normal.factor, x - normal.mean, u := np.empty(x.size))
+        return u
 
     def log_density(self, normal: Normal, x: Floats) -> float:
         """Return a law's log density, up to a constant of the size."""
-        self._solver.whiten(normal.factor, x - normal.mean, u := np.empty(x.size))
+        u = self.whiten(normal, x)
         return float(-np.log(normal.factor[ROOT]).sum() - 0.5 * u @ u)
 
     def points(self, normal: Normal) -> Floats:

@@ -29,6 +29,18 @@ def column_slope(
     return design.T @ (pull - fall) + prior_pull - (prior_pull - prior_slope(origin + 1.0)) * table
 
 
+def expand_likelihood(
+    table: Floats, design: Floats, likelihood_slope: Callable[[Floats], Any]
+) -> tuple[Floats, Floats]:
+    """Return the likelihood's gradient at a table, and its whole precision, both flat."""
+    fitted, (rows, columns) = design @ table, table.shape
+    pull, precision = np.array(likelihood_slope(fitted)), np.empty((rows, columns, *table.shape))
+    for j, unit in enumerate(np.eye(columns)):
+        curvature = pull - likelihood_slope(fitted + unit)
+        precision[:, j] = (design.T @ (curvature.T[:, :, None] * design)).transpose(1, 2, 0)
+    return (design.T @ pull).ravel(), precision.reshape(table.size, table.size)
+
+
 def draw_columns(
     table: Floats,
     design: Floats,

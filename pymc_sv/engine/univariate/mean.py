@@ -98,7 +98,7 @@ class LinearMean(LinearUpdate):
 
     def move(self, target: Target, state: State, chain: Chain) -> None:
         """Draw the coefficients."""
-        target.returns.sync(state.z, state.h)
+        target.returns.update(state.z, state.h)
         with normal_errors(target, state, chain):
             self._refresh(target, state, target.returns.mean_at)
             size, explained, spread = target.shock_law(state)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_sv.kernels.jit import Floats, Integers
+from pymc_sv.kernels.jit import Floats
 from pymc_sv.kernels.targets.layout import (
     GRADIENT,
     OBSERVED,
@@ -17,8 +17,8 @@ from pymc_sv.kernels.targets.layout import (
     TERMS,
     WITH_GRADIENT,
 )
-from pymc_sv.kernels.targets.recursion import Coefficients, Recursion, VaryingFirstOrder
-from pymc_sv.kernels.targets.target import PathLaw, Returns
+from pymc_sv.kernels.targets.recursion import Coefficients, Linearised, Recursion, VaryingFirstOrder
+from pymc_sv.kernels.targets.target import Returns
 
 
 def path_density(h: Floats, theta: Floats) -> float:
@@ -58,39 +58,29 @@ def recursion_of(table: Coefficients, has_knots: bool = False) -> Recursion:
     return VaryingFirstOrder(table, has_knots) if table.order == 1 else Recursion(table)
 
 
-class FromGraph(PathLaw):
-    """Any other path. Its density is the model's own, and its approximation a linearisation.
+class FromGraph(Linearised):
+    """Any other path. Its density is the model's own.
 
     ``value`` takes z, h, the returns' shocks and where they are observed. It returns the
     log density of the path given those shocks, and ``gradient`` adds its slopes in both.
+    ``noise`` gives the path's own shocks, where those of its linearisation are others.
     """
 
     def __init__(
-        self, linearised: Recursion, value: Callable[..., Any], gradient: Callable[..., Any]
-    ) -> None:
-        self.linearised, self._value, self._gradient = linearised, value, gradient
-        self.solver = linearised.solver
-
-    def resize(self, n: int) -> None:
-        """Resize the linearisation."""
-        self.linearised.resize(n)
-
-    def factorise(
         self,
-        pseudo: Floats,
-        z: Floats,
-        theta: Floats,
-        data: Floats,
-        knots: Integers,
-        h: Floats,
-        factor: Floats,
-    ) -> float:
-        """Factor the linearisation."""
-        return self.linearised.factorise(pseudo, z, theta, data, knots, h, factor)
+        linearised: Recursion,
+        value: Callable[..., Any],
+        gradient: Callable[..., Any],
+        noise: Callable[..., Any] | None = None,
+    ) -> None:
+        super().__init__(linearised)
+        self._value, self._gradient, self._noise = value, gradient, noise
 
     def innovations(self, h: Floats, z: Floats, theta: Floats, eta: Floats, rho: Floats) -> None:
-        """Write those of the linearisation at the path, which are the path's own."""
+        """Write the innovations."""
         self.linearised.innovations(h, z, theta, eta, rho)
+        if self._noise:
+            eta[:-1] = self._noise(z, h)[1:]
 
     def log_density(
         self, h: Floats, z: Floats, theta: Floats, returns: Returns, depth: int, work: Floats

@@ -1,34 +1,38 @@
 """One path's returns, whose residuals follow the model's mean and offset, and lambda."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from pymc_sv.engine.errors import Errors
 from pymc_sv.kernels.jit import Floats, Integers
-from pymc_sv.kernels.targets import target
 from pymc_sv.kernels.targets.errors.normal import Normal
-from pymc_sv.kernels.targets.layout import (
-    DATA_ROWS,
-    GRADIENT,
-    OBSERVED,
-    RESIDUAL,
-    RESIDUAL_SLOPE,
-    SCORE,
-    TERMS,
-    WITH_GRADIENT,
-)
+from pymc_sv.kernels.targets.layout import DATA_ROWS, OBSERVED, RESIDUAL
+from pymc_sv.kernels.targets.profiles import Profile, ProfiledReturns
 
 
-class Profile(NamedTuple):
+class GraphProfile(Profile):
     """A function of z with a value per return. With ``has_path`` it takes h and adds its slope."""
 
-    function: Callable[..., Any]
-    has_path: bool = False
+    times: Integers | None = None
+
+    def __init__(self, function: Callable[..., Any], has_path: bool = False) -> None:
+        self._function, self.has_path = function, has_path
+
+    def fill(self, z: Floats, h: Floats, values: Floats, slope: Floats) -> None:
+        """Call it."""
+        found, in_path = self._function(z, h) if self.has_path else (self._function(z), None)
+        if self.times is not None:
+            values[:] = 0.0
+        values[slice(None) if self.times is None else self.times] = found
+        if in_path is not None:
+            # The slope in the components' sum only shapes proposals.
+            is_summed = h.size > slope.size
+            slope[:] = np.reshape(in_path, (slope.size, -1)).mean(axis=1) if is_summed else in_path
 
 
-class Returns(target.Returns):
+class Returns(ProfiledReturns):
     """The returns on the path's time axis, given z and lambda."""
 
     def __init__(
@@ -38,11 +42,11 @@ class Returns(target.Returns):
         offset: Profile | None = None,
         varies: bool = False,
     ) -> None:
-        self.errors, self._mean, self._offset, self.varies = errors, mean, offset, varies
+        self.errors, self.mean_profile, self.offset_profile = errors, mean, offset
         self.student, self._own_law, self._normal = errors.student, errors.law(), Normal()
-        self.offset_has_path = bool(offset and offset.has_path)
+        self.varies, self.offset_has_path = varies, bool(offset and offset.has_path)
         self.has_profiles = bool(mean or offset)
-        self._has_path = any(part and part.has_path for part in (mean, offset))
+        self.has_path = any(part and part.has_path for part in (mean, offset))
         self.scale_sums = np.zeros(3)
 
     def load(self, y: Floats, times: Integers | None = None, threshold: float = 0.0) -> None:
@@ -50,18 +54,20 @@ class Returns(target.Returns):
 
         With a ``threshold``, a zero is known only to lie within that of zero.
         """
-        self.n, self._times = y.size, times
+        self.n, mean, offset = y.size, self.mean_profile, self.offset_profile
+        for profile in (mean, offset):
+            if isinstance(profile, GraphProfile):
+                profile.times = times
         self.data = np.zeros((DATA_ROWS, y.size))
         self.data[OBSERVED] = ~np.isnan(y)
         self.censored = np.flatnonzero((y == 0) & (threshold > 0))
         self.lower, self.upper = np.outer([-threshold, threshold], np.ones(self.censored.size))
         self.y = np.nan_to_num(y)
         self.y[self.censored] = threshold / 2
-        self.mean = np.zeros(y.size if self._mean else 1)
-        self.shrinkage, self.log_shrinkage = np.ones(y.size if self._offset else 1), 0.0
-        self.offset: Any = 0.0
-        self._key: bytes | None = None
-        self._mean_slope = self._offset_slope = 0.0
+        self.mean = np.zeros(y.size if mean else 1)
+        self.offset, self.log_shrinkage = np.zeros(y.size if offset else 1), 0.0
+        self.shrinkage, self.is_located = np.ones(self.offset.size), False
+        self.mean_slope, self.offset_slope = np.zeros((2, y.size))
         self.set_scales(None)
 
     @property
@@ -79,69 +85,41 @@ class Returns(target.Returns):
         """Whether the errors are now Student-t, and would be normal given lambda."""
         return bool(self.student) and self.log_scales is None
 
-    def _on_path(self, profile: Profile, z: Floats, h: Floats) -> tuple[Any, Any]:
-        values, slope = profile.function(z, h) if profile.has_path else (profile.function(z), 0.0)
-        if profile.has_path and h.size > self.n:
-            # The slope in the components' sum. It only shapes proposals.
-            slope = np.reshape(slope, (self.n, -1)).mean(axis=1)
-        if self._times is None:
-            return values, slope
-        spread = np.zeros(self.n)
-        spread[self._times] = values
-        return spread, slope
+    def _values(self, profile: Profile | None, z: Floats, h: Floats) -> Floats:
+        values, slope = np.zeros((2, self.n))
+        if profile:
+            profile.fill(z, h, values, slope)
+        return values
 
-    def mean_at(self, z: Floats, h: Floats) -> Any:
+    def mean_at(self, z: Floats, h: Floats) -> Floats:
         """Return the mean."""
-        return self._on_path(self._mean, z, h)[0] if self._mean else 0.0
+        return self._values(self.mean_profile, z, h)
 
-    def offset_at(self, z: Floats, h: Floats) -> Any:
+    def offset_at(self, z: Floats, h: Floats) -> Floats:
         """Return the offset."""
-        return self._on_path(self._offset, z, h)[0] if self._offset else 0.0
+        return self._values(self.offset_profile, z, h)
 
     def locate(self, z: Floats, h: Floats) -> None:
         """Recompute the residuals at a point."""
-        self._key = None
-        if self._mean:
-            self.mean[:], self._mean_slope = self._on_path(self._mean, z, h)
-        if self._offset:
-            offset, self._offset_slope = self._on_path(self._offset, z, h)
-            if self._offset.has_path:
-                summed = h.reshape(self.n, -1).sum(axis=1) if h.size > self.n else h
-                offset, self._offset_slope = offset - summed, self._offset_slope - 1.0
-            self.offset = offset * self.observed
-            np.exp(-0.5 * self.offset, out=self.shrinkage)
-            self.log_shrinkage = -0.5 * self.offset.sum()
-        self._divide()
-        self._key = None if self._has_path else z.tobytes()
+        if self.has_profiles:
+            self.located = np.empty(z.size)
+            self.follow(z, h)
 
-    def sync(self, z: Floats, h: Floats) -> None:
-        """Make the residuals those of this point, if they vary with it."""
-        if self.varies and z.tobytes() != self._key:
-            self.locate(z, h)
+    def update(self, z: Floats, h: Floats) -> None:
+        """Do so if they vary with it."""
+        if self.varies:
+            self.sync(z, h)
 
     def set_scales(self, log_scales: Floats | None) -> None:
         """Condition on log lambda, which makes the errors normal; None undoes that."""
-        self.log_scales, self.law = (
-            log_scales,
-            self._own_law if log_scales is None else self._normal,
-        )
-        self._divide()
-
-    def _divide(self) -> None:
-        logs, weights = self.log_scales, np.minimum(self.observed, 1.0)
+        logs, weights = log_scales, np.minimum(self.observed, 1.0)
+        self.log_scales, self.law = logs, self._own_law if logs is None else self._normal
         if logs is not None:
             inverse_sds = np.exp(-0.5 * logs)
             other = inverse_sds @ inverse_sds if self.student else logs @ logs
             self.scale_sums[:], weights = (logs.sum(), other, weights @ logs), weights * inverse_sds
-        np.multiply(self.scaled, weights, out=self.data[RESIDUAL])
-        if self._has_path:
-            slope = self._mean_slope + 0.5 * (self.y - self.mean) * self._offset_slope
-            self.data[RESIDUAL_SLOPE] = -weights * self.shrinkage * slope
-
-    def add_offset(self, depth: int, work: Floats) -> None:
-        """Add what varies with h."""
-        work[TERMS, : self.n] -= 0.5 * self.offset
-        if depth >= WITH_GRADIENT:
-            slope = 0.5 * self.observed * self._offset_slope
-            work[SCORE, : self.n] -= slope
-            work[GRADIENT] -= slope.repeat(work.shape[1] // self.n)
+        self.weights = weights
+        if self.has_profiles:
+            self.divide()
+        else:
+            np.multiply(self.y, weights, out=self.data[RESIDUAL])

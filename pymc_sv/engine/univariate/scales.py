@@ -33,7 +33,7 @@ def normal_errors(target: Target, state: State, chain: Chain) -> Iterator[None]:
     if not target.returns.is_student:
         yield
         return
-    target.returns.sync(state.z, state.h)
+    target.returns.update(state.z, state.h)
     nu, observed = state.theta[TAIL], target.returns.observed
     squares = observed * target.returns.scaled**2 * np.exp(-target.log_variance(state.h))
     rate = (student_spread(nu, target.returns.student) + squares) / 2
@@ -65,7 +65,7 @@ def given_normal_errors(target: Target, updates: list[Update]) -> list[Update]:
 
 def _fit(target: Target, h: Floats, z: Floats, theta: Floats, laplace: Floats) -> None:
     """Approximate lambda's conditional distribution at a point."""
-    target.returns.sync(z, h)
+    target.returns.update(z, h)
     returns, leverage = target.returns, target.leverage(h, z, theta)
     given = (target.log_variance(h), returns.scaled, returns.observed, leverage, theta[TAIL])
     fit_laplace(*given, _is_student(target), laplace)

@@ -1,93 +1,49 @@
-"""A linear path with Student-t shocks, as a Gaussian one given a variance multiplier per step.
+"""The variance multipliers of a path with Student-t shocks.
 
-The log of a multiplier's inverse is a piecewise linear function of a nearly normal v, through
-the quantiles of its prior. v is what stays while the parameters move, so the multipliers
-follow the degrees of freedom. They are no part of the model, and are drawn anew each sweep.
+They are no part of the model, and are drawn anew each sweep.
 """
 
-from typing import Any
-
 import numpy as np
-from scipy import special, stats
+from scipy import stats
 
 from pymc_sv.engine.chain import Chain
-from pymc_sv.engine.univariate.paths import FromFunction, recursion_of
+from pymc_sv.engine.univariate.paths import recursion_of
 from pymc_sv.engine.univariate.target import Target
 from pymc_sv.kernels.jit import Floats
 from pymc_sv.kernels.moves.update import Update
+from pymc_sv.kernels.targets import student_shocks
 from pymc_sv.kernels.targets.layout import EXTRAS
 from pymc_sv.kernels.targets.recursion import Coefficients, Recursion
 from pymc_sv.kernels.targets.target import State
 
-_NODES = np.arange(-6.0, 6.1, 0.5)
-_LEVELS = special.ndtr(_NODES)
 
+class GivenMultipliers(student_shocks.GivenMultipliers):
+    """Adds ``linearised``: the path with normal shocks of the same scales."""
 
-def _log_quantiles(nu: float) -> Floats:
-    """Return the log inverse multiplier at each node. The outer cells go on without end."""
-    return np.log(special.gammaincinv(nu / 2, _LEVELS) * 2 / nu)
-
-
-class GivenMultipliers(Coefficients):
-    """The coefficients given v. Theta ends with the degrees of freedom.
-
-    ``linearised`` is the path with normal shocks of the same scales, which those of the rows
-    before ``first`` are.
-    """
-
-    def __init__(self, order: int, function: Any, first: int) -> None:
-        super().__init__(order)
-        self._function, self._first = function, first
-        self.linearised = recursion_of(FromFunction(order, function, is_linear=True))
-        self._key: Any = None
+    def __init__(self, plain: Coefficients, first: int) -> None:
+        super().__init__(plain, first)
+        self.linearised = recursion_of(plain)
 
     def resize(self, n: int) -> None:
-        """Make the arrays."""
+        """Make the arrays of both."""
         self.linearised.resize(n)
-        plain = self.linearised.table
-        self.drift, self.sd, self.slopes, self.rho = (
-            plain.drift,
-            plain.sd.copy(),
-            plain.slopes,
-            plain.rho,
-        )
-        self._cells, self._within = (
-            np.full(n - self._first, _NODES.size // 2),
-            np.zeros(n - self._first),
-        )
-
-    def update(self, h: Floats, z: Floats, theta: Floats) -> None:
-        """Scale the shocks."""
-        if (key := (z.tobytes(), self._function.version)) == self._key:
-            return
-        self._key, plain = None, self.linearised.table
-        plain.update(h, z, theta)
-        nodes = _log_quantiles(nu := theta[EXTRAS])
-        widths = np.diff(nodes)
-        logs = nodes.take(self._cells) + widths.take(self._cells) * self._within
-        sizes, self.sd[:] = np.exp(-0.5 * logs), plain.sd
-        self.sd[0, self._first :] *= sizes
-        constant = nu / 2 * np.log(nu / 2) - special.gammaln(nu / 2)
-        total = logs.size * constant + nu / 2 * (logs.sum() - (1 / (sizes * sizes)).sum())
-        self.log_auxiliary, self._key = total + np.log(widths).take(self._cells).sum(), key
+        super().resize(n)
 
     def _shocks(self, state: State) -> Floats:
-        plain, eta = self.linearised.table, np.empty(state.h.size)
-        self.linearised.innovations(state.h, state.z, state.theta, eta, np.empty(1))
-        return np.append((state.h[0] - plain.drift[0, 0]) / plain.sd[0, 0], eta[:-1])[self._first :]
+        plain, eta = self.plain, np.empty(state.h.size + 1)
+        self.linearised.innovations(state.h, state.z, state.theta, eta[1:], np.empty(1))
+        eta[0] = (state.h[0] - plain.drift[0, 0]) / plain.sd[0, 0]
+        return eta[self.first : -1]
 
     def heavy_tails(self, state: State) -> float:
         """Return the path's own log density, without v, less that under normal shocks."""
-        self._key, shocks = None, self._shocks(state)
+        shocks = self._shocks(state)
         return float(np.sum(stats.t.logpdf(shocks, state.theta[EXTRAS]) + 0.5 * shocks**2))
 
     def redraw(self, state: State, rng: np.random.Generator) -> None:
         """Draw v from its full conditional."""
-        self._key, nu, shocks = None, state.theta[EXTRAS], self._shocks(state)
-        inverse = 2 * rng.standard_gamma((nu + 1) / 2, shocks.size) / (nu + shocks**2)
-        logs, nodes = np.log(inverse), _log_quantiles(nu)
-        self._cells = np.searchsorted(nodes[1:-1], logs)
-        self._within = (logs - nodes[self._cells]) / np.diff(nodes)[self._cells]
+        nu, shocks = state.theta[EXTRAS], self._shocks(state)
+        self.place(nu, rng.gamma((nu + 1) / 2, 2.0, shocks.size) / (nu + shocks * shocks))
 
 
 def multipliers_of(target: Target) -> GivenMultipliers | None:

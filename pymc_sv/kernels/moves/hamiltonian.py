@@ -25,7 +25,8 @@ FIRST_ROUGHNESS = 5.0
 
 
 @traced
-def _kick_and_rotate(force: Rows, kick: Real, turn: list[Real], u: Rows, momentum: Rows) -> None:
+def kick_and_rotate(force: Rows, kick: Real, turn: list[Real], u: Rows, momentum: Rows) -> None:
+    """Kick by what the force has beyond a standard normal's, and turn by a cosine and a sine."""
     cosine, sine = turn
     for at in tiles(u.size):
         x = u[at]
@@ -83,7 +84,7 @@ class Hamiltonian(Update):
         for leap in range(leaps + 1):
             solver.pull_back(factor, work[GRADIENT], force)
             turn = (math.cos(angle), math.sin(angle)) if leap < leaps else (1.0, 0.0)
-            _kick_and_rotate(
+            kick_and_rotate(
                 force, angle if 0 < leap < leaps else angle / 2, turn, position, momentum
             )
             if leap < leaps:

@@ -9,7 +9,7 @@ from pymc_sv.kernels.jit import Floats, Integers, Matrix, Vector, inner
 from pymc_sv.kernels.linalg.tridiagonal import Tridiagonal
 from pymc_sv.kernels.records import compiled, specialised
 from pymc_sv.kernels.simd.elementary import exp, log
-from pymc_sv.kernels.simd.tracing import Real, Rows, Tile, tiles, traced
+from pymc_sv.kernels.simd.tracing import Real, Rows, Tile, traced
 from pymc_sv.kernels.targets import transitions
 from pymc_sv.kernels.targets.layout import RHO, SIGMA, START_MEAN
 from pymc_sv.kernels.targets.target import PathLaw, Returns
@@ -34,10 +34,7 @@ def factorise(path: Any, pseudo: Rows, data: Rows, given: Rows, held: Rows, fact
 
 @traced
 def _innovations(path: Any, h: Rows, theta: Rows, eta: Rows) -> None:
-    transition = path.dynamics(theta).transition
-    for at in tiles(h.size):
-        step = transition(at, h[at])
-        eta[at] = (at + 1).inside((h[at + 1] - step.location) * (1.0 / step.sd))
+    transitions.fill_innovations(path.dynamics(theta), h, eta)
 
 
 class FirstOrder(PathLaw):

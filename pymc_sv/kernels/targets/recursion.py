@@ -23,7 +23,6 @@ from pymc_sv.kernels.simd.tracing import Real, Rows, Tile, intrinsic
 from pymc_sv.kernels.targets.first_order import add_transitions, factorise, state_scale
 from pymc_sv.kernels.targets.layout import (
     CURVATURE,
-    EXTRAS,
     GRADIENT,
     OBSERVED,
     POINT,
@@ -88,17 +87,24 @@ def _spread(short: Floats, stride: int, order: int, out: Floats) -> None:
 
 
 class ShortTable(Coefficients):
-    """Those of the short table that follows the scalars in theta."""
+    """Those of the short table that ends theta. It may have more first rows than its order."""
+
+    heads: int
+
+    def __init__(self, order: int, width: int = 1, heads: int | None = None) -> None:
+        super().__init__(order, width)
+        self.heads = order if heads is None else heads
 
     @compiled
     def update(self, h: Vector, z: Vector, theta: Vector) -> None:
         """Spread the table over time."""
-        r, p = self.slopes.shape[:2]
+        (r, p, n), k = self.slopes.shape, self.heads
+        short, heads = theta[theta.size - (k + 1) * r * (p + 2) - r :], min(k, n)
         for i in range(r):
-            _spread(theta[EXTRAS + i :], r, p, self.drift[i])
-            _spread(theta[EXTRAS + (p + 1) * r + i :], r, p, self.sd[i])
+            _spread(short[i:], r, heads, self.drift[i])
+            _spread(short[(k + 1) * r + i :], r, heads, self.sd[i])
             for j in range(p):
-                _spread(theta[EXTRAS + 2 * (p + 1) * r + i * p + j :], r * p, p, self.slopes[i, j])
+                _spread(short[2 * (k + 1) * r + i * p + j :], r * p, heads, self.slopes[i, j])
             self.rho[i] = theta[theta.size - r + i]
 
 
@@ -334,3 +340,30 @@ class VaryingFirstOrder(Recursion):
         table.update(pseudo[POINT], z, theta)
         arrays = table.drift, table.sd, table.slopes, table.rho
         return factorise(self, pseudo, data, arrays, (knots, h), factor)
+
+
+class Linearised(PathLaw):
+    """A path of another density, which a recursion approximates."""
+
+    linearised: Recursion
+
+    def __init__(self, linearised: Recursion) -> None:
+        self.linearised, self.solver = linearised, linearised.solver
+
+    def resize(self, n: int) -> None:
+        """Resize the recursion."""
+        self.linearised.resize(n)
+
+    @compiled
+    def factorise(
+        self,
+        pseudo: Matrix,
+        z: Vector,
+        theta: Vector,
+        data: Matrix,
+        knots: Integers,
+        h: Vector,
+        factor: Matrix,
+    ) -> float:
+        """Factor the recursion."""
+        return self.linearised.factorise(pseudo, z, theta, data, knots, h, factor)

@@ -98,6 +98,13 @@ def start_term(first: Real, mean: Real, sd: Real) -> Real:
     return -0.5 * distance * distance - log(sd)
 
 
+def fill_innovations(dynamics: Dynamics, h: Rows, eta: Rows) -> None:
+    """Trace the standardised innovation that follows each time but the last."""
+    for at in tiles(h.size):
+        step = dynamics.transition(at, h[at])
+        eta[at] = (at + 1).inside((h[at + 1] - step.location) * (1.0 / step.sd))
+
+
 def log_density(
     returns: Callable[[Tile], Expansion],
     dynamics: Dynamics,
