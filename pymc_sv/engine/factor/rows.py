@@ -10,7 +10,8 @@ from pymc_sv.kernels.moves.loadings import EachRow
 from pymc_sv.kernels.targets.factors import FactorState
 from pymc_sv.kernels.targets.layout import POINT
 
-_WANTED_RATE = 0.6
+# A stride above one over-relaxes, which offsets the pull of the other rows.
+_WANTED_RATE, _LONGEST_STRIDE = 0.6, 1.4
 # Where two series nearly are a factor, the data tell little but the sum of their own variances.
 # Either may then own a turbulent spell, and they trade it slowly. So a pair whose variances' errors
 # would correlate this strongly moves up to so many more times in each sweep, within a budget of
@@ -51,13 +52,13 @@ class RowUpdate(EachRow):
         self.rows = np.arange(len(state.paths))
         super().move(target, state, chain)
         self.rows = self._confounded
-        for _ in range(min(_BUDGET // (2 * target.n), _MOST_REPEATS) * bool(self.rows.size)):
+        for _ in range(min(_BUDGET // (2 * target.n) - 1, _MOST_REPEATS) * bool(self.rows.size)):
             super().move(target, state, chain)
 
     def adapt(self, target: FactorTarget, state: FactorState, chain: Chain) -> None:
         """Learn from the last sweep."""
         change = np.exp(chain.gain() * (self.accepted - _WANTED_RATE))
-        self.strides[:] = np.clip(self.strides * change, 1e-4, 1.0)
+        self.strides[:] = np.clip(self.strides * change, 1e-4, _LONGEST_STRIDE)
         if self.series:
             # The series' data are those of the last sweep, which only shapes proposals.
             self.series.adapt(target.panel, state, chain)

@@ -78,7 +78,11 @@ class FactorTarget(Factors):
     def load(self, y: Floats, floors: Floats, fixed: Floats, positions: Integers) -> None:
         """Take the returns by series, with NaN in gaps, their floors and the loadings' pattern."""
         (self.series, self.n), self.factors = y.shape, fixed.shape[1]
-        self.law, self.fixed, self.positions = FactorLaw(y, floors, self.factors), fixed, positions
+        self.law, self.fixed, self.positions = (
+            FactorLaw.of_rank(y, floors, self.factors),
+            fixed,
+            positions,
+        )
         self.free = np.isin(np.arange(fixed.size), positions).reshape(fixed.shape)
         self.sizes = np.sqrt((self.law.y**2).sum(axis=1) / self.law.observed.sum(axis=1))
         if self.common:

@@ -2,7 +2,7 @@
 
 A series' loadings are proposed by a scoring step, given the other series and with the factors
 integrated out. The step takes a share ``stride`` of the way, with the noise that keeps a Gaussian
-in place, and is tested on the true density.
+in place, and is tested on the true density. A stride between 1 and 2 over-relaxes.
 """
 
 import math

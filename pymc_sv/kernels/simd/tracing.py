@@ -269,8 +269,11 @@ class Array:
         self._access(index, value)
 
 
-def count(end: Real) -> Iterator[Value]:
-    """Loop from zero to before ``end`` at run time."""
+def count(end: Real) -> Iterator[Real]:
+    """Loop from zero to before ``end``: at run time, or unrolled if that is a constant."""
+    if isinstance(end, int):
+        yield from range(end)
+        return
     with cgutils.for_range(_BUILDER.get(), end.code) as loop:
         yield Value(loop.index)
 

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from pymc_sv.kernels.jit import Floats, Matrix, Stack, Vector
-from pymc_sv.kernels.records import Record, compiled, virtual
+from pymc_sv.kernels.records import Record, compiled, specialised, virtual
 from pymc_sv.kernels.simd.arithmetic import LogSum
 from pymc_sv.kernels.simd.elementary import exp, sqrt
 from pymc_sv.kernels.simd.tracing import WIDTH, Cell, Real, Rows, Tile, count, tiles, traced, where
@@ -25,75 +25,97 @@ from pymc_sv.kernels.targets.panel import Panel, PanelState
 ERROR, VARIANCE = range(2)
 # Below this share of a factor's own precision, the series say nothing of it that rounding keeps.
 _SILENT = 1e-12
+# Unrolled code grows with the cube of the rank, and so does the time to compile it.
+_MOST_UNROLLED = 6
 
 
 def _downwards(end: Real) -> Iterator[Real]:
     return (end - 1 - i for i in count(end))
 
 
-def _forward(root: Rows, at: Tile, given: Callable[[Real], Real], x: Rows, own: Tile) -> Real:
+class _Tiles:
+    """Tiles of an array at some times. A known few stay in registers once they are touched."""
+
+    def __init__(self, array: Rows, at: Tile, rank: Real) -> None:
+        self._array, self._at, self._is_kept = array, at, isinstance(rank, int)
+        self._kept: dict[Any, Real] = {}
+
+    def __getitem__(self, index: Any) -> Real:
+        place = (*(index if isinstance(index, tuple) else [index]), self._at)
+        return self._kept[index] if self._is_kept and index in self._kept else self._array[place]
+
+    def __setitem__(self, index: Any, value: Real) -> None:
+        self._array[(*(index if isinstance(index, tuple) else [index]), self._at)] = value
+        if self._is_kept:
+            self._kept[index] = value
+
+
+def _forward(rank: Real, root: _Tiles, given: Callable[[Real], Real], x: _Tiles) -> Real:
     """Solve root x = given, and return the squared length of x."""
     squares = Cell(0.0)
-    for a in count(root.shape[0]):
+    for a in count(rank):
         rest = Cell(given(a))
         for b in count(a):
-            rest.value -= root[a, b, at] * x[b, own]
-        x[a, own] = value = rest.value * root[a, a, at]
+            rest.value -= root[a, b] * x[b]
+        x[a] = value = rest.value * root[a, a]
         squares.value += value * value
     return squares.value
 
 
-def _backward(root: Rows, at: Tile, x: Rows, own: Tile) -> None:
+def _backward(rank: Real, root: _Tiles, x: _Tiles) -> None:
     """Multiply x by the inverse of the root's transpose."""
-    for a in _downwards(root.shape[0]):
-        x[a, own] = value = x[a, own] * root[a, a, at]
-        for b in count(a):
-            x[b, own] -= root[a, b, at] * value
+    for a in _downwards(rank):
+        rest = Cell(x[a])
+        for i in count(rank - 1 - a):
+            rest.value -= root[a + 1 + i, a] * x[a + 1 + i]
+        x[a] = rest.value * root[a, a]
 
 
 @traced
-def _add_series(information: Rows, linear: Rows, row: Rows, series: list[Rows], sign: Real) -> None:
-    y, observed, mean, h, floor = series
+def _add_series(law: Any, sums: list[Rows], row: Rows, series: list[Rows], sign: Real) -> None:
+    (information, linear), (y, observed, mean, h, floor) = sums, series
     for at in tiles(h.size):
         weight, deviation = sign * observed[at] / (exp(h[at]) + floor), y[at] - mean
-        for a in count(row.size):
+        for a in count(law.unrolled or row.size):
             linear[a, at] += (own := weight * row[a]) * deviation
             for b in count(a + 1):
                 information[a, b, at] += own * row[b]
 
 
 @traced
-def _decompose(law: list[Rows], root: Rows, centre: Rows) -> Real:
-    (information, linear, precisions, pulls), logs, squares = law, LogSum(), Cell(0.0)
+def _decompose(law: Any, given: list[Rows], roots: Rows, centres: Rows) -> Real:
+    (information, linear, precisions, pulls), logs, squares = given, LogSum(), Cell(0.0)
+    rank = law.unrolled or roots.shape[0]
     for at in tiles(linear.shape[1]):
-        for a in count(root.shape[0]):
+        root, centre = _Tiles(roots, at, rank), _Tiles(centres, at, rank)
+        for a in count(rank):
             diagonal = Cell(information[a, a, at] + at.inside(precisions[a, at], 1.0))
             for b in count(a):
                 rest = Cell(information[a, b, at])
                 for c in count(b):
-                    rest.value -= root[a, c, at] * root[b, c, at]
-                root[a, b, at] = value = rest.value * root[b, b, at]
+                    rest.value -= root[a, c] * root[b, c]
+                root[a, b] = value = rest.value * root[b, b]
                 diagonal.value -= value * value
-            root[a, a, at] = inverse = 1.0 / sqrt(diagonal.value)
+            root[a, a] = inverse = 1.0 / sqrt(diagonal.value)
             logs.add(inverse)
-        pull = _forward(root, at, lambda a: linear[a, at] + pulls[a, at], centre, at)  # noqa: B023
+        pull = _forward(rank, root, lambda a: linear[a, at] + pulls[a, at], centre)  # noqa: B023
         squares.value += pull
-        _backward(root, at, centre, at)
+        _backward(rank, root, centre)
     return logs.total() + 0.5 * squares.value.reduce()
 
 
 @traced
 def _solve_backward(root: Rows, x: Rows) -> None:
     for at in tiles(x.shape[1]):
-        _backward(root, at, x, at)
+        _backward(rank := root.shape[0], _Tiles(root, at, rank), _Tiles(x, at, rank))
 
 
 @traced
 def _view_factor(law: list[Rows], j: Real, gains: Rows, data: Rows) -> None:
-    root, centre, precisions = law
+    (root, centre, precisions), rank = law, gains.shape[0]
     for at in tiles(data.shape[1]):
         unit = lambda a: where(j == a, 1.0, 0.0)  # noqa: E731
-        whole = 1.0 / _forward(root, at, unit, gains, Tile(0))
+        whole = 1.0 / _forward(rank, _Tiles(root, at, rank), unit, _Tiles(gains, Tile(0), rank))
         informs = (precision := whole - precisions[j, at]) > _SILENT * precisions[j, at]
         data[NOISE, at] = noise = where(informs, 1.0 / precision, 1.0)
         data[OBSERVED, at], data[RETURN, at] = (
@@ -103,15 +125,19 @@ def _view_factor(law: list[Rows], j: Real, gains: Rows, data: Rows) -> None:
 
 
 @traced
-def _sum_scores(law: list[Rows], row: Rows, series: list[Rows], view: Rows, system: Rows) -> Real:
-    (root, centre, gains, sums), (y, observed, mean, h, floor) = law, series
-    size, logs, squares, own = row.size, LogSum(), Cell(0.0), Tile(0)
+def _sum_scores(
+    law: Any, given: list[Rows], row: Rows, series: list[Rows], out: list[Rows]
+) -> Real:
+    (roots, centre, workspace, sums), (y, observed, mean, h, floor) = given, series
+    (view, system), size, own = out, law.unrolled or row.size, Tile(0)
+    logs, squares = LogSum(), Cell(0.0)
     for a in count(size + 1):
         for b in count(size):
             sums[a, b, own] = 0.0
     for at in tiles(h.size):
-        view[VARIANCE, at] = variance = _forward(root, at, lambda a: row[a], gains, own) + floor
-        _backward(root, at, gains, own)
+        root, gains = _Tiles(roots, at, size), _Tiles(workspace, own, size)
+        view[VARIANCE, at] = variance = _forward(size, root, lambda a: row[a], gains) + floor
+        _backward(size, root, gains)
         error = Cell(y[at])
         for a in count(size):
             error.value -= row[a] * centre[a, at]
@@ -120,10 +146,10 @@ def _sum_scores(law: list[Rows], row: Rows, series: list[Rows], view: Rows, syst
         weight *= observed[at]
         squares.value += (pull := deviation * weight) * deviation
         for a in count(size):
-            of_mean, of_variance = centre[a, at] * weight, 2.0 * weight * weight * gains[a, own]
-            sums[size, a, own] += centre[a, at] * pull + gains[a, own] * (pull * pull - weight)
+            of_mean, of_variance = centre[a, at] * weight, 2.0 * weight * weight * gains[a]
+            sums[size, a, own] += centre[a, at] * pull + gains[a] * (pull * pull - weight)
             for b in count(a + 1):
-                sums[a, b, own] = of_variance * gains[b, own] + (
+                sums[a, b, own] = of_variance * gains[b] + (
                     of_mean * centre[b, at] + sums[a, b, own]
                 )
     for a in count(size + 1):
@@ -135,6 +161,7 @@ def _sum_scores(law: list[Rows], row: Rows, series: list[Rows], view: Rows, syst
 class FactorLaw(Record):
     """The law of r factors given m series, at n times."""
 
+    unrolled = 0
     y: Matrix  # (m, n): the returns less any mean shocks, with zero in the gaps
     observed: Matrix
     floors: Vector  # (m,)
@@ -155,6 +182,11 @@ class FactorLaw(Record):
         self.linear, self.precisions, self.pulls, self.centre = np.zeros((4, factors, n))
         self.gains, self.sums = np.zeros((factors, WIDTH)), np.zeros((factors + 1, factors, WIDTH))
 
+    @classmethod
+    def of_rank(cls, y: Floats, floors: Floats, factors: int) -> "FactorLaw":
+        """Return a law whose loops over a few factors are unrolled."""
+        return (cls.of(factors) if factors <= _MOST_UNROLLED else cls)(y, floors, factors)
+
     def rebuild(
         self, loadings: Floats, means: Floats, h: Floats, shifts: Floats | None = None
     ) -> None:
@@ -172,11 +204,11 @@ class FactorLaw(Record):
         self.colour(noise := rng.standard_normal(self.centre.shape))
         return self.centre + noise
 
-    @compiled
+    @specialised
     def add(self, i: int, row: Vector, mean: float, h: Vector, sign: float) -> None:
         """Put a series in, or with a sign of -1 take it out."""
         series = self.y[i], self.observed[i], mean, h, self.floors[i]
-        _add_series(self.information, self.linear, row, series, sign)
+        _add_series(self, (self.information, self.linear), row, series, sign)
 
     @compiled
     def add_all(self, loadings: Matrix, means: Vector, h: Matrix) -> None:
@@ -186,11 +218,11 @@ class FactorLaw(Record):
         for i in range(len(loadings)):
             self.add(i, loadings[i], means[i], h[i], 1.0)
 
-    @compiled
+    @specialised
     def decompose(self) -> float:
         """Bring the root and the centre up to date; return the factors' share of the likelihood."""
         given = self.information, self.linear, self.precisions, self.pulls
-        return _decompose(given, self.root, self.centre)
+        return _decompose(self, given, self.root, self.centre)
 
     @compiled
     def colour(self, noise: Matrix) -> None:
@@ -202,7 +234,7 @@ class FactorLaw(Record):
         """Write what the series say of a factor, as the data of a panel's series."""
         _view_factor((self.root, self.centre, self.precisions), j, self.gains, data)
 
-    @compiled
+    @specialised
     def score(
         self, i: int, row: Vector, mean: float, h: Vector, view: Matrix, system: Matrix
     ) -> float:
@@ -211,9 +243,8 @@ class FactorLaw(Record):
         ``system`` gets their information, and their gradient in its last row.
         """
         series = self.y[i], self.observed[i], mean, h, self.floors[i]
-        return _sum_scores(
-            (self.root, self.centre, self.gains, self.sums), row, series, view, system
-        )
+        given = self.root, self.centre, self.gains, self.sums
+        return _sum_scores(self, given, row, series, (view, system))
 
     @compiled
     def mix_pair(self, j: int, k: int, mixing: Matrix) -> None:
