@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 from pymc.distributions.multivariate import LKJCorrRV
+from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.traversal import ancestors
+from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.variable import TensorVariable
 
 from pymc_sv.distributions.arguments import as_float_tensor
@@ -15,6 +17,9 @@ from pymc_sv.labels import aligned, is_labelled
 
 # A matrix that was typed in, or stored in single precision, is a little off.
 _TOLERANCE = 1e-6
+_STILL_VALID = CheckAndRaise(
+    ValueError, "The new data are no correlation matrix. Set a symmetric one with a unit diagonal."
+)
 
 
 def in_order(correlation: Any, labels: Any) -> Any:
@@ -47,6 +52,9 @@ def correlation_parameter(value: Any, count: int) -> TensorVariable:
     is_random = any(hasattr(op_of(x), "ndim_supp") for x in ancestors([matrix]))
     if example is not None and (fault := _fault(example, is_random)):
         raise ValueError(f"correlation is no correlation matrix: {fault}.")
+    if not is_random and any(isinstance(x, SharedVariable) for x in ancestors([matrix])):
+        gaps = abs(matrix - matrix.T).max(), abs(pt.diagonal(matrix) - 1).max()
+        matrix = _STILL_VALID(matrix, *(gap <= _TOLERANCE for gap in gaps))
     return pt.specify_shape((matrix + matrix.T) / 2, (count, count))
 
 

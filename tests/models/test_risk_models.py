@@ -86,8 +86,10 @@ def test_a_realised_variance_informs_only_later_days(data, trace):
     )
     np.testing.assert_array_equal(first["log_density"][:51], second["log_density"][:51])
     assert second["predicted_volatility"].iloc[51] > 1.1 * first["predicted_volatility"].iloc[51]
-    noisy = sv.log_likelihood(trace, method="particle", random_seed=1)
-    assert abs(noisy - sv.log_likelihood(trace)) < 4 * noisy.se
+    # One run's standard error rests on too few replicates for a normal bound, so pool several.
+    runs = [sv.log_likelihood(trace, method="particle", random_seed=seed) for seed in range(6)]
+    error = np.linalg.norm([x.se for x in runs]) / len(runs)
+    assert abs(np.mean(runs) - sv.log_likelihood(trace)) < 4 * error
 
 
 def test_forecasts_are_skewed(trace):

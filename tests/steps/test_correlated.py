@@ -153,3 +153,16 @@ def test_agreement_with_nuts():
     model, options = model_of(root_first), QUIET | {"chains": 1, "draws": 1000, "tune": 500}
     ours, nuts = (sv.sample(model, step, **options) for step in ("auto", "nuts"))
     assert_same_means(ours, nuts, ["r", "sd", "mu"])
+
+
+def test_new_data_must_still_be_a_correlation_matrix():
+    matrix = np.array([[1.0, 0.5], [0.5, 1.0]])
+    with pm.Model():
+        given = pm.Data("correlation", matrix)
+        h = sv.LogVolatilities("h", 0, 0.9, pm.HalfNormal("sd"), correlation=given, shape=(20, 2))
+        pm.Normal("y", 0, pt.exp(h / 2), observed=np.cos(np.arange(40.0)).reshape(20, 2))
+        options = {"chains": 1, "draws": 5, "tune": 5, **QUIET}
+        assert "path_accept" in sv.sample(**options).sample_stats
+        pm.set_data({"correlation": 4 * matrix})
+        with pytest.raises(ValueError, match="no correlation matrix"):
+            sv.sample(**options)
