@@ -3,7 +3,10 @@
 import numpy as np
 import pymc as pm
 from pymc.pytensorf import compile as compile_graph
+from pytensor.graph.replace import clone_replace
 from scipy import special
+
+from pymc_sv.graph.nodes import Batched
 
 
 class Declared:
@@ -18,7 +21,9 @@ class Declared:
         ignore = {"on_unused_input": "ignore", "random_seed": 2}
         self._prior = compile_graph([], free, random_seed=1)
         self._data = compile_graph(free, y, **ignore)
-        self._logp = compile_graph([*free, value], pm.logp(y, value, warn_rvs=False), **ignore)
+        inputs = [x.type() for x in free]
+        (law,) = clone_replace([y], dict(zip(free, inputs, strict=True)))
+        self._logp = Batched([pm.logp(law, value, warn_rvs=False)], [*inputs, value])
         draws = zip(*(self._prior() for _ in range(pool)), strict=True)
         states = {k: np.stack(x, axis=-1) for k, x in zip(self.names, draws, strict=True)}
         self._pool = {name: np.sort(x) for name, x in self._features(states).items()}
@@ -64,8 +69,6 @@ class Declared:
         return {}
 
     def fit_measures(self, states, y):
-        fits = [
-            self._logp(*(states[name][..., i].copy() for name in self.names), y[..., i].copy())
-            for i in range(y.shape[-1])
-        ]
-        return {"fit": np.tanh(np.array(fits) / 4)}
+        given = [np.moveaxis(x, -1, 0) for x in (*map(states.get, self.names), y)]
+        (fits,) = self._logp(given, y.shape[-1])
+        return {"fit": np.tanh(fits / 4)}

@@ -29,7 +29,7 @@ from pymc_sv.steps.block import BlockMH
 from pymc_sv.steps.coefficients import CoefficientFFBS
 from pymc_sv.steps.gaussian import GaussianBlock
 from pymc_sv.steps.indicators import IndicatorGibbs, size_behind
-from pymc_sv.steps.joint import JointSampler
+from pymc_sv.steps.joint import JointSampler, PanelSampler
 from pymc_sv.steps.mixture import MixtureFFBS
 from pymc_sv.steps.path_step import LEFT_TO_OTHERS
 from pymc_sv.steps.regimes import RegimeSampler
@@ -89,7 +89,7 @@ def choose_steps(model: pm.Model, step: Any) -> tuple[pm.Model, list[Any]]:
     # A block's draw costs far more than a sweep of the paths beside it.
     for other in steps:
         if blocks and isinstance(other, JointSampler):
-            other.sweeps *= 5
+            other.sweeps *= 5 if isinstance(other, PanelSampler) else 3
     _warn_of_the_rest(reading, steps, reasons)
     return model, steps
 

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 from pymc.exceptions import SamplingError
+from threadpoolctl import threadpool_limits
 
 from pymc_sv._compat import Trace, get_group, set_group
 from pymc_sv._internals.pymc import LabelledRV
@@ -162,8 +163,10 @@ def _warn_of_unguarded_paths(model: pm.Model, stride: int) -> None:
 
 
 def _call_pymc(paths: PathRecorder | None, **options: Any) -> Trace:
+    # PyMC lets each forked chain start all of BLAS's threads, which then wait on one another.
+    is_crowded = "blas_cores" not in options and 1 not in map(options.get, ("cores", "chains"))
     try:
-        with script_not_rerun():
+        with script_not_rerun(), threadpool_limits(1 if is_crowded else None):
             trace = pm.sample(compute_convergence_checks=False, **options)
     except ValueError as error:
         if "Not enough samples" in str(error):

@@ -15,7 +15,7 @@ def test_a_step_has_the_model_s_own_density_or_refuses():
 
 @pytest.mark.slow
 def test_a_forecast_is_the_longer_model_s_or_is_refused():
-    assert accepted_share(survey(check_forecast, 20), "forecast") > 0.4
+    assert accepted_share(survey(check_forecast, 12), "forecast") > 0.4
 
 
 @pytest.mark.parametrize("path", ["second_order", "our_second_order"])

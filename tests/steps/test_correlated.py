@@ -144,8 +144,11 @@ def test_invariance(paths, heavy):
 
 @pytest.mark.slow
 def test_power_a_trajectory_without_its_energy_fails(monkeypatch):
-    plant(monkeypatch, Leapfrog, "propose", lambda correction, *_: 0.0 * correction)
-    assert failures(one_step_statistics(Declared(declared(root_last), (N, K)), joint, 1500))
+    # Planted during warm-up, the fault would shrink the step until the trajectory hid it.
+    def spoil():
+        plant(monkeypatch, Leapfrog, "propose", lambda correction, *_: 0.0 * correction)
+
+    assert failures(one_step_statistics(Declared(declared(root_last), (N, K)), joint, 500, spoil))
 
 
 @pytest.mark.slow

@@ -115,8 +115,12 @@ def test_the_joint_sampler(declare, shape, gaps):
 
 
 def test_power_a_wrong_jacobian_of_the_carried_coordinates_fails(monkeypatch):
-    plant(monkeypatch, LocalLaplace, "convert", lambda log_jacobian, *_: -log_jacobian)
-    assert failures(geweke_statistics(Declared(hierarchy, (N, K)), joint, length=25))
+    # Warm-up could tune a faulty move until it hardly acts.
+    def isolate():
+        monkeypatch.setattr(EachSeries, "move", lambda *_: None)
+        plant(monkeypatch, LocalLaplace, "convert", lambda log_jacobian, *_: -log_jacobian)
+
+    assert failures(one_step_statistics(Declared(hierarchy, (N, K)), joint, 500, isolate))
 
 
 def test_power_candidates_without_their_density_fail(monkeypatch):
