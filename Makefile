@@ -12,7 +12,7 @@ demo: $(VENV)/.examples
 	$(BIN)/pymc-sv fit sp500 --leverage --seed 1 --output demo-output --force
 
 # Each worker has a core, so BLAS's own threads would only wait on one another.
-test test-slow: export OMP_NUM_THREADS = 1
+test test-slow notebooks: export OMP_NUM_THREADS = 1
 
 test: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal -m "not slow" $(TESTS)

@@ -9,6 +9,7 @@ def accepted_share(outcomes, step):
     return outcomes[step, "accepted"] / (outcomes[step, "accepted"] + outcomes[step, "refused"])
 
 
+@pytest.mark.slow
 def test_a_step_has_the_model_s_own_density_or_refuses():
     assert accepted_share(survey(check_density, 15), "JointSampler") > 0.75
 

@@ -9,6 +9,8 @@ import pymc_sv as sv
 from pymc_sv._compat import get_group
 from tests.helpers import QUIET, draws
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def frame():

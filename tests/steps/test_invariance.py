@@ -13,6 +13,7 @@ from pymc_sv.engine.adaptation import learnt
 from pymc_sv.kernels.targets import mixture as mixture_kernels
 from tests.geweke import ODD_PRIORS, World, assert_invariant, failures, geweke_statistics
 
+pytestmark = pytest.mark.slow
 BASIC = ("mu", "phi", "sigma")
 LEVERAGE = (*BASIC, "rho")
 JOINT, MIXTURE = partial(sv.JointSampler, sweeps=1), sv.MixtureFFBS
