@@ -109,14 +109,23 @@ JOBS = {
 
 
 def measure(job: Job) -> dict[str, float]:
-    """Return the seconds of a call, those of its chain, and the effective draws."""
+    """Return the least seconds of a call and of its chain, and the mean effective draws.
+
+    Short jobs run with several seeds, since a shared machine's speed varies from second to second.
+    """
     options = {"chains": 1, "keep_path": "auto" if job.summary is np.min else "summary", **QUIET}
     sv.sample(job.build(), tune=3, draws=3, **options)
-    model, began = job.build(), time.perf_counter()
-    trace = sv.sample(model, draws=job.draws, tune=min(job.draws, 1000), **options)
-    seconds, posterior = time.perf_counter() - began, trace.posterior
-    size = job.summary(np.concatenate([sizes_of(posterior[x].values) for x in job.names]))
-    return {"call": seconds, "chain": posterior.attrs["sampling_time"], "size": float(size)}
+    calls, chains, sizes = [], [], []
+    while sum(calls) < 4:
+        model, began, options["random_seed"] = job.build(), time.perf_counter(), len(calls) + 1
+        posterior = sv.sample(
+            model, draws=job.draws, tune=min(job.draws, 1000), **options
+        ).posterior
+        calls.append(time.perf_counter() - began)
+        chains.append(posterior.attrs["sampling_time"])
+        each = np.concatenate([sizes_of(posterior[x].values) for x in job.names])
+        sizes.append(job.summary(each))
+    return {"call": min(calls), "chain": min(chains), "size": float(np.mean(sizes))}
 
 
 if __name__ == "__main__":

@@ -148,7 +148,8 @@ def test_power_a_trajectory_without_its_energy_fails(monkeypatch):
     def spoil():
         plant(monkeypatch, Leapfrog, "propose", lambda correction, *_: 0.0 * correction)
 
-    assert failures(one_step_statistics(Declared(declared(root_last), (N, K)), joint, 500, spoil))
+    # It draws the parameters in by about a tenth of a change's sd, so 4,000 steps give t near 7.
+    assert failures(one_step_statistics(Declared(declared(root_last), (N, K)), joint, 4000, spoil))
 
 
 @pytest.mark.slow
