@@ -16,6 +16,7 @@ import pymc_sv as sv
 from pymc_sv._compat import get_group, group_names
 from pymc_sv.batch.executors import OwnProcesses, run_tasks
 from pymc_sv.interrupts import never_lost
+from pymc_sv.kernels.targets.function import InPython
 from pymc_sv.sampling import sampler
 from pymc_sv.sampling.processes import Board, run_chains, shared_array
 from tests.helpers import QUIET
@@ -199,6 +200,6 @@ def test_a_ctrl_c_that_numba_reports_as_its_own_error_is_a_ctrl_c(short):
 
     step = sv.JointSampler("h", model=(model := sv.build_model(short)), rng=1)
     point, _ = step.step(model.initial_point())
-    step.target.parameters = interrupted
+    step.target.parameters = InPython(interrupted)
     with pytest.raises(KeyboardInterrupt):
         step.step(point)

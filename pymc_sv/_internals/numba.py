@@ -6,7 +6,7 @@ for each operation: the address of its code, and any Python function that this c
 """
 
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
@@ -249,3 +249,49 @@ def bridge_to_python(arguments: Any) -> int:
     kinds = types.float64(types.Tuple(arguments))
     _BRIDGE.compile(kinds)
     return _address(_BRIDGE, kinds)
+
+
+# An array is passed as words. Code ignores any beyond its own, so one call fits every signature.
+_MOST_WORDS = 96
+_VECTOR = types.float64[::1]
+_RESULT = types.UniTuple(_VECTOR, 1)
+
+
+def words_of(x: np.ndarray) -> tuple[int, ...]:
+    """Return an array as Numba lays it out. The caller must keep it alive."""
+    return 0, id(x), x.size, x.itemsize, x.ctypes.data, *x.shape, *x.strides
+
+
+def native_call(dispatcher: Any, arrays: Sequence[Any]) -> np.ndarray | None:
+    """Return what :func:`call_native` needs, if such code takes a vector and these arrays."""
+    if not all(type(x) is np.ndarray for x in arrays):
+        return None
+    # Code that takes *args has them as one tuple, which is passed as its elements are.
+    kinds, overloads = (_VECTOR, *map(numba.typeof, arrays)), dispatcher.overloads
+    found = overloads.get(kinds) or overloads.get((types.BaseTuple.from_types(kinds),))
+    words = [word for x in arrays for word in words_of(x)]
+    if not found or found.signature.return_type != _RESULT or len(words) > _MOST_WORDS:
+        return None
+    words += [0] * (_MOST_WORDS - len(words))
+    return np.array([_address(dispatcher, found.signature), *words], np.int64)
+
+
+@extending.intrinsic
+def call_native(_: Any, native: Any, z: Any) -> Any:
+    """Call another dispatcher's code, whose result is a tuple of one vector."""
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        words, convention = (
+            context.make_array(native)(context, builder, values[0]).data,
+            context.call_conv,
+        )
+        kinds = _VECTOR, types.UniTuple(types.int64, _MOST_WORDS)
+        kind = convention.get_function_type(_RESULT, kinds).as_pointer()
+        rest = builder.load(_word(builder, words, 1, ir.ArrayType(_WORD, _MOST_WORDS)))
+        code = builder.inttoptr(builder.load(words), kind)
+        status, value = convention.call_function(builder, code, _RESULT, kinds, (values[1], rest))
+        with cgutils.if_unlikely(builder, status.is_error):
+            convention.return_status_propagate(builder, status)
+        return value
+
+    return _RESULT(native, _VECTOR), generate

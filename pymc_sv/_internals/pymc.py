@@ -18,7 +18,7 @@ from pytensor.graph.traversal import ancestors
 from rich.progress import TextColumn
 from rich.table import Column
 
-from pymc_sv._internals.numba import Dispatcher
+from pymc_sv._internals.numba import Dispatcher, native_call
 
 register_support_point = _support_point.register
 register_default_transform = _default_transform.register
@@ -98,14 +98,27 @@ class DisplayedStep(BlockedStep):
         return (update,)
 
 
-def without_wrapper(function: Any) -> Callable[..., Any]:
-    """Call a PyTensor function's Numba code directly, if it has any, which halves a small call."""
+def _numba_code(function: Any) -> tuple[Any, list[Any]]:
+    """Return a PyTensor function's dispatcher, or None, and the cells of its shared variables."""
     compiled, inputs = getattr(function.vm, "jit_fn", None), function.maker.inputs
     if not isinstance(compiled, Dispatcher) or any(i.update is not None for i in inputs):
+        return None, []
+    cells = zip(function.input_storage, inputs, strict=True)
+    return compiled, [cell.storage for cell, i in cells if i.implicit]
+
+
+def for_kernels(function: Any, given: list[Any]) -> tuple[Any, list[Any]]:
+    """Return a function's native call with these inputs after z, and the arrays to keep alive."""
+    compiled, shared = _numba_code(function)
+    arrays = [*given, *(cell[0] for cell in shared)]
+    return compiled and native_call(compiled, arrays), arrays
+
+
+def without_wrapper(function: Any) -> Callable[..., Any]:
+    """Call a PyTensor function's Numba code directly, if it has any, which halves a small call."""
+    compiled, shared = _numba_code(function)
+    if compiled is None:
         return function
-    shared = [
-        cell.storage for cell, i in zip(function.input_storage, inputs, strict=True) if i.implicit
-    ]
     part = 0 if function.unpack_single else slice(None)
     if not shared:
         return lambda *arguments: compiled(*arguments)[part]

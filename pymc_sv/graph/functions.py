@@ -1,7 +1,7 @@
 """PyTensor functions of a step's own coordinates, with the model's other variables as context."""
 
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,13 +15,16 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.variable import TensorVariable
 
-from pymc_sv._internals.pymc import without_wrapper
+from pymc_sv._internals.pymc import for_kernels, without_wrapper
 from pymc_sv.graph.coordinates import Coordinates
 from pymc_sv.graph.model import Reading
 from pymc_sv.graph.nodes import UnsupportedModelError, like, op_of, ordered_nodes, substitute
 from pymc_sv.kernels.jit import Floats
+from pymc_sv.kernels.targets.function import NOT_NATIVE, Function
 
 _RAISING = ("MatrixInverse", "Det")
+# Handing the arguments to the kernels costs about so many calls through Python.
+_CALLS_BEFORE_NATIVE = 8
 
 
 def _strict_arithmetic() -> Any:
@@ -45,7 +48,7 @@ def _passing_nan_on(outputs: list[TensorVariable]) -> list[TensorVariable]:
     return outputs
 
 
-class ModelFunction:
+class ModelFunction(Function):
     """A compiled function of z and of further ``inputs``, such as the path.
 
     Attributes
@@ -77,12 +80,13 @@ class ModelFunction:
     def _use(self, function: Any) -> None:
         function.trust_input = True
         self._function, self._call = function, without_wrapper(function)
+        self._calls = 0
 
-    def __getstate__(self) -> tuple[Any, ...]:
+    def __getstate__(self) -> Any:
         function = self._function
         return self.context, self._values, self.version, function.maker, function.input_storage
 
-    def __setstate__(self, state: tuple[Any, ...]) -> None:
+    def __setstate__(self, state: Any) -> None:
         self.context, self._values, self.version, maker, storage = state
         with _strict_arithmetic():
             self._use(maker.create(storage))
@@ -90,17 +94,22 @@ class ModelFunction:
     def bind(self, point: PointType) -> None:
         """Take the context from a point."""
         self.version += 1
+        if self._calls:
+            self.native, self._calls = NOT_NATIVE, 0
         if self.context:
             self._values = [np.asarray(point[v.name], dtype=v.dtype) for v in self.context]
-
-    @property
-    def direct(self) -> Callable[..., Any]:
-        """The quickest way to call it."""
-        return self if self.context else self._call
 
     def __call__(self, *arguments: Floats) -> Any:
         """Evaluate at z, and at the further inputs."""
         return self._call(*arguments, *self._values)
+
+    def fill_in_python(self, z: Floats, out: Floats) -> None:
+        """Evaluate for the kernels, which are given the code itself if they keep asking."""
+        out[...] = self._call(z, *self._values)
+        self._calls += 1
+        if self._calls == _CALLS_BEFORE_NATIVE:
+            native, self._arguments = for_kernels(self._function, self._values)
+            self.native = NOT_NATIVE if native is None else native
 
 
 def total_of(terms: Sequence[TensorVariable]) -> TensorVariable:

@@ -18,6 +18,7 @@ from pymc_sv.graph.panel import Member, point_values
 from pymc_sv.graph.support import summands, support_of
 from pymc_sv.graph.trial import Trial, mismatch
 from pymc_sv.kernels.jit import Floats, Integers
+from pymc_sv.kernels.targets.layout import MEAN
 from pymc_sv.kernels.targets.panel import PanelState
 from pymc_sv.series import MIN_LENGTH, default_zero_threshold
 
@@ -57,7 +58,8 @@ class SeriesParameters:
         parts = [x.ravel().astype("float64") for term in priors for x in summands(term, z)]
         (theta,) = self.coordinates.substitute(reading.in_values([theta]), z)
         self._z, self._outputs = z, [theta, pt.concatenate([pt.zeros(1), *parts])]
-        self.function = ModelFunction(reading, self.coordinates, self._outputs, z=z)
+        flat = pt.concatenate([x.ravel() for x in self._outputs])
+        self.function = ModelFunction(reading, self.coordinates, [flat], z=z)
         self._data = [x for x in ancestors(self._outputs) if x in reading.shared]
         self._arranged: list[Any] | None = None
 
@@ -81,11 +83,11 @@ class SeriesParameters:
         if self._arranged is not None and all(map(np.array_equal, present, self._arranged)):
             return
         z = self.coordinates.pack(point) + 0.1 + 0.01 * np.cos(np.arange(self.coordinates.size))
-        theta, guess = np.array(self.function(z)[0]), np.full(z.size, -1)
+        theta, guess = self._thetas(z), np.full(z.size, -1)
         for position in range(z.size):
             nudged = z.copy()
             nudged[position] += 0.01
-            felt = np.flatnonzero((np.abs(self.function(nudged)[0] - theta) > 0).any(axis=1))
+            felt = np.flatnonzero((np.abs(self._thetas(nudged) - theta) > 0).any(axis=1))
             guess[position] = felt[0] if felt.size == 1 else -1
         series = self._prove(guess, z, point)
         if series is None:
@@ -99,6 +101,9 @@ class SeriesParameters:
         assert series is not None
         panel.arrange(guess, series, self.count)
         self._arranged = list(map(np.array, present))
+
+    def _thetas(self, z: Floats) -> Floats:
+        return np.array(self.function(z)[: self.count * (MEAN + 1)]).reshape(self.count, -1)
 
     def _prove(self, guess: Integers, z: Floats, point: PointType) -> Integers | None:
         """Return the series of each summand, if no element of anything joins two series."""

@@ -29,8 +29,9 @@ from pymc_sv._internals.numba import (
     Typed,
     bridge_to_python,
     compile_only,
+    words_of,
 )
-from pymc_sv.kernels.jit import Function, kernel
+from pymc_sv.kernels.jit import Function, allocating, kernel
 from pymc_sv.kernels.simd.tracing import Real, constant, traced
 
 _NUMBERS = {float: types.float64, int: types.int64, bool: types.boolean}
@@ -89,7 +90,7 @@ class _Array(_Field):
         if x is not None:
             if not (x.dtype == self._dtype and x.ndim == self.kind.ndim and x.flags.c_contiguous):
                 raise TypeError(f"{self.name} must be an {self.kind}, not {x.dtype} of {x.shape}.")
-            layout = 0, id(x), x.size, x.itemsize, x.ctypes.data, *x.shape, *x.strides
+            layout = words_of(x)
         self._pack(record.words, 8 * self.word, *layout)
         vars(record)[self.name] = x
 
@@ -153,6 +154,8 @@ virtual, hook = _Marker(_Operation), _Marker(_Hook)
 # A kernel; and one compiled anew for each subclass, whose class it traces.
 compiled = _Marker(_Operation, jit=kernel)
 specialised = _Marker(_Operation, jit=kernel, by_class=True)
+# A kernel that comes to own arrays.
+allocating_operation = _Marker(_Operation, jit=allocating)
 
 _CLASSES: weakref.WeakSet[Any] = weakref.WeakSet()
 

@@ -18,6 +18,7 @@ from pymc_sv.kernels.moves.mode import ModeFinder
 from pymc_sv.kernels.moves.parametrisations import Whitened
 from pymc_sv.kernels.moves.update import Update
 from pymc_sv.kernels.targets.first_order import FirstOrder
+from pymc_sv.kernels.targets.function import InPython
 from pymc_sv.kernels.targets.layout import EXTRAS, TAIL
 from pymc_sv.notices import warn
 from pymc_sv.options import choice, probability, whole_number
@@ -120,7 +121,7 @@ def posterior_mode(y: Any, *, mu: float, phi: float, sigma: float, rho: float = 
         check_range(*item)
     theta = np.zeros(EXTRAS)
     theta[:TAIL] = mu * (1 - phi), phi, sigma, mu, sigma / np.sqrt(1 - phi**2), rho
-    target = Target(lambda z: theta, FirstOrder(), Returns())
+    target = Target(InPython(lambda z: theta), FirstOrder(), Returns())
     target.returns.load(y.to_numpy())
     target.loaded()
     finder, start = (

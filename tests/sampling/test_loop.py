@@ -8,6 +8,7 @@ from pymc.exceptions import SamplingError
 
 import pymc_sv as sv
 from pymc_sv.batch.executors import run_tasks
+from pymc_sv.kernels.targets.function import InPython
 from pymc_sv.sampling.processes import Board, run_chains, says_when_compiling
 from tests.helpers import QUIET, draws
 
@@ -62,7 +63,7 @@ def test_draws_made_ahead_are_those_made_one_by_one(short, step):
 def test_a_failure_of_the_prior_passes_through_a_compiled_sweep(short):
     step = sv.JointSampler("h", model=(model := sv.build_model(short)))
     point, _ = step.step(model.initial_point())
-    step.tune, step.target.parameters = False, lambda z: 1 / 0
+    step.tune, step.target.parameters = False, InPython(lambda z: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         step.step(point)
 

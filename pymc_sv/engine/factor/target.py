@@ -11,6 +11,7 @@ from pymc_sv.engine.panel.target import Panel
 from pymc_sv.engine.univariate.paths import path_density
 from pymc_sv.kernels.jit import Floats, Integers
 from pymc_sv.kernels.targets.factors import FactorLaw, Factors, FactorState
+from pymc_sv.kernels.targets.function import Function
 from pymc_sv.kernels.targets.layout import DRIFT, LOG_PRIOR, MEAN, PHI, RHO, SIGMA, TAIL
 
 __all__ = ["FactorLaw", "FactorTarget", "given_paths", "variance_floors"]
@@ -65,7 +66,7 @@ class FactorTarget(Factors):
 
     def __init__(
         self,
-        function: Callable[[Floats], Any],
+        function: Function,
         errors: Errors,
         prior: Callable[..., Any],
         prior_slope: Callable[..., Any],

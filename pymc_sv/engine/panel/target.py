@@ -1,6 +1,5 @@
 """A panel's target, as a model's function of z and its data give it."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from pymc_sv.kernels.jit import Floats, Integers
 from pymc_sv.kernels.targets import panel
 from pymc_sv.kernels.targets.errors.normal import NoisyNormal, Normal
 from pymc_sv.kernels.targets.first_order import FirstOrder
+from pymc_sv.kernels.targets.function import Function, InPython
 from pymc_sv.kernels.targets.layout import EXTRAS, MEAN, NOISE, OBSERVED, RETURN
 from pymc_sv.kernels.targets.mixing import GivenMixing
 from pymc_sv.kernels.targets.panel import PanelState, Series, SeriesReturns
@@ -20,7 +20,7 @@ from pymc_sv.kernels.targets.target import State
 
 
 class Panel(panel.Panel):
-    """``function`` takes z, and returns the series' thetas and the summands of the prior.
+    """``parameters`` takes z, and returns the series' thetas and then the summands of the prior.
 
     With ``is_noisy`` each return has a known variance added, as when factors are integrated out.
     A panel of priors alone has the model's ``other_terms``, as a function of z and the paths.
@@ -28,10 +28,8 @@ class Panel(panel.Panel):
 
     other_terms: Any = None
 
-    def __init__(
-        self, function: Callable[[Floats], Any], errors: Errors, is_noisy: bool = False
-    ) -> None:
-        self.function, self.errors, self._rows = function, errors, NOISE + is_noisy
+    def __init__(self, parameters: Function, errors: Errors, is_noisy: bool = False) -> None:
+        self.parameters, self.errors, self._rows = parameters, errors, NOISE + is_noisy
         self.mixing = GivenMixing(errors.student) if errors.has_scales else None
         law = NoisyNormal if is_noisy else Normal if self.mixing else errors.law
         returns = SeriesReturns(law=law(), mean=np.zeros(1), shrinkage=np.ones(1))
@@ -46,6 +44,7 @@ class Panel(panel.Panel):
         order = np.argsort(np.concatenate([of_positions, spare]), kind="stable")
         self.local = order[self.shared.size :].reshape(count, held.max())
         self.spare, self.owners = spare.size, np.concatenate([of_summands, spare])
+        self.given = np.empty(count * (MEAN + 1) + of_summands.size)
 
     def load(self, y: Floats, thresholds: Floats) -> None:
         """Take returns with NaN in the gaps, and the size below which each series records zero."""
@@ -75,11 +74,6 @@ class Panel(panel.Panel):
         squares = np.mean(self.data[:, RETURN] ** 2, axis=1, keepdims=True)
         return np.log(np.where(squares > 0, squares, 1.0))
 
-    def fill_thetas(self, z: Floats, thetas: Floats) -> float:
-        """Call the model."""
-        given, summands = self.function(z)
-        return self.collect(z, np.ascontiguousarray(given), summands, thetas)
-
     def thetas_of(self, z: Floats) -> tuple[Floats, float]:
         """Return the thetas, which hold each series' own prior, and the rest of the log prior."""
         thetas = np.empty((self.count, MEAN + 1))
@@ -95,7 +89,7 @@ class Panel(panel.Panel):
         """Return the log density, series by series, without any auxiliary variable."""
         thetas, total = self.thetas_of(state.z)
         for i, theta in enumerate(thetas):
-            target = Target(np.asarray, FirstOrder(), returns := Returns(self.errors))
+            target = Target(InPython(np.asarray), FirstOrder(), returns := Returns(self.errors))
             returns.load(
                 np.where(self.data[i, OBSERVED], self.data[i, RETURN] - theta[MEAN], np.nan)
             )

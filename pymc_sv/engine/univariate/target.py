@@ -1,6 +1,5 @@
 """One path's target, with what its start and the moves in Python need beside the kernels."""
 
-from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, field
 
@@ -10,6 +9,7 @@ from pymc_sv.engine.univariate.returns import Returns
 from pymc_sv.engine.univariate.terms import Terms
 from pymc_sv.kernels.jit import Floats, Integers
 from pymc_sv.kernels.targets import target
+from pymc_sv.kernels.targets.function import Function
 from pymc_sv.kernels.targets.layout import VALUE, WORK_ROWS
 from pymc_sv.kernels.targets.target import PathLaw, State
 
@@ -65,7 +65,7 @@ class Target(target.Target):
 
     def __init__(
         self,
-        parameters: Callable[[Floats], Floats],
+        parameters: Function,
         path: PathLaw,
         returns: Returns,
         terms: Terms | None = None,

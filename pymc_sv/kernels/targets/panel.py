@@ -11,7 +11,7 @@ The moves of one path see a series as an ordinary target, whose z is a number: t
 import math
 
 from pymc_sv.kernels.jit import IntegerMatrix, Integers, Matrix, Stack, Vector
-from pymc_sv.kernels.records import compiled, hook, virtual
+from pymc_sv.kernels.records import compiled, hook
 from pymc_sv.kernels.simd.arithmetic import copy_into
 from pymc_sv.kernels.targets.layout import LOG_PRIOR, MEAN, OBSERVED, RESIDUAL, RETURN
 from pymc_sv.kernels.targets.mixing import GivenMixing
@@ -62,6 +62,7 @@ class Panel(Posterior):
     shared: Integers
     spare: int  # their number. They are standard normal
     owners: Integers  # the series of each summand of the prior, then of each spare; or -1
+    given: Vector  # the value of `parameters`: each series' theta, then the summands
     censored: Integers  # the times of the censored returns, series by series
     starts: Integers  # (k + 1,): where each series' own begin
     lower: Vector
@@ -75,17 +76,13 @@ class Panel(Posterior):
     def fill_theta(self, z: Vector, theta: Vector) -> None:
         """Leave it: each series has its own."""
 
-    @virtual
+    @compiled
     def fill_thetas(self, z: Vector, thetas: Matrix) -> float:
         """Write each series' theta, with its own prior; return the rest of the log prior."""
-        raise NotImplementedError
-
-    @compiled
-    def collect(self, z: Vector, given: Matrix, summands: Vector, thetas: Matrix) -> float:
-        """Finish :meth:`fill_thetas`, given the model's thetas and the summands of its prior."""
+        self.parameters.fill(z, self.given)
         for i in range(len(thetas)):
-            copy_into(thetas[i], given[i])
-        rest = 0.0
+            copy_into(thetas[i], self.given[i * (MEAN + 1) : (i + 1) * (MEAN + 1)])
+        summands, rest = self.given[thetas.size :], 0.0
         for j, owner in enumerate(self.owners):
             term = (
                 summands[j] if j < summands.size else -0.5 * z[z.size - self.owners.size + j] ** 2

@@ -8,13 +8,13 @@ Paths are flat, with ``width`` components running fastest. A caller that wants t
 pseudo-observations passes its own ``work`` array for them; see :mod:`.layout`.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 from pymc_sv.kernels.jit import Floats, Integers, Matrix, Vector
 from pymc_sv.kernels.linalg.solver import Solver
 from pymc_sv.kernels.records import Record, compiled, virtual
 from pymc_sv.kernels.targets.errors.law import ErrorLaw
+from pymc_sv.kernels.targets.function import Function
 from pymc_sv.kernels.targets.layout import LOG_PRIOR, TAIL, VALUE
 from pymc_sv.kernels.targets.multipliers import log_scale_density
 
@@ -128,12 +128,12 @@ class Posterior(Record):
     """What a move of the parameters needs."""
 
     version: int  # changes whenever the density may have, though z and theta have not
-    parameters: Callable[[Floats], Floats]
+    parameters: Function  # from z to theta
 
-    @virtual
+    @compiled
     def fill_theta(self, z: Vector, theta: Vector) -> None:
         """Write the theta of z."""
-        theta[...] = self.parameters(z)
+        self.parameters.fill(z, theta)
 
     @virtual
     def log_joint(self, h: Vector, z: Vector, theta: Vector, work: Matrix) -> float:
