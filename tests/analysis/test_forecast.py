@@ -146,6 +146,7 @@ def test_analysis_inside_a_with_block_leaves_that_model_alone(fit, short):
     assert set(model.named_vars) == names
 
 
+@pytest.mark.slow
 def test_a_new_process_gets_the_same_answers_from_the_file(fit, tmp_path):
     fit.to_netcdf(tmp_path / "fit.nc")
     answers = (

@@ -79,6 +79,7 @@ def test_future_data_enter_the_forecast():
     assert_standard((future.predictions["h"].values - 3.48) / 0.5)
 
 
+@pytest.mark.slow
 def test_the_lattice_agrees_with_the_compiled_filter_and_with_a_closed_form():
     def mixture(h):
         sd = pt.exp(h / 2)
@@ -137,6 +138,7 @@ def test_the_repeated_autumn_hour_fits_and_forecasts(short):
     assert list(future) == list(pd.date_range(hours[-1], periods=3, freq="h").tz_convert(None)[1:])
 
 
+@pytest.mark.slow
 def test_seasons_and_volatility_regressors_are_recovered_and_continued():
     dates = pd.bdate_range("2016-01-04", periods=1000)
     news = pd.DataFrame({"news": np.random.default_rng(0).random(1000) < 0.2}, dates, dtype=float)

@@ -121,6 +121,7 @@ def test_nothing_labelled_is_dropped_or_taken_by_position():
         as_regressors(years, pd.Index([2002, 2003, 2004]))
 
 
+@pytest.mark.slow
 def test_instants_are_matched_in_any_zone():
     frame = returns().set_axis(pd.date_range("2020", periods=43, freq="h", tz="America/New_York"))
     trace = sv.sample(sv.build_factor_model(frame[:40]), **RUN)

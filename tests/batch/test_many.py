@@ -37,6 +37,7 @@ def threads():
         yield executor
 
 
+@pytest.mark.slow
 def test_results_depend_on_neither_executor_nor_order(frame, threads):
     local = sv.fit_many(frame, ar=1, **SMALL)
     cluster = LocalCluster(
@@ -98,6 +99,7 @@ def test_saved_fits_are_reused_only_while_data_and_options_stand(frame, threads,
     assert reused(frame) == ["a", "../b"]
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes(frame, threads, tmp_path):
     wide, options = (
         pd.concat([frame.add_suffix(str(i)) for i in range(3)], axis=1),

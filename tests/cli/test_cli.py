@@ -59,6 +59,7 @@ def test_fit_then_forecast(prices, tmp_path, capsys):
     assert all(Path(file).stat().st_size for file in future["files"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "what, column",
     [(["--samplers", "joint", "asis"], "ess_per_second"), (["--models", "sv", "svl"], "vs svl")],
@@ -119,6 +120,7 @@ def table_of(capsys, *command):
     return json.loads(capsys.readouterr().out)["table"]
 
 
+@pytest.mark.slow
 def test_batch_and_backtest(assets, capsys):
     rows = table_of(capsys, "batch", assets, "--cores", "1", *SMALL)
     assert [row["asset"] for row in rows] == ["a", "b", "c"]
