@@ -6,9 +6,10 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_sv as sv
+from pymc_sv.engine.adaptation.learnt import HamiltonianPath
 from pymc_sv.graph.binding import Binding, Plan
 from pymc_sv.graph.model import read
-from pymc_sv.kernels.targets.layout import GRADIENT, WITH_GRADIENT
+from pymc_sv.kernels.targets.layout import CURVATURE, GRADIENT, WITH_GRADIENT
 from pymc_sv.kernels.targets.square_root import LogVariance, SquareRoot
 from tests.declared import Declared
 from tests.geweke import assert_invariant, failures, geweke_statistics, plant
@@ -80,6 +81,19 @@ def test_the_target_is_the_models_density(path, series, kind, is_variance):
         for x in 1e-6 * np.eye(N)
     ]
     np.testing.assert_allclose(work[GRADIENT], np.array(rises) / 2e-6, atol=1e-5)
+
+
+def test_one_visit_to_zero_does_not_pin_the_variance_there():
+    with pm.Model() as model:
+        sv.Returns("y", pt.log(variance()), zero_threshold=0.1, observed=Y)
+        step = sv.JointSampler("v", rng=0)
+    point, _ = step.step(model.initial_point())
+    (learnt,) = (x.whitened for x in step.chain.updates if isinstance(x, HamiltonianPath))
+    state = step.binding.bind(point)
+    # The return behind the zero is then as small as its sd.
+    state.h[5] = step.target.returns.y[5] = 1e-3
+    learnt.learn(step.target, state, 20)
+    assert learnt.pseudo[CURVATURE, 5] < 10
 
 
 def world():

@@ -16,12 +16,22 @@ from pymc_sv.kernels.jit import Floats
 from pymc_sv.kernels.moves.hamiltonian import Hamiltonian
 from pymc_sv.kernels.moves.parametrisations import Whitened
 from pymc_sv.kernels.moves.update import Update
-from pymc_sv.kernels.targets.layout import PSEUDO_ROWS, SCORE, WITH_CURVATURE
+from pymc_sv.kernels.targets.layout import (
+    CURVATURE,
+    POINT,
+    PSEUDO_ROWS,
+    SCORE,
+    SHOCK_SLOPE,
+    WITH_CURVATURE,
+)
+from pymc_sv.kernels.targets.square_root import SquareRoot
 from pymc_sv.kernels.targets.target import State
 
 _SLOPES_EVERY, _NUDGE, _MOST_BEND = 10, 1e-3, 2.0
 # Longer paths are accepted in blocks, so that the leapfrog count does not grow with n.
 _BLOCK_LENGTH = 6000
+# A variance's root is learnt from as if it were at least this share of its average.
+_LEAST_ROOT = 0.5
 
 
 class Learnt(Whitened):
@@ -38,6 +48,12 @@ class Learnt(Whitened):
 
     def _expand(self, target: Target, h: Floats, z: Floats, theta: Floats) -> Floats:
         target.log_density(h, z, theta, WITH_CURVATURE, self.work)
+        if isinstance(target.path, SquareRoot):
+            # Slopes grow as 1 / h. At a zero return h may visit zero, and the curvature of that
+            # one draw would hold it there for the rest of the warm-up.
+            share = np.fmin(np.abs(h / (_LEAST_ROOT * self.pseudo[POINT])), 1.0)
+            self.work[[SCORE, SHOCK_SLOPE]] *= share
+            self.work[CURVATURE] *= share**2
         return self.work[:PSEUDO_ROWS]
 
     def learn(self, target: Target, state: State, sweeps: int) -> None:
