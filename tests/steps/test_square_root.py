@@ -7,12 +7,15 @@ import pytest
 
 import pymc_sv as sv
 from pymc_sv.engine.adaptation.learnt import HamiltonianPath
+from pymc_sv.engine.adaptation.parameters import WalkUpdate
 from pymc_sv.graph.binding import Binding, Plan
 from pymc_sv.graph.model import read
+from pymc_sv.kernels.moves.given_shocks import GivenShocks
 from pymc_sv.kernels.targets.layout import CURVATURE, GRADIENT, WITH_GRADIENT
-from pymc_sv.kernels.targets.square_root import LogVariance, SquareRoot
+from pymc_sv.kernels.targets.square_root import SCALE, LogVariance, SquareRoot
 from tests.declared import Declared
-from tests.geweke import assert_invariant, failures, geweke_statistics, plant
+from tests.geweke import assert_invariant, failures, geweke_statistics, one_step_statistics, plant
+from tests.helpers import QUIET
 
 N = 16
 Y = np.where(np.arange(N) == 5, 0.0, np.cos(np.arange(N)))
@@ -112,3 +115,46 @@ def test_invariance():
 def test_power_a_missing_jacobian_fails(monkeypatch, untried):
     plant(monkeypatch, SquareRoot, "log_density", lambda value, _, h, *__: value - np.log(h).sum())
     assert failures(geweke_statistics(world(), lambda model: sv.JointSampler("v"), length=25))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_faulty", [False, True])
+def test_the_move_given_the_shocks_passes_alone_and_fails_without_its_jacobian(
+    monkeypatch, is_faulty
+):
+    steps = []
+
+    def make(model):
+        steps.append(sv.JointSampler("v"))
+        return steps[0]
+
+    def isolate():
+        chain = steps[0].chain
+        chain.updates = [x for x in chain.updates if isinstance(x, WalkUpdate)][-1:]
+        assert isinstance(chain.updates[0].parametrisation, GivenShocks)
+        for name in ("hold", "evaluate") * is_faulty:
+            plant(monkeypatch, GivenShocks, name, without_jacobian)
+
+    def without_jacobian(value, _, target, state, z=None, theta=None):
+        return value - (N - 1) * np.log((state.theta if theta is None else theta)[SCALE])
+
+    assert bool(failures(one_step_statistics(world(), make, 1000, isolate))) == is_faulty
+
+
+@pytest.mark.slow
+def test_scales_near_zero_get_their_share():
+    with pm.Model():
+        scale = pm.HalfNormal("scale", 0.2)
+        v = pm.EulerMaruyama(
+            "v",
+            1.0,
+            lambda v, s: (0.2 * (1 - v), s * pt.sqrt(v)),
+            (scale,),
+            init_dist=pm.HalfNormal.dist(2.0),
+            shape=N,
+            initval=np.ones(N),
+        )
+        pm.Normal("y", 0, pt.sqrt(v), observed=np.cos(np.arange(N)))
+        found = sv.sample(draws=40_000, chains=1, **QUIET).posterior["scale"].values
+    # The density is flat so near zero.
+    assert 0.07 < (found < 0.003).sum() / (found < 0.03).sum() < 0.13

@@ -6,13 +6,14 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import exprel
 
-from pymc_sv.engine.adaptation.parameters import IndependenceUpdate
+from pymc_sv.engine.adaptation.parameters import IndependenceUpdate, WalkUpdate
 from pymc_sv.engine.adaptation.proposals import Independence, find_funnel
 from pymc_sv.engine.chain import Chain
 from pymc_sv.engine.univariate.leapfrog import LeapfrogUpdate
 from pymc_sv.engine.univariate.start import Laplace
 from pymc_sv.engine.univariate.target import NO_KNOTS, Target
 from pymc_sv.kernels.jit import Floats
+from pymc_sv.kernels.moves.given_shocks import GivenShocks
 from pymc_sv.kernels.moves.hamiltonian import Hamiltonian
 from pymc_sv.kernels.moves.parametrisations import Whitened
 from pymc_sv.kernels.moves.update import Update
@@ -116,4 +117,7 @@ def joint_updates(target: Target, laplace: Laplace) -> list[Update]:
     if target.has_slopes:
         return [path, LeapfrogUpdate(path.whitened, laplace)]
     proposal = Independence(laplace, find_funnel(target, laplace))
-    return [path, IndependenceUpdate(path.whitened, proposal, laplace, "parameter_accept")]
+    updates = [path, IndependenceUpdate(path.whitened, proposal, laplace, "parameter_accept")]
+    if isinstance(target.path, SquareRoot):
+        updates.append(WalkUpdate(GivenShocks(target.size), laplace.index, laplace, None, 1))
+    return updates
