@@ -23,29 +23,37 @@ from pymc_sv._compat import effective_size
 
 STEPS = (sv.JointSampler, sv.MixtureFFBS, sv.ASIS, sv.BlockMH)
 SWEEPS = 40_000
-# NumPyro's seeds, warm-up and draws. It takes minutes on the long series with leverage.
+# The seeds, and NumPyro's warm-up and draws. It takes minutes on the long series with leverage.
 NUTS = {"gbpusd": (3, 1000, 4000), "sp500": (1, 500, 1500)}
+
+
+def run(y: pd.Series, leverage: bool, make: type, draws: int, seed: int) -> tuple[float, float]:
+    """Return the least effective size of one chain, and the seconds of the whole call."""
+    model, began = reference_model(y, leverage=leverage), time.perf_counter()
+    options = QUIET | {"random_seed": seed, "chains": 1, "draws": draws, "keep_path": "all"}
+    trace = sv.sample(model, make, **options)
+    seconds = time.perf_counter() - began
+    return min(effective_sizes(trace).values()), seconds
 
 
 def measure(name: str, leverage: bool) -> tuple[dict[str, float], dict[str, float]]:
     """Return each sampler's rate, and each step's worst inefficiency factor per sweep."""
     y, rates, factors = series(name), {}, {}
+    seeds, *lengths = NUTS[name]
     for make in STEPS:
         model = reference_model(y, leverage=leverage)
         sweeps = make(model["h"], model=model).sweeps
         sv.sample(model, make, chains=1, draws=5, tune=110, **QUIET)
-        model, began = reference_model(y, leverage=leverage), time.perf_counter()
-        trace = sv.sample(model, make, chains=1, draws=SWEEPS // sweeps, keep_path="all", **QUIET)
-        seconds, size = time.perf_counter() - began, min(effective_sizes(trace).values())
-        rates[make.__name__], factors[make.__name__] = size / seconds, SWEEPS / size
-    seeds, *lengths = NUTS[name]
+        runs = np.array([run(y, leverage, make, SWEEPS // sweeps, seed) for seed in range(seeds)])
+        rates[make.__name__] = np.median(runs[:, 0] / runs[:, 1])
+        factors[make.__name__] = SWEEPS / np.median(runs[:, 0])
     given = numpyro_peer.model, (y.to_numpy(), leverage), *lengths
     runs = (numpyro_peer.run(*given, seed) for seed in range(seeds))
     rates["NumPyro"] = np.median([min(map(effective_size, x.values())) / took for x, took in runs])
     if stochvol_peer.is_present():
         draws, seconds, _ = stochvol_peer.run(y.to_numpy(), leverage)
         rates["stochvol"] = min(effective_size(x[None]) for x in draws.T) / seconds
-    print(name, leverage, {k: round(x / rates["NumPyro"], 2) for k, x in rates.items()}, flush=True)
+    print(name, leverage, {k: short(x / rates["NumPyro"]) for k, x in rates.items()}, flush=True)
     return rates, factors
 
 

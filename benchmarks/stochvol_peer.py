@@ -1,4 +1,4 @@
-"""R's stochvol, with the same priors and its correction on. conda-forge has it as r-stochvol."""
+"""R's stochvol, with the same priors. conda-forge has it as r-stochvol."""
 
 import io
 import shutil
@@ -17,10 +17,9 @@ seconds <- system.time(fit <- {call})[["elapsed"]]
 draws <- as.matrix(para(fit))[, c({names})]
 write.table(cbind(seconds, draws), col.names = FALSE, row.names = FALSE)
 """
-_LIKE_OURS = (
-    'priormu = c(0, 10), priorphi = c(20, 1.5), keeptime = "last", '
-    "expert = list(correct_model_misspecification = TRUE), "
-)
+_LIKE_OURS = 'priormu = c(0, 10), priorphi = c(20, 1.5), keeptime = "last", '
+# Without leverage the correction resamples the draws, which would hide their autocorrelation.
+_EXACT = "expert = list(correct_model_misspecification = TRUE), "
 
 
 @cache
@@ -35,7 +34,9 @@ def is_present() -> bool:
 
 def run(y: np.ndarray, leverage: bool, is_default: bool = False) -> tuple[np.ndarray, float, float]:
     """Return a column of draws for each parameter, the call's seconds, and the process's."""
-    options = "" if is_default else _LIKE_OURS + "draws = 10000, burnin = 1000, "
+    options = (
+        "" if is_default else _LIKE_OURS + _EXACT * leverage + "draws = 10000, burnin = 1000, "
+    )
     call = f"{'svlsample' if leverage else 'svsample'}(y, {options}quiet = TRUE)"
     script = _SCRIPT.format(call=call, names='"mu", "phi", "sigma"' + ', "rho"' * leverage)
     began, values = time.perf_counter(), "\n".join(map(str, y))
