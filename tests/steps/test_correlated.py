@@ -113,6 +113,19 @@ def test_the_slope_is_that_of_the_whitened_density():
     np.testing.assert_allclose(slope(step.target, z)[1], np.divide(rises, 2e-5), atol=2e-3)
 
 
+def test_the_slope_holds_near_a_singular_matrix():
+    with pytensor.config.change_flags(mode="FAST_COMPILE"), pm.Model() as model:
+        low, *_ = pm.LKJCholeskyCov("root", n=K, eta=1, sd_dist=pm.HalfNormal.dist(shape=K))
+        start = pm.MvNormal.dist(np.zeros(K), np.eye(K))
+        h = pm.MvGaussianRandomWalk("h", np.zeros(K), chol=low, init_dist=start, steps=N - 1)
+        pm.Normal("y", 0, pt.exp(h / 2), observed=Y)
+        (step := joint(model)).set_rng(np.random.default_rng(0))
+        step.step(model.initial_point())
+    slope, z = WhitenedSlope(step.chain.updates[-1].parametrisation), np.array([-2, 0.13, -4.5])
+    rises = [slope(step.target, z + x)[0] - slope(step.target, z - x)[0] for x in 1e-5 * np.eye(3)]
+    np.testing.assert_allclose(slope(step.target, z)[1], np.divide(rises, 2e-5), atol=0.02)
+
+
 def student_shocks(r, sd):
     return (pm.StudentT("z", nu=5, shape=(N, K)) @ root(r, sd).T).cumsum(0)
 

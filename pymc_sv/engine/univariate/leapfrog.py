@@ -30,7 +30,8 @@ from pymc_sv.kernels.targets.layout import (
 )
 from pymc_sv.kernels.targets.target import State
 
-_NUDGE = 1e-5
+# About the root of the machine's precision, since theta bends sharply under high correlations.
+_NUDGE = 2e-8
 _WANTED_RATE, _MOST_LEAPS, _ROUNDS, _FIRST_REFIT = 0.8, 24, 4, 60
 
 
