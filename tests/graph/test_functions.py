@@ -1,58 +1,37 @@
-"""The kernels' direct calls of a model's compiled functions."""
-
-import cloudpickle
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
-import pytest
-from pytensor.raise_op import Assert
 
 from pymc_sv.graph.coordinates import Coordinates
 from pymc_sv.graph.functions import ModelFunction
 from pymc_sv.graph.model import read
+from pymc_sv.graph.roles import series_values
+from pymc_sv.graph.support import support_of
 
 
-def function_of(expression):
-    with pm.Model() as model, pytensor.config.change_flags(mode="NUMBA"):
-        x, table = pm.Normal("x", shape=2), pm.Normal("table", shape=(2, 3))
-        pm.Deterministic(
-            "out", expression(x, table, pm.Data("scale", 2.0), pm.Data("index", [1, 0]))
-        )
-        reading, point = read(model), model.initial_point()
-        coordinates = Coordinates([reading.values[reading.free[0]]], point)
-        function = ModelFunction(reading, coordinates, reading.in_values([reading.named["out"]]))
-    function.bind(point)
-    return model, function
+def test_a_wild_matrix_gives_nan_and_no_error():
+    with pm.Model() as model:
+        pm.Normal("x", shape=(2, 2))
+    (x,), reading = model.value_vars, read(model)
+    outputs = [pt.linalg.inv(x), pt.linalg.det(x)]
+    function = ModelFunction(reading, Coordinates([x], reading.initial_point()), outputs)
+    inverse, determinant = function(np.array([1.0, 2, 3, 4]))
+    np.testing.assert_allclose([*inverse.flat, determinant], [-2, 1, 1.5, -0.5, -2])
+    for wild in (np.nan, np.inf):
+        assert all(np.isnan(found).all() for found in function(np.array([wild, 2, 3, 4])))
+    assert not np.isfinite(function(np.ones(4))[0]).any()
 
 
-def filled(function, z, size=2):
-    """Ask often enough for the kernels to be given the code."""
-    for _ in range(20):
-        function.fill(np.array(z), out := np.empty(size))
-    return out
+def test_a_vector_by_series_is_no_series_beside_walks_with_time_last():
+    with pm.Model() as model:
+        sigma, start = pm.HalfNormal("sigma", shape=3), pm.Normal.dist()
+        pm.GaussianRandomWalk("walks", sigma=sigma, init_dist=start, shape=(3, 20))
+        pm.Normal("shocks", shape=20)
+    found = series_values(reading := read(model), reading.initial_point())
+    assert [x.name for x in found] == ["walks", "shocks"]
 
 
-def test_direct_calls_follow_the_context_the_data_and_a_pickle():
-    model, function = function_of(lambda x, table, scale, index: scale * x[index] + table[:, 1])
-    np.testing.assert_array_equal(filled(function, [1.0, 2.0]), [4, 2])
-    assert function.native.size
-    pm.set_data({"scale": 3.0, "index": [0, 0]}, model)
-    function.bind({"table": np.arange(6.0).reshape(2, 3)})
-    function.fill(np.array([1.0, 2.0]), first := np.empty(2))
-    copy = cloudpickle.loads(cloudpickle.dumps(function))
-    assert not copy.native.size
-    for found in (first, filled(function, [1.0, 2.0]), filled(copy, [1.0, 2.0])):
-        np.testing.assert_array_equal(found, [4, 7])
-    function.bind({"table": np.arange(6.0).reshape(3, 2).T})
-    np.testing.assert_array_equal(filled(function, [1.0, 2.0]), [5, 6])
-
-
-def test_errors_come_through_a_direct_call():
-    _, function = function_of(lambda x, *_: Assert("too large")(2 * x, pt.all(x < 5)))
-    np.testing.assert_array_equal(filled(function, [1.0, 2.0]), [2, 4])
-    assert function.native.size
-    with pytest.raises(AssertionError, match="too large"):
-        filled(function, [1.0, 9.0])
-    with pytest.raises(ValueError, match="broadcast"):
-        filled(function, [1.0, 2.0], size=3)
+def test_adding_by_an_index_involves_only_what_is_added_there():
+    x = pt.dvector()
+    (support,) = support_of([pt.zeros(3)[[2, 0, 2, 0]].inc(x)], x, {x: np.ones(4)})
+    assert (support.first.tolist(), support.last.tolist()) == ([1, np.inf, 0], [3, -np.inf, 2])
